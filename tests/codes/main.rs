@@ -1,0 +1,4 @@
+//! The erasure codes, tested through their public interface.
+
+mod planning;
+mod support;
