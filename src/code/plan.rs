@@ -12,6 +12,10 @@ use crate::gf::kernel::{Kernel, LINE, Pass, Workspace};
 /// The cache that one tile of all the buffers may fill.
 const TILE_BUDGET: usize = 256 << 10;
 
+/// The same when the buffers come from main memory, which rewards long runs more than the inner
+/// caches reward short ones.
+const STREAM_TILE_BUDGET: usize = 4 << 20;
+
 /// Below this, starting a pass costs about as much as running it.
 const MIN_TILE: usize = 1 << 10;
 
@@ -84,13 +88,15 @@ impl Plan {
         } = &self.schedule;
         let buffers = inputs.len() + outputs.len();
         let stream = len.saturating_mul(buffers) > STREAM_THRESHOLD;
+        let budget = if stream {
+            STREAM_TILE_BUDGET
+        } else {
+            TILE_BUDGET
+        };
+        let share = || (budget / (buffers + scratch_slots)).max(MIN_TILE);
         let tile_len = match passes.len() {
             1 => len,
-            _ => (1
-                << (TILE_BUDGET / (buffers + scratch_slots))
-                    .max(MIN_TILE)
-                    .ilog2())
-            .min(len),
+            _ => len.min(1 << share().ilog2()),
         };
         // A short first tile aligns the rest, if the buffers are all skewed alike.
         let skew = first.as_ptr().addr().wrapping_neg() % LINE;
@@ -106,6 +112,15 @@ impl Plan {
             (start, end) = (end, len.min(end + tile_len));
         }
         Ok(())
+    }
+
+    /// Runs into one new buffer that holds the outputs end to end, `len` bytes each.
+    pub(super) fn run_to_vec(&self, inputs: &[&[u8]], len: usize) -> Result<Vec<u8>, CodeError> {
+        let mut bytes = vec![0; self.outputs.len() * len];
+        if len > 0 {
+            self.run(inputs, &mut bytes.chunks_mut(len).collect::<Vec<_>>())?;
+        }
+        Ok(bytes)
     }
 
     /// The non-zero coefficients applied per byte position, for benchmarks.

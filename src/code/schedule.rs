@@ -69,10 +69,7 @@ pub(super) fn schedule(mut circuit: Circuit) -> (Vec<usize>, Schedule) {
             group.sources.iter().map(slot).collect(),
             group.targets.iter().map(slot).collect(),
             group.coefficients(&circuit),
-            group
-                .targets
-                .iter()
-                .all(|&target| last_reader[target].is_none()),
+            |t| last_reader[group.targets[t]].is_none(),
         ));
         let finished = group
             .sources

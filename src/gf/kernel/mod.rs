@@ -37,10 +37,11 @@ struct Job<'a> {
     targets: &'a [*mut u8],
     coefficients: &'a [u8],
     len: usize,
-    /// There is one target and every coefficient is 1.
-    xor_only: bool,
-    /// Write around the cache. Valid only if every target is aligned to a [`LINE`].
-    stream: bool,
+    /// The first source's and the first target's coefficients are all 1, and need no multiplying.
+    /// That is so for a plain XOR, and for Reed-Solomon encoding.
+    bordered: bool,
+    /// The targets to write around the cache. Valid only for those aligned to a [`LINE`].
+    streamed: [bool; MAX_TARGETS],
 }
 
 /// An implementation of passes that this CPU can run.
@@ -102,8 +103,8 @@ pub fn mul_add(target: &mut [u8], factor: u8, source: &[u8]) {
         targets: &[target],
         coefficients: &[1, factor],
         len: source.len(),
-        xor_only: factor == 1,
-        stream: false,
+        bordered: factor == 1,
+        streamed: [false; MAX_TARGETS],
     };
     // SAFETY: both slices have `len` bytes, the borrows keep them apart, and the lone target is
     // exactly the first source.

@@ -17,7 +17,7 @@ fn run(
         (0..inputs.len() as u32).map(Slot::Input).collect(),
         (0..targets as u32).map(Slot::Output).collect(),
         coefficients.to_vec(),
-        true,
+        |t| t % 3 != 1,
     );
     let place = |buffer: &[u8]| {
         let start = buffer.as_ptr().addr().wrapping_neg() % LINE + LINE + skew;
@@ -66,13 +66,16 @@ fn every_kernel_matches_scalar_on_every_shape_length_and_alignment() {
     let scalar = kernels.pop().unwrap();
     assert_eq!(scalar.name(), "scalar");
     for targets in 1..=MAX_TARGETS {
-        for sources in [1, 2, 3, 6, 11] {
+        for sources in [1, 2, 3, 6, 17] {
             for len in [0, 1, 15, 16, 33, 63, 64, 65, 128, 255, 256, 511, 1000, 4096] {
                 let data: Vec<u8> = (0..sources * (len + 1)).map(|_| rng.u8(..)).collect();
                 let inputs: Vec<&[u8]> = data.chunks(len + 1).map(|chunk| &chunk[1..]).collect();
                 let range = [0..=255, 0..=255, 0..=1, 1..=1][rng.usize(..4)].clone();
+                // Ones for the first source and the first target together take a shorter path.
+                let (first_source, first_target) = (rng.bool(), rng.bool());
+                let one = |i| first_source && i < targets || first_target && i % targets == 0;
                 let coefficients: Vec<u8> = (0..sources * targets)
-                    .map(|_| rng.u8(range.clone()))
+                    .map(|i| if one(i) { 1 } else { rng.u8(range.clone()) })
                     .collect();
                 let expected = run(scalar, &inputs, &coefficients, 0, false);
                 for (t, output) in expected.iter().enumerate() {
@@ -97,5 +100,7 @@ fn every_kernel_matches_scalar_on_every_shape_length_and_alignment() {
 #[test]
 #[should_panic(expected = "a pass writes an input")]
 fn a_pass_cannot_write_an_input() {
-    Pass::new(vec![Slot::Input(0)], vec![Slot::Input(1)], vec![1], true);
+    Pass::new(vec![Slot::Input(0)], vec![Slot::Input(1)], vec![1], |_| {
+        true
+    });
 }

@@ -3,7 +3,7 @@
 //! For each position it holds every target's running sum in registers, walks the sources once,
 //! and stores. Everything here is inlined into an entry point that enables the CPU features.
 
-use super::{Job, LINE};
+use super::{Job, LINE, MAX_TARGETS};
 use crate::gf::shift_and_add;
 
 /// `NIBBLES[c]` is c times each low nibble, then c times each high nibble. A product is the XOR
@@ -21,7 +21,7 @@ pub(super) static NIBBLES: [[[u8; 16]; 2]; 256] = {
 };
 
 /// How far ahead of its loads a pass asks for memory, in bytes.
-const PREFETCH_DISTANCE: usize = 512;
+const PREFETCH_DISTANCE: usize = 256;
 
 /// A SIMD register of bytes.
 ///
@@ -56,15 +56,14 @@ pub(super) unsafe fn run<M: Multiplier>(job: &Job) -> usize {
     // SAFETY: the caller's promises, and each arm names the job's own number of targets.
     unsafe {
         match job.targets.len() {
-            1 if job.xor_only => unrolled::<M, 1, true>(job),
-            1 => unrolled::<M, 1, false>(job),
-            2 => unrolled::<M, 2, false>(job),
-            3 => unrolled::<M, 3, false>(job),
-            4 => unrolled::<M, 4, false>(job),
-            5 => unrolled::<M, 5, false>(job),
-            6 => unrolled::<M, 6, false>(job),
-            7 => unrolled::<M, 7, false>(job),
-            8 => unrolled::<M, 8, false>(job),
+            1 => unrolled::<M, 1>(job),
+            2 => unrolled::<M, 2>(job),
+            3 => unrolled::<M, 3>(job),
+            4 => unrolled::<M, 4>(job),
+            5 => unrolled::<M, 5>(job),
+            6 => unrolled::<M, 6>(job),
+            7 => unrolled::<M, 7>(job),
+            8 => unrolled::<M, 8>(job),
             _ => unreachable!("a valid job has 1 to MAX_TARGETS targets"),
         }
     }
@@ -75,15 +74,18 @@ pub(super) unsafe fn run<M: Multiplier>(job: &Job) -> usize {
 /// # Safety
 /// As for [`run`], and the job must have `TARGETS` targets.
 #[inline(always)]
-unsafe fn unrolled<M: Multiplier, const TARGETS: usize, const XOR: bool>(job: &Job) -> usize {
+unsafe fn unrolled<M: Multiplier, const TARGETS: usize>(job: &Job) -> usize {
     // SAFETY: the caller's promises, and a sweep ends on a whole vector within the job.
     unsafe {
-        let done = match M::Vector::SUMS / TARGETS {
-            4.. => sweep::<M, TARGETS, 4, XOR>(job, 0),
-            2.. => sweep::<M, TARGETS, 2, XOR>(job, 0),
-            _ => 0,
+        let done = match (M::Vector::SUMS / TARGETS, job.bordered) {
+            (4.., true) => sweep::<M, TARGETS, 4, true>(job, 0),
+            (4.., false) => sweep::<M, TARGETS, 4, false>(job, 0),
+            (2.., true) => sweep::<M, TARGETS, 2, true>(job, 0),
+            (2.., false) => sweep::<M, TARGETS, 2, false>(job, 0),
+            (_, true) => sweep::<M, TARGETS, 1, true>(job, 0),
+            (_, false) => 0,
         };
-        sweep::<M, TARGETS, 1, XOR>(job, done)
+        sweep::<M, TARGETS, 1, false>(job, done)
     }
 }
 
@@ -92,13 +94,13 @@ unsafe fn unrolled<M: Multiplier, const TARGETS: usize, const XOR: bool>(job: &J
 /// # Safety
 /// As for [`unrolled`], and `offset` must be a whole number of vectors.
 #[inline(always)]
-unsafe fn sweep<M: Multiplier, const TARGETS: usize, const UNROLL: usize, const XOR: bool>(
+unsafe fn sweep<M: Multiplier, const TARGETS: usize, const UNROLL: usize, const BORDERED: bool>(
     job: &Job,
     mut offset: usize,
 ) -> usize {
     let width = size_of::<M::Vector>();
     let (columns, _) = job.coefficients.as_chunks::<TARGETS>();
-    let (sources, stream, len) = (job.sources, job.stream, job.len);
+    let (sources, streamed, len) = (job.sources, job.streamed, job.len);
     let targets: [*mut u8; TARGETS] = std::array::from_fn(|t| job.targets[t]);
     // SAFETY: the loop condition keeps every load and store within `len` bytes of a buffer. All
     // loads of a position come before its stores, so a target may be a source. Streamed targets
@@ -106,15 +108,15 @@ unsafe fn sweep<M: Multiplier, const TARGETS: usize, const UNROLL: usize, const 
     unsafe {
         while offset + UNROLL * width <= len {
             let mut sums = [[M::Vector::zero(); UNROLL]; TARGETS];
-            for (&source, column) in sources.iter().zip(columns) {
-                for u in 0..UNROLL {
-                    let address = source.add(offset + u * width);
-                    if (u * width).is_multiple_of(LINE) {
-                        M::Vector::prefetch(address.wrapping_add(PREFETCH_DISTANCE));
-                    }
-                    let bytes = M::Vector::load(address);
-                    for (sum, &coefficient) in sums.iter_mut().zip(column) {
-                        sum[u] = sum[u].xor(if XOR {
+            let mut terms = sources.iter().zip(columns);
+            if BORDERED && let Some((&source, _)) = terms.next() {
+                sums = [fetch(source.add(offset)); TARGETS];
+            }
+            for (&source, column) in terms {
+                let vectors: [M::Vector; UNROLL] = fetch(source.add(offset));
+                for (t, (sum, &coefficient)) in sums.iter_mut().zip(column).enumerate() {
+                    for (sum, &bytes) in sum.iter_mut().zip(&vectors) {
+                        *sum = sum.xor(if BORDERED && t == 0 {
                             bytes
                         } else {
                             M::mul(bytes, coefficient)
@@ -122,18 +124,58 @@ unsafe fn sweep<M: Multiplier, const TARGETS: usize, const UNROLL: usize, const 
                     }
                 }
             }
-            for (sum, target) in sums.iter().zip(targets) {
-                for (u, vector) in sum.iter().enumerate() {
-                    let address = target.add(offset + u * width);
-                    if stream {
-                        vector.stream(address)
-                    } else {
-                        vector.store(address)
+            // Spelt out: left as a loop, this is not unrolled, and the sums spill to the stack.
+            macro_rules! put_each {
+                ($($t:literal)+) => {$(
+                    if let (Some(&sum), Some(target)) = (sums.get($t), targets.get($t)) {
+                        put(sum, target.add(offset), streamed[$t]);
                     }
-                }
+                )+};
             }
+            const { assert!(MAX_TARGETS == 8) };
+            put_each!(0 1 2 3 4 5 6 7);
             offset += UNROLL * width;
         }
     }
     offset
+}
+
+/// Loads `UNROLL` vectors, and asks for the memory that will be needed soon after.
+///
+/// # Safety
+/// The vectors must be readable, and the CPU must have the features that `V` needs.
+#[inline(always)]
+unsafe fn fetch<V: Vector, const UNROLL: usize>(from: *const u8) -> [V; UNROLL] {
+    // SAFETY: the caller's promises, and a prefetch may name any address.
+    unsafe {
+        let mut vectors = [V::zero(); UNROLL];
+        for (u, vector) in vectors.iter_mut().enumerate() {
+            let offset = u * size_of::<V>();
+            if offset.is_multiple_of(LINE) {
+                V::prefetch(from.wrapping_add(offset + PREFETCH_DISTANCE));
+            }
+            *vector = V::load(from.add(offset));
+        }
+        vectors
+    }
+}
+
+/// Stores `UNROLL` vectors, around the cache if `stream` is set.
+///
+/// # Safety
+/// They must be writable, aligned if streamed, and the CPU must have the features that `V` needs.
+#[inline(always)]
+unsafe fn put<V: Vector, const UNROLL: usize>(vectors: [V; UNROLL], to: *mut u8, stream: bool) {
+    // SAFETY: the caller's promises.
+    unsafe {
+        if stream {
+            for (u, vector) in vectors.iter().enumerate() {
+                vector.stream(to.add(u * size_of::<V>()));
+            }
+        } else {
+            for (u, vector) in vectors.iter().enumerate() {
+                vector.store(to.add(u * size_of::<V>()));
+            }
+        }
+    }
 }

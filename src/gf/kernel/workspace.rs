@@ -24,20 +24,20 @@ pub struct Pass {
     sources: Box<[Slot]>,
     targets: Box<[Slot]>,
     coefficients: Box<[u8]>,
-    xor_only: bool,
-    final_targets: bool,
+    bordered: bool,
+    finals: [bool; MAX_TARGETS],
 }
 
 impl Pass {
     /// `coefficients` has one entry per target for the first source, then for the second, and so
-    /// on. `final_targets` says that no later pass reads the targets, so they need not be cached.
+    /// on. `is_final(t)` says that no later pass reads target t, so it need not be cached.
     ///
     /// Panics unless the targets are 1 to [`MAX_TARGETS`] distinct slots, none an input or a source.
     pub fn new(
         sources: Vec<Slot>,
         targets: Vec<Slot>,
         coefficients: Vec<u8>,
-        final_targets: bool,
+        is_final: impl Fn(usize) -> bool,
     ) -> Self {
         assert!((1..=MAX_TARGETS).contains(&targets.len()));
         assert_eq!(coefficients.len(), sources.len() * targets.len());
@@ -48,12 +48,14 @@ impl Pass {
                 "a target is not distinct"
             );
         }
+        let first_source = coefficients.iter().take(targets.len());
+        let first_target = coefficients.iter().step_by(targets.len());
         Self {
-            xor_only: targets.len() == 1 && coefficients.iter().all(|&c| c == 1),
+            bordered: first_source.chain(first_target).all(|&c| c == 1),
+            finals: std::array::from_fn(|t| t < targets.len() && is_final(t)),
             sources: sources.into(),
             targets: targets.into(),
             coefficients: coefficients.into(),
-            final_targets,
         }
     }
 
@@ -80,8 +82,7 @@ pub struct Workspace<'a, 'b> {
     /// Where the first scratch slot starts, so that all are aligned to a line.
     scratch_start: usize,
     scratch_stride: usize,
-    /// Reused by every pass, to save allocations.
-    sources: Vec<*const u8>,
+    streamed: bool,
 }
 
 impl<'a, 'b> Workspace<'a, 'b> {
@@ -107,7 +108,7 @@ impl<'a, 'b> Workspace<'a, 'b> {
             scratch,
             scratch_start,
             scratch_stride,
-            sources: Vec::new(),
+            streamed: false,
         }
     }
 
@@ -116,26 +117,30 @@ impl<'a, 'b> Workspace<'a, 'b> {
     ///
     /// Panics if a slot does not exist or is too short for the tile.
     pub fn run(&mut self, passes: &[Pass], tile: Range<usize>, stream: bool) {
+        self.streamed |= stream;
+        // Most passes have few sources, and on short buffers an allocation would show.
+        let (mut few, mut many) = ([std::ptr::null(); 16], Vec::new());
         for pass in passes {
-            self.sources.clear();
-            for &slot in &pass.sources {
-                let address = self.address(slot, &tile);
-                self.sources.push(address.cast_const());
+            let sources = few.get_mut(..pass.sources.len()).unwrap_or_else(|| {
+                many.resize(pass.sources.len(), std::ptr::null());
+                &mut many
+            });
+            for (address, &slot) in sources.iter_mut().zip(&pass.sources) {
+                *address = self.address(slot, &tile).cast_const();
             }
             let mut targets = [std::ptr::null_mut(); MAX_TARGETS];
-            let targets = &mut targets[..pass.targets.len()];
             for (address, &slot) in targets.iter_mut().zip(&pass.targets) {
                 *address = self.address(slot, &tile);
             }
             let job = Job {
-                sources: &self.sources,
-                stream: stream
-                    && pass.final_targets
-                    && targets.iter().all(|t| t.addr() % LINE == 0),
-                targets,
+                sources,
+                streamed: std::array::from_fn(|t| {
+                    stream && pass.finals[t] && targets[t].addr() % LINE == 0
+                }),
+                targets: &targets[..pass.targets.len()],
                 coefficients: &pass.coefficients,
                 len: tile.len(),
-                xor_only: pass.xor_only,
+                bordered: pass.bordered,
             };
             // SAFETY: `address` checked each buffer's bounds. `Pass::new` checked the counts, and
             // that each target is a writable slot used once; distinct slots never overlap one.
@@ -162,6 +167,8 @@ impl<'a, 'b> Workspace<'a, 'b> {
 
 impl Drop for Workspace<'_, '_> {
     fn drop(&mut self) {
-        fence();
+        if self.streamed {
+            fence();
+        }
     }
 }
