@@ -46,3 +46,19 @@ pub(super) fn check_ascending(
         "{things} must be ascending, distinct and below {limit}"
     )))
 }
+
+/// Cuts a buffer into `count` equal sub-blocks, or fails if its length does not divide.
+pub(super) fn split<'a>(
+    name: &str,
+    bytes: &'a [u8],
+    count: usize,
+) -> Result<Vec<&'a [u8]>, CodeError> {
+    let len = bytes.len() / count;
+    if len * count != bytes.len() {
+        return Err(CodeError::InvalidArgument(format!(
+            "the length of {name} must be a multiple of {count}, not {}",
+            bytes.len()
+        )));
+    }
+    Ok((0..count).map(|i| &bytes[i * len..][..len]).collect())
+}

@@ -125,3 +125,102 @@ pub fn stripe(code: &Code, len: usize) -> Vec<Vec<u8>> {
     stripe.extend(run(&code.encoder(), &stripe));
     stripe
 }
+
+/// What a repair cost, in blocks' worth of real buffers.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Traffic {
+    pub read: f64,
+    pub sent: f64,
+}
+
+/// The blocks of a stripe of random data with sub-blocks of `len` bytes.
+pub fn blocks(code: &Code, len: usize) -> Vec<Vec<u8>> {
+    code.encode(&random_bytes(code.data_sub_blocks() * len, 7))
+        .unwrap()
+}
+
+/// Repairs the `lost` blocks step by step without the `absent` ones, and checks the results.
+pub fn repair(code: &Code, blocks: &[Vec<u8>], lost: &[usize], absent: &[usize]) -> Traffic {
+    let steps = code.repair(lost, &without(code, absent)).unwrap();
+    let stored: Vec<&[u8]> = blocks
+        .iter()
+        .flat_map(|b| b.chunks(b.len() / code.alpha()))
+        .collect();
+    let (mut read, mut messages) = (0, Vec::new());
+    for helper in steps.helpers() {
+        assert!(!lost.contains(&helper) && !absent.contains(&helper));
+        assert!(
+            steps
+                .reads(helper)
+                .iter()
+                .all(|index| index / code.alpha() == helper)
+        );
+        let buffers: Vec<&[u8]> = steps
+            .reads(helper)
+            .iter()
+            .map(|&index| stored[index])
+            .collect();
+        read += buffers.iter().map(|buffer| buffer.len()).sum::<usize>();
+        messages.extend(steps.help(helper, &buffers).unwrap());
+    }
+    let exchanged: Vec<_> = lost
+        .iter()
+        .flat_map(|&block| steps.exchange(block, &messages).unwrap())
+        .collect();
+    messages.extend(exchanged);
+    messages.reverse();
+    for &block in lost {
+        assert!(
+            steps.finish(block, &messages).unwrap() == blocks[block],
+            "{code:?} repairing {lost:?}"
+        );
+    }
+    let sent: usize = messages.iter().map(|message| message.bytes.len()).sum();
+    let block_len = blocks[0].len() as f64;
+    Traffic {
+        read: read as f64 / block_len,
+        sent: sent as f64 / block_len,
+    }
+}
+
+/// Blocks read by the average repair, with parity repairs `delta` times as frequent as data
+/// repairs and each helper absent with probability `p`. Every code meets the same absences.
+pub fn simulated_reads(code: &Code, delta: f64, p: f64, trials: usize) -> f64 {
+    let mut rng = fastrand::Rng::with_seed(4);
+    let mut total = 0.0;
+    for _ in 0..trials {
+        let available: Vec<bool> = (0..code.n()).map(|_| rng.f64() >= p).collect();
+        for block in 0..code.n() {
+            let steps = code.repair(&[block], &available).unwrap();
+            let reads: usize = (0..code.n()).map(|helper| steps.reads(helper).len()).sum();
+            total += reads as f64 * if block < code.k() { 1.0 } else { delta };
+        }
+    }
+    total / (trials * code.alpha()) as f64 / (code.k() as f64 + delta * code.r() as f64)
+}
+
+/// Multiplications that encoding does per byte of data, counting each XOR as one.
+pub fn products_per_byte(code: &Code) -> f64 {
+    code.encoder().products() as f64 / code.data_sub_blocks() as f64
+}
+
+/// The block that each sub-block of a `pm-rbt` code helps.
+pub fn helps(spec: &CodeSpec) -> Vec<usize> {
+    serde_json::from_value(serde_json::to_value(spec).unwrap()["helps"].take()).unwrap()
+}
+
+/// How many helpers are assigned to each block of a `pm-rbt` code.
+pub fn helper_counts(spec: &CodeSpec) -> Vec<usize> {
+    let mut counts = vec![0; spec.n()];
+    helps(spec).into_iter().for_each(|block| counts[block] += 1);
+    counts
+}
+
+/// The parity rows of the generator matrix: the result of encoding the identity.
+pub fn generator(code: &Code) -> Vec<Vec<u8>> {
+    let size = code.data_sub_blocks();
+    let identity: Vec<Vec<u8>> = (0..size)
+        .map(|i| (0..size).map(|j| u8::from(i == j)).collect())
+        .collect();
+    run(&code.encoder(), &identity)
+}

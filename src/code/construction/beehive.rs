@@ -9,14 +9,16 @@
 //! product-matrix repair solves for anyway. So d symbols give j its head, and also m(j′, j) for
 //! every other newcomer j′. It passes those on, and j′ gets its tail from the t − 1 it receives.
 
-use super::Construction;
 use super::generator::Generator;
 use super::product_matrix::ProductMatrix;
+use super::{Construction, Transfer, helpers, weighted};
 use crate::code::circuit::{Circuit, Sum};
 use crate::code::shape::Shape;
-use crate::gf::Matrix;
+use crate::gf::{Matrix, div, pow};
 
 pub(super) struct Beehive {
+    shape: Shape,
+    base: ProductMatrix,
     generator: Generator,
 }
 
@@ -51,13 +53,53 @@ impl Beehive {
             }
         }
         Self {
+            shape,
+            base,
             generator: Generator { parity },
         }
+    }
+
+    /// m(helper, newcomer).
+    fn symbol(&self, helper: usize, newcomer: usize) -> Sum {
+        let gap = self.base.lambda(helper) ^ self.base.lambda(newcomer);
+        let head = self
+            .base
+            .phi(newcomer)
+            .into_iter()
+            .map(|weight| div(weight, gap));
+        let tail = (0..self.shape.t - 1).map(|i| pow(self.base.point(newcomer), i));
+        weighted(helper, &head.chain(tail).collect::<Vec<u8>>())
     }
 }
 
 impl Construction for Beehive {
     fn solve(&self, known: &[Sum], wanted: &[Sum]) -> Option<Circuit> {
         self.generator.solve(known, wanted)
+    }
+
+    fn joint_hint(&self, lost: &[usize], available: &[bool]) -> Option<Vec<Transfer>> {
+        if lost.len() != self.shape.t {
+            return None;
+        }
+        let helpers = helpers(self.shape.d, 0..self.shape.n, available)?;
+        let mut transfers = Vec::new();
+        for &to in lost {
+            for &from in &helpers {
+                transfers.push(Transfer {
+                    from,
+                    to,
+                    symbol: self.symbol(from, to),
+                });
+            }
+            // A peer sends what this newcomer would have sent it as a helper.
+            for &from in lost.iter().filter(|&&peer| peer != to) {
+                transfers.push(Transfer {
+                    from,
+                    to,
+                    symbol: self.symbol(to, from),
+                });
+            }
+        }
+        Some(transfers)
     }
 }

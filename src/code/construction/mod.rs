@@ -29,6 +29,19 @@ pub(super) trait Construction: Send + Sync {
     fn hint(&self, _lost: usize, _available: &[bool]) -> Option<Vec<Sum>> {
         None
     }
+
+    /// All that moves when the `lost` blocks are repaired together, from helpers and between the
+    /// newcomers. `None` if the code has no such repair for them.
+    fn joint_hint(&self, _lost: &[usize], _available: &[bool]) -> Option<Vec<Transfer>> {
+        None
+    }
+}
+
+/// A symbol on its way from the holder of one block to the holder of another.
+pub(super) struct Transfer {
+    pub from: usize,
+    pub to: usize,
+    pub symbol: Sum,
 }
 
 pub(super) fn build(spec: &CodeSpec, shape: Shape) -> Box<dyn Construction> {
