@@ -1,5 +1,30 @@
 //! regenfs pools disks into one filesystem that survives the loss of any r of them.
+//!
+//! The filesystem is used through the `regenfs` command. The library offers its
+//! erasure codes, in [`code`].
 
+mod buf;
+#[doc(hidden)]
+pub mod cli;
 pub mod code;
+mod control;
+mod disk;
+mod error;
+mod extract;
+mod fs;
+mod fuse;
 #[doc(hidden)]
 pub mod gf;
+mod ids;
+mod meta;
+mod pool;
+mod stripe;
+mod text;
+mod upkeep;
+mod wire;
+
+/// Starts a named thread.
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> std::thread::JoinHandle<()> {
+    let builder = std::thread::Builder::new().name(name.to_owned());
+    builder.spawn(work).expect("the system can start a thread")
+}

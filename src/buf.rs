@@ -1,0 +1,122 @@
+//! Page-aligned buffers, as direct I/O needs them.
+//!
+//! Faulting in fresh memory costs more than encoding it, so large buffers are
+//! recycled. A new buffer therefore holds arbitrary bytes.
+
+use std::ops::{Deref, DerefMut};
+
+use bytes::Bytes;
+use memmap2::{Advice, MmapMut};
+use parking_lot::Mutex;
+
+/// The unit of alignment, of checksums and of metadata pages.
+pub const PAGE: usize = 4096;
+
+const LARGE: usize = 64 << 10;
+const SPARE_BYTES: usize = 96 << 20;
+
+static SPARE: Mutex<Vec<MmapMut>> = Mutex::new(Vec::new());
+
+enum Memory {
+    Heap { bytes: Vec<u8>, start: usize },
+    Mapped(MmapMut),
+}
+
+pub struct Buf {
+    memory: Memory,
+    len: usize,
+}
+
+impl Buf {
+    pub fn new(len: usize) -> Buf {
+        let mapped = if len >= LARGE { map(len) } else { None };
+        let memory = mapped.map(Memory::Mapped).unwrap_or_else(|| {
+            let bytes = vec![0; len + PAGE];
+            let start = bytes.as_ptr().addr().wrapping_neg() % PAGE;
+            Memory::Heap { bytes, start }
+        });
+        Buf { memory, len }
+    }
+
+    /// A copy of `bytes`, with zeros up to the next page boundary.
+    pub fn padded(bytes: &[u8]) -> Buf {
+        let mut buf = Buf::new(bytes.len().next_multiple_of(PAGE));
+        buf[..bytes.len()].copy_from_slice(bytes);
+        buf[bytes.len()..].fill(0);
+        buf
+    }
+
+    pub fn freeze(self) -> Bytes {
+        Bytes::from_owner(self)
+    }
+}
+
+/// Copies `bytes`, into recycled memory if they are many.
+pub fn copy_of(bytes: &[u8]) -> Bytes {
+    if bytes.len() < LARGE {
+        return Bytes::copy_from_slice(bytes);
+    }
+    Buf::padded(bytes).freeze().slice(..bytes.len())
+}
+
+/// Gives the recycled buffers back to the system.
+pub fn trim() {
+    let spare = std::mem::take(&mut *SPARE.lock());
+    drop(spare);
+}
+
+fn map(len: usize) -> Option<MmapMut> {
+    let size = len.next_multiple_of(len.next_power_of_two() / 8);
+    let mut spare = SPARE.lock();
+    if let Some(found) = spare.iter().rposition(|map| map.len() == size) {
+        return Some(spare.remove(found));
+    }
+    drop(spare);
+    let map = MmapMut::map_anon(size).ok()?;
+    // Only a hint: kernels without huge pages refuse it.
+    let _ = map.advise(Advice::HugePage);
+    Some(map)
+}
+
+impl Drop for Buf {
+    fn drop(&mut self) {
+        let empty = Memory::Heap {
+            bytes: Vec::new(),
+            start: 0,
+        };
+        if let Memory::Mapped(map) = std::mem::replace(&mut self.memory, empty) {
+            let mut spare = SPARE.lock();
+            spare.push(map);
+            let mut held: usize = spare.iter().map(|map| map.len()).sum();
+            while held > SPARE_BYTES {
+                held -= spare.remove(0).len();
+            }
+        }
+    }
+}
+
+impl Deref for Buf {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        match &self.memory {
+            Memory::Heap { bytes, start } => &bytes[*start..][..self.len],
+            Memory::Mapped(map) => &map[..self.len],
+        }
+    }
+}
+
+impl DerefMut for Buf {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        match &mut self.memory {
+            Memory::Heap { bytes, start } => &mut bytes[*start..][..self.len],
+            Memory::Mapped(map) => &mut map[..self.len],
+        }
+    }
+}
+
+impl AsRef<[u8]> for Buf {
+    fn as_ref(&self) -> &[u8] {
+        self
+    }
+}

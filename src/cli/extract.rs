@@ -1,0 +1,88 @@
+//! `regenfs extract`.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+
+use super::{Outcome, say};
+use crate::control::client::Client;
+use crate::control::paths;
+use crate::fs::Fs;
+use crate::pool::{self, Options, Pool};
+use crate::{extract, text};
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Exits with 1 if anything could not be saved.\n\nExample:\n  regenfs extract --to /mnt/rescue /mnt/disk{1..6}"
+)]
+pub struct Args {
+    /// A new or empty directory
+    #[arg(long, value_name = "OUTDIR")]
+    to: PathBuf,
+    /// Whichever of the pool's directories are left
+    #[arg(value_name = "DIR", required = true)]
+    dirs: Vec<PathBuf>,
+}
+
+pub fn run(args: Args) -> Result<Outcome> {
+    let (dirs, target) = (paths::resolve_all(&args.dirs)?, paths::resolve(&args.to)?);
+    let name = text::path(&target);
+    if let Some(dir) = dirs.iter().find(|dir| target.starts_with(dir)) {
+        bail!(
+            "{name} lies inside the disk {}; extract to somewhere else",
+            text::path(dir)
+        );
+    } else if target.read_dir().is_ok_and(|mut entries| {
+        entries.any(|entry| entry.is_ok_and(|entry| entry.file_name() != "lost+found"))
+    }) {
+        bail!("{name} is not empty; give a new or empty directory");
+    }
+    let drives: Vec<_> = dirs.into_iter().map(paths::drive).collect();
+    let id = pool::identify(&drives)?;
+    if Client::of_pool(id)?.is_some() {
+        bail!(
+            "the pool is mounted, and may change meanwhile; copy from the mount point, or unmount it first"
+        );
+    }
+    let pool = Pool::open(
+        drives,
+        id,
+        Options {
+            salvage: true,
+            ..Options::default()
+        },
+    )?;
+    pool.notes()
+        .iter()
+        .for_each(|note| eprintln!("warning: {note}"));
+    let (present, roster) = (
+        pool.disks.readable(),
+        pool.view(|state| Ok(state.roster.clone()))?,
+    );
+    if (present & roster.voters()).len() < roster.read_quorum() {
+        eprintln!(
+            "warning: without {}, only some files are whole, and they may be older versions",
+            roster.slots_not_in(present)
+        );
+    }
+    std::fs::create_dir_all(&target).with_context(|| format!("cannot make {name}"))?;
+
+    let mut problems = 0;
+    let saved = extract::copy_tree(&*Fs::new(pool)?, &target, &mut |path, problem| {
+        problems += 1;
+        say!("{}: {problem}", text::name(path));
+    });
+    let saved = saved.with_context(|| format!("cannot write to {name}"))?;
+    say!(
+        "Extracted {} ({}) to {name}.",
+        text::count(saved.files, "file"),
+        text::size(saved.bytes)
+    );
+    if problems > 0 {
+        say!(
+            "{} listed above could not be saved in full.",
+            text::count(problems, "path")
+        );
+    }
+    Ok(Outcome::fine_if(problems == 0))
+}

@@ -1,0 +1,117 @@
+//! The `regenfs` command, one file per subcommand.
+//!
+//! The exit code is 0 for success, 1 for a pool or a result that needs
+//! attention, and 2 for an error.
+
+mod add;
+mod create;
+mod extract;
+mod locate;
+mod logging;
+mod mount;
+mod progress;
+mod remove;
+mod replace;
+mod report;
+mod reshape;
+mod scrub;
+mod status;
+mod sync;
+mod unmount;
+mod values;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// Prints a line. A reader that has gone, such as `head`, is no error.
+macro_rules! say {
+    ($($line:tt)*) => {{
+        use std::io::Write;
+        let _ = writeln!(std::io::stdout(), $($line)*);
+    }};
+}
+use say;
+
+/// Pool disks into one filesystem that survives the loss of any r of them.
+#[derive(Parser)]
+#[command(
+    name = "regenfs",
+    version,
+    after_help = "Example:\n  regenfs create --parity 2 /mnt/disk{1..6}\n  regenfs mount /mnt/disk{1..6} /mnt/pool"
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Make a pool of directories, one per disk
+    Create(create::Args),
+    /// Mount a pool
+    Mount(mount::Args),
+    /// Unmount a pool, and wait until everything is saved
+    Unmount(unmount::Args),
+    /// Seal and commit everything written so far
+    Sync(sync::Args),
+    /// Show the health of a pool and its disks
+    Status(status::Args),
+    /// Show where a file's bytes lie on the disks
+    Locate(locate::Args),
+    /// Rebuild a disk onto a new one
+    Replace(replace::Args),
+    /// Read and check everything, and repair what is damaged
+    Scrub(scrub::Args),
+    /// Copy the files out of a pool without mounting it
+    Extract(extract::Args),
+    /// Take in another disk
+    Add(add::Args),
+    /// Move everything off a disk, and drop it from the pool
+    Remove(remove::Args),
+    /// Change the number of data or parity blocks, or the code
+    Reshape(reshape::Args),
+}
+
+/// How a command that ran to its end turned out.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Outcome {
+    Fine,
+    NeedsAttention,
+}
+
+impl Outcome {
+    fn fine_if(fine: bool) -> Outcome {
+        if fine {
+            Outcome::Fine
+        } else {
+            Outcome::NeedsAttention
+        }
+    }
+}
+
+pub fn main() -> ExitCode {
+    let fine = |()| Outcome::Fine;
+    let result = match Cli::parse().command {
+        Command::Create(args) => create::run(args).map(fine),
+        Command::Mount(args) => mount::run(args).map(fine),
+        Command::Unmount(args) => unmount::run(args).map(fine),
+        Command::Sync(args) => sync::run(args).map(fine),
+        Command::Status(args) => status::run(args),
+        Command::Locate(args) => locate::run(args).map(fine),
+        Command::Replace(args) => replace::run(args),
+        Command::Scrub(args) => scrub::run(args),
+        Command::Extract(args) => extract::run(args),
+        Command::Add(args) => add::run(args),
+        Command::Remove(args) => remove::run(args),
+        Command::Reshape(args) => reshape::run(args),
+    };
+    match result {
+        Ok(Outcome::Fine) => ExitCode::SUCCESS,
+        Ok(Outcome::NeedsAttention) => ExitCode::from(1),
+        Err(error) => {
+            eprintln!("regenfs: {error:#}");
+            ExitCode::from(2)
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! Following a job that runs in the daemon.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use indicatif::{ProgressBar, ProgressStyle};
+
+use super::{Outcome, report, say};
+use crate::control::client::Client;
+use crate::control::protocol::Request;
+use crate::control::status::Status;
+use crate::text;
+use crate::upkeep::JobKind;
+
+const POLL: Duration = Duration::from_millis(50);
+/// A job may be held up for this many polls before waiting for it is given up.
+const PATIENCE: u32 = 60;
+
+#[derive(clap::Args)]
+pub struct Wait {
+    /// Return at once; the job goes on, and `regenfs status` shows it
+    #[arg(long)]
+    no_wait: bool,
+}
+
+pub fn status(daemon: &mut Client) -> Result<Status> {
+    daemon.ask(&Request::Status { probe: false })
+}
+
+impl Wait {
+    /// Waits for a job, with a bar if standard error is a terminal. Once it has
+    /// ended, `summarise` prints what came of it.
+    pub fn follow(
+        &self,
+        daemon: &mut Client,
+        kind: JobKind,
+        summarise: impl FnOnce(&Status) -> Outcome,
+    ) -> Result<Outcome> {
+        if self.no_wait {
+            say!(
+                "The {} runs in the background; `regenfs status` shows its progress.",
+                kind.name()
+            );
+            return Ok(Outcome::Fine);
+        }
+        let bar = ProgressBar::new(0).with_style(ProgressStyle::with_template("{bar:30} {msg}")?);
+        let mut held_up = 0;
+        let ended = loop {
+            let status = status(daemon)?;
+            let Some(job) = status.jobs.iter().find(|job| job.kind == kind) else {
+                break status;
+            };
+            // A rebalance may be making room for it.
+            held_up = if status.jobs.iter().all(|job| job.blocked.is_some()) {
+                held_up + 1
+            } else {
+                0
+            };
+            if held_up > PATIENCE {
+                bar.finish_and_clear();
+                say!(
+                    "Not finished: {}. It goes on by itself when it can.",
+                    report::job(job)
+                );
+                return list_lost(daemon, &status).map(|_| Outcome::NeedsAttention);
+            }
+            bar.set_length(job.total_bytes);
+            bar.set_position(job.done_bytes);
+            bar.set_message(report::job(job));
+            std::thread::sleep(POLL);
+        };
+        bar.finish_and_clear();
+        let outcome = summarise(&ended);
+        Ok(if list_lost(daemon, &ended)? {
+            Outcome::NeedsAttention
+        } else {
+            outcome
+        })
+    }
+}
+
+/// Prints the files that are beyond repair, and the verdict. Returns whether there are any.
+fn list_lost(daemon: &mut Client, status: &Status) -> Result<bool> {
+    let lost: Vec<String> = if status.lost_stripes > 0 {
+        daemon.ask(&Request::LostFiles)?
+    } else {
+        Vec::new()
+    };
+    if !lost.is_empty() {
+        say!(
+            "Parts of {} are lost. Restore from a backup, or delete:",
+            text::count(lost.len(), "file")
+        );
+        lost.iter().for_each(|path| say!("  {path}"));
+    }
+    say!("{}", report::verdict(status));
+    Ok(!lost.is_empty())
+}
+
+/// Prints how to mount the pool, now that its disks have changed.
+pub fn print_mount_line(daemon: &mut Client) -> Result<()> {
+    say!(
+        "From now on, mount it with:\n  {}",
+        report::mount_line_of(&status(daemon)?)
+    );
+    Ok(())
+}
+
+/// Prints what a rebuild or a drain has read and written.
+pub fn summarise_rebuild(status: &Status) -> Outcome {
+    let done = status.last_rebuild;
+    if done.copied_bytes > 0 {
+        say!(
+            "Copied {} from the old disk.",
+            text::size(done.copied_bytes)
+        );
+    }
+    let per_byte = |bytes: u64| {
+        format!(
+            "{} ({:.2} per byte rebuilt)",
+            text::size(bytes),
+            bytes as f64 / done.rebuilt_bytes.max(1) as f64
+        )
+    };
+    if done.rebuilt_bytes > 0 || done.copied_bytes == 0 {
+        say!(
+            "Read {} to rebuild {}.",
+            per_byte(done.read_bytes),
+            text::size(done.rebuilt_bytes)
+        );
+        say!(
+            "Reed-Solomon would have read {}.",
+            per_byte(done.reed_solomon_bytes)
+        );
+    }
+    Outcome::Fine
+}

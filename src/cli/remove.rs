@@ -1,0 +1,32 @@
+//! `regenfs remove`.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use super::{Outcome, progress, values};
+use crate::control::client::Client;
+use crate::control::protocol::Request;
+use crate::upkeep::JobKind;
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  regenfs remove /mnt/pool /mnt/disk7")]
+pub struct Args {
+    #[command(flatten)]
+    wait: progress::Wait,
+    mountpoint: PathBuf,
+    /// The slot or the path of the disk; it may be dead
+    old: OsString,
+}
+
+pub fn run(args: Args) -> Result<Outcome> {
+    let mut daemon = Client::at(&args.mountpoint)?;
+    daemon.ask::<()>(&Request::Remove {
+        old: values::old_disk(&args.old)?,
+    })?;
+    let outcome = args
+        .wait
+        .follow(&mut daemon, JobKind::Rebuild, progress::summarise_rebuild)?;
+    progress::print_mount_line(&mut daemon).map(|()| outcome)
+}

@@ -1,0 +1,240 @@
+//! A pool's status in words.
+
+use std::io::IsTerminal;
+use std::time::Duration;
+
+use indicatif::HumanDuration;
+
+use crate::control::status::{DiskState, DiskStatus, PoolState, Status};
+use crate::meta::tables::Time;
+use crate::text::{self, shell_word, size};
+use crate::upkeep::Job;
+
+const GREEN: &str = "32";
+const YELLOW: &str = "33";
+const RED: &str = "31";
+
+pub fn wants_colour() -> bool {
+    std::io::stdout().is_terminal()
+        && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+}
+
+fn mountpoint(status: &Status) -> String {
+    status
+        .mountpoint
+        .as_deref()
+        .map_or("MOUNTPOINT".to_owned(), shell_word)
+}
+
+pub fn mount_line(dirs: &[String], mountpoint: Option<&str>) -> String {
+    let dirs: Vec<String> = dirs.iter().map(|dir| shell_word(dir)).collect();
+    format!(
+        "regenfs mount {} {}",
+        dirs.join(" "),
+        mountpoint.map_or("MOUNTPOINT".to_owned(), shell_word)
+    )
+}
+
+/// The command that mounts the pool with its present disks.
+pub fn mount_line_of(status: &Status) -> String {
+    let draining = status
+        .leaving
+        .iter()
+        .filter(|disk| disk.state != DiskState::Missing);
+    let dirs: Vec<String> = status
+        .disks
+        .iter()
+        .chain(draining)
+        .map(|disk| disk.path.clone())
+        .collect();
+    mount_line(&dirs, status.mountpoint.as_deref())
+}
+
+pub fn verdict(status: &Status) -> String {
+    let margin = match (status.state, status.tolerates) {
+        (PoolState::Damaged, _) => "some data cannot be read".to_owned(),
+        (PoolState::Healthy, count) => {
+            format!("it survives the loss of any {}", text::count(count, "disk"))
+        }
+        (_, 0) => "no more disks may be lost".to_owned(),
+        (_, count) => format!(
+            "it survives the loss of {count} more disk{}",
+            if count == 1 { "" } else { "s" }
+        ),
+    };
+    let troubled = status
+        .disks
+        .iter()
+        .filter(|disk| disk.state != DiskState::Ok);
+    let disks: String = troubled
+        .map(|disk| format!(" Slot {} is {}.", disk.slot, disk.state.name()))
+        .collect();
+    let read_only = status.read_only.as_ref().map_or(String::new(), |reason| {
+        format!(" It is read-only: {reason}.")
+    });
+    format!(
+        "The pool is {}: {margin}.{disks}{read_only}",
+        status.state.name()
+    )
+}
+
+fn next_step(status: &Status) -> Option<String> {
+    let at = mountpoint(status);
+    let failed = status.disks.iter().find(|disk| {
+        matches!(
+            disk.state,
+            DiskState::Missing | DiskState::Hung | DiskState::ReadOnly
+        )
+    });
+    Some(
+        if status.mountpoint.is_none() && status.state != PoolState::Damaged {
+            mount_line_of(status)
+        } else if let Some(disk) = failed {
+            let force = if status.read_only.is_some() {
+                " --force"
+            } else {
+                ""
+            };
+            format!(
+                "bring back {}, or run: regenfs replace{force} {at} {} NEWDIR",
+                disk.path, disk.slot
+            )
+        } else if status.state == PoolState::Damaged {
+            format!("list the files to restore with: regenfs scrub {at}")
+        } else if status.jobs.iter().any(|job| job.blocked.is_some()) {
+            format!("free some space, or run: regenfs add {at} NEWDIR")
+        } else if !status.jobs.is_empty() || status.state == PoolState::Degraded {
+            format!("wait, and look again with: regenfs status {at}")
+        } else if status.last_scrub.is_none() {
+            format!("regenfs scrub {at}")
+        } else {
+            return None;
+        },
+    )
+}
+
+pub fn job(job: &Job) -> String {
+    let percent = (job.done_bytes as f64 / job.total_bytes.max(1) as f64 * 100.0).floor();
+    let outlook = match (&job.blocked, job.seconds_left) {
+        (Some(reason), _) => format!(", waiting: {reason}"),
+        (None, Some(seconds)) => format!(", {} left", HumanDuration(Duration::from_secs(seconds))),
+        (None, None) => String::new(),
+    };
+    format!(
+        "{}: {percent}% of {}{outlook}",
+        job.kind.name(),
+        size(job.total_bytes)
+    )
+}
+
+fn disk_line(disk: &DiskStatus, role: &str, paint: &impl Fn(&str, String) -> String) -> String {
+    let colour = match disk.state {
+        DiskState::Ok => GREEN,
+        DiskState::Behind | DiskState::Rebuilding => YELLOW,
+        DiskState::Missing | DiskState::Hung | DiskState::ReadOnly => RED,
+    };
+    format!(
+        "{:>4}  {role:<7}  {}  {:>10}  {:>10}  {:>4}  {:>5}  {:>8}  {:>8}  {}{}",
+        disk.slot,
+        paint(colour, format!("{:<10}", disk.state.name())),
+        size(disk.used_bytes),
+        disk.free_bytes.map_or("-".to_owned(), size),
+        disk.read_errors,
+        disk.write_errors,
+        disk.checksum_errors,
+        disk.repaired,
+        disk.path,
+        disk.error
+            .as_ref()
+            .map_or(String::new(), |error| format!(" ({error})"))
+    )
+}
+
+pub fn overview(status: &Status, colour: bool) -> String {
+    let paint = |code: &str, text: String| {
+        if colour {
+            format!("\x1b[{code}m{text}\x1b[0m")
+        } else {
+            text
+        }
+    };
+    let shapes = status.shapes.iter().map(|shape| {
+        format!(
+            "{} {}+{} ({})",
+            shape.code,
+            shape.data,
+            shape.parity,
+            text::count(shape.stripes, "stripe")
+        )
+    });
+    let mut lines = vec![
+        format!(
+            "Pool {}, {}",
+            status.pool,
+            status
+                .mountpoint
+                .as_ref()
+                .map_or("not mounted".to_owned(), |at| format!("mounted at {at}"))
+        ),
+        format!(
+            "{} used, {} available; {}",
+            size(status.used_bytes),
+            size(status.available_bytes),
+            text::list(shapes)
+        ),
+        String::new(),
+        format!("{:>64}", "errors"),
+        "slot  role     state             used        free  read  write  checksum  repaired  path"
+            .to_owned(),
+    ];
+    lines.extend(
+        status
+            .disks
+            .iter()
+            .map(|disk| disk_line(disk, &disk.role, &paint)),
+    );
+    lines.extend(
+        status
+            .leaving
+            .iter()
+            .map(|disk| disk_line(disk, "leaving", &paint)),
+    );
+    lines.push(String::new());
+    lines.extend(
+        status
+            .jobs
+            .iter()
+            .map(|running| format!("Running {}", job(running))),
+    );
+    lines.push(
+        status
+            .last_scrub
+            .map_or("Last scrub: never".to_owned(), |scrub| {
+                let ago = HumanDuration(Duration::from_secs(
+                    (Time::now().seconds as u64).saturating_sub(scrub.finished),
+                ));
+                format!(
+                    "Last scrub: {ago} ago, {} repaired, {} not repaired",
+                    scrub.repaired, scrub.unrepaired
+                )
+            }),
+    );
+    lines.push(format!(
+        "Repair by transfer has saved {} of reads.",
+        size(status.saved_bytes)
+    ));
+    lines.extend(
+        status
+            .warnings
+            .iter()
+            .map(|warning| paint(YELLOW, format!("Warning: {warning}"))),
+    );
+    let colour = match status.state {
+        PoolState::Healthy => GREEN,
+        PoolState::Degraded => YELLOW,
+        PoolState::Damaged => RED,
+    };
+    lines.extend([String::new(), paint(colour, verdict(status))]);
+    lines.extend(next_step(status).map(|step| format!("Next: {step}")));
+    lines.join("\n")
+}

@@ -1,0 +1,63 @@
+//! `regenfs reshape`.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, bail};
+
+use super::{Outcome, progress, say, values};
+use crate::control::client::Client;
+use crate::control::protocol::Request;
+use crate::text;
+use crate::upkeep::JobKind;
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  regenfs reshape --data 6 --parity 2 /mnt/pool")]
+pub struct Args {
+    /// Disks that may be lost [default: as now]
+    #[arg(long, value_name = "R")]
+    parity: Option<usize>,
+    /// Data blocks per stripe [default: the remaining disks; with only --code, as now]
+    #[arg(long, value_name = "K")]
+    data: Option<usize>,
+    /// The erasure code [default: auto]
+    #[arg(long, value_parser = values::CODES)]
+    code: Option<String>,
+    /// Allow less parity than now
+    #[arg(long)]
+    force: bool,
+    #[command(flatten)]
+    wait: progress::Wait,
+    mountpoint: PathBuf,
+}
+
+pub fn run(
+    Args {
+        parity,
+        data,
+        code,
+        force,
+        wait,
+        mountpoint,
+    }: Args,
+) -> Result<Outcome> {
+    if parity.is_none() && data.is_none() && code.is_none() {
+        bail!(
+            "say what to change with --parity, --data or --code; `regenfs plan` compares layouts"
+        );
+    }
+    let mut daemon = Client::at(&mountpoint)?;
+    let shape: String = daemon.ask(&Request::Reshape {
+        data,
+        parity,
+        code,
+        force,
+    })?;
+    say!("New stripes are {shape}.");
+    wait.follow(&mut daemon, JobKind::Reshape, |status| {
+        say!(
+            "All stripes have that shape, and {} is available.",
+            text::size(status.available_bytes)
+        );
+        Outcome::Fine
+    })
+}

@@ -1,0 +1,70 @@
+//! `regenfs status`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use super::{Outcome, report, say};
+use crate::control::client::Client;
+use crate::control::mounts::Mount;
+use crate::control::paths;
+use crate::control::protocol::Request;
+use crate::control::status::{PoolState, Status};
+use crate::fs::Fs;
+use crate::pool::{self, Options, Pool};
+use crate::upkeep::Upkeep;
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Exits with 0 if the pool is healthy, 1 if it is degraded or damaged, and 2 on an error.\n\nExample:\n  regenfs status /mnt/pool"
+)]
+pub struct Args {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// The mount point, or the directories of a pool
+    #[arg(value_name = "MOUNTPOINT | DIR", required = true)]
+    paths: Vec<PathBuf>,
+}
+
+fn find(paths: &[PathBuf]) -> Result<Status> {
+    let request = Request::Status { probe: true };
+    if let [path] = paths
+        && let Some(mount) = Mount::at(path)?
+    {
+        return Client::serving(&mount)?.ask(&request);
+    }
+    let drives: Vec<_> = paths::resolve_all(paths)?
+        .into_iter()
+        .map(paths::drive)
+        .collect();
+    let id = pool::identify(&drives)?;
+    // A daemon on its way out may not answer. The disks then do.
+    if let Some(Ok(status)) = Client::of_pool(id)?.map(|mut daemon| daemon.ask(&request)) {
+        return Ok(status);
+    }
+    let pool = Pool::open(
+        drives,
+        id,
+        Options {
+            salvage: true,
+            ..Options::default()
+        },
+    )?;
+    let mut status = Status::of(&pool, &Upkeep::new(Fs::new(pool.clone())?), None)?;
+    status
+        .jobs
+        .iter_mut()
+        .for_each(|job| job.blocked = Some("the pool is not mounted".to_owned()));
+    Ok(status)
+}
+
+pub fn run(args: Args) -> Result<Outcome> {
+    let status = find(&args.paths)?;
+    if args.json {
+        say!("{}", serde_json::to_string_pretty(&status)?);
+    } else {
+        say!("{}", report::overview(&status, report::wants_colour()));
+    }
+    Ok(Outcome::fine_if(status.state == PoolState::Healthy))
+}

@@ -1,0 +1,24 @@
+//! `regenfs sync`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use crate::control::client::Client;
+use crate::control::mounts::Mount;
+use crate::control::protocol::Request;
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example, to take a disk out while the pool stays mounted:\n  regenfs sync /mnt/pool && umount /mnt/disk2"
+)]
+pub struct Args {
+    mountpoint: PathBuf,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let mount = Mount::require(&args.mountpoint)?;
+    let mut daemon = Client::serving(&mount)?;
+    mount.write_back();
+    daemon.ask(&Request::Sync)
+}

@@ -1,0 +1,73 @@
+//! Values that several commands take.
+
+use std::ffi::OsStr;
+use std::path::Path;
+
+use anyhow::Result;
+
+use crate::control::paths;
+use crate::control::protocol::Old;
+
+pub const CODES: [&str; 8] = [
+    "auto",
+    "pm-rbt",
+    "pm-msr",
+    "rs",
+    "clay",
+    "butterfly",
+    "beehive",
+    "beehive-mds",
+];
+
+/// A size such as 65536, 64k, 8M or 8MiB. All units are binary.
+pub fn size(typed: &str) -> Result<u64, String> {
+    let lower = typed.trim().to_ascii_lowercase();
+    let (number, unit) = lower.split_at(
+        lower
+            .find(|c: char| !c.is_ascii_digit() && c != '.')
+            .unwrap_or(lower.len()),
+    );
+    let shift = match unit.trim_start() {
+        "" | "b" => Some(0),
+        "k" | "kb" | "kib" => Some(10),
+        "m" | "mb" | "mib" => Some(20),
+        "g" | "gb" | "gib" => Some(30),
+        _ => None,
+    };
+    let bytes = number
+        .parse::<f64>()
+        .ok()
+        .zip(shift)
+        .map(|(number, shift)| (number * f64::from(1u32 << shift)) as u64);
+    bytes.ok_or("write a size such as 512K, 8M or 8MiB".to_owned())
+}
+
+/// A number is a slot. Anything else is a path.
+pub fn old_disk(typed: &OsStr) -> Result<Old> {
+    match typed.to_str().and_then(|slot| slot.parse().ok()) {
+        Some(slot) => Ok(Old::Slot(slot)),
+        None => Ok(Old::Path(
+            paths::resolve_all(&[Path::new(typed).to_owned()])?
+                .remove(0)
+                .into(),
+        )),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_are_binary_in_any_spelling() {
+        for typed in ["8M", "8MiB", "8m", "8 MB", "8192k", "8388608"] {
+            assert_eq!(size(typed), Ok(8 << 20), "{typed}");
+        }
+        assert_eq!(size("1.5M"), Ok(1536 << 10));
+        assert!(
+            ["", "M", "8X", "-8M", "1.2.3"]
+                .into_iter()
+                .all(|typed| size(typed).is_err())
+        );
+    }
+}

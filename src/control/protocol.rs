@@ -1,0 +1,101 @@
+//! What a command and the daemon say to each other: one line of JSON each way.
+//!
+//! Both ends come from one release. This is not a public interface.
+
+use std::ffi::OsString;
+use std::io::{self, BufRead, Read, Write};
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::ids::Ino;
+
+/// No request is longer.
+pub const REQUEST_LIMIT: u64 = 64 << 10;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Request {
+    /// Answered with a [`Greeting`].
+    Hello,
+    /// With `probe`, looks at each disk's label first.
+    Status {
+        probe: bool,
+    },
+    Sync,
+    /// Answered at once, and again with the outcome when the daemon ends.
+    AwaitExit,
+    Locate {
+        ino: Ino,
+    },
+    Replace {
+        old: Old,
+        new: OsString,
+        force: bool,
+    },
+    Add {
+        new: OsString,
+    },
+    Remove {
+        old: Old,
+    },
+    /// Answered with the name of the code.
+    Reshape {
+        data: Option<usize>,
+        parity: Option<usize>,
+        code: Option<String>,
+        force: bool,
+    },
+    /// Answered with advice on shapes that the present disks allow.
+    Prospects,
+    Scrub,
+    LostFiles,
+}
+
+/// A disk, as a user names it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Old {
+    Slot(u8),
+    Path(OsString),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Greeting {
+    pub mountpoint: String,
+    /// It has been unmounted, and is saving its last changes.
+    pub closing: bool,
+}
+
+/// A run of a file's bytes in a block file.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Range {
+    pub offset: u64,
+    pub length: u64,
+    pub path: String,
+    pub block_offset: u64,
+}
+
+/// A shape that a pool could be given, and the data it would then hold.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Prospect {
+    pub data: usize,
+    pub parity: usize,
+    pub capacity_bytes: u64,
+    pub gain_bytes: u64,
+}
+
+pub type Answer<T> = Result<T, String>;
+
+pub fn send(mut to: impl Write, message: &impl Serialize) -> io::Result<()> {
+    let mut line = serde_json::to_vec(message)?;
+    line.push(b'\n');
+    to.write_all(&line)?;
+    to.flush()
+}
+
+pub fn receive<T: DeserializeOwned>(from: &mut impl BufRead, limit: u64) -> io::Result<T> {
+    let mut line = Vec::new();
+    match from.take(limit).read_until(b'\n', &mut line)? {
+        0 => Err(io::ErrorKind::UnexpectedEof.into()),
+        _ => Ok(serde_json::from_slice(&line)?),
+    }
+}

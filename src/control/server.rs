@@ -1,0 +1,264 @@
+//! The daemon's end of the socket. Only its own user and root are served.
+
+use std::io::BufReader;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use anyhow::{Result, bail};
+use parking_lot::Mutex;
+use serde_json::{Value, to_value};
+
+use super::protocol::{self, Answer, Greeting, Old, Prospect, REQUEST_LIMIT, Range, Request};
+use super::status::Status;
+use super::{paths, socket};
+use crate::code::{Code, CodeRequest, CodeSpec};
+use crate::disk::Drive;
+use crate::fs::Fs;
+use crate::ids::MemberId;
+use crate::pool::Pool;
+use crate::text;
+use crate::upkeep::{self, Upkeep};
+
+pub struct Server {
+    pub fs: Arc<Fs>,
+    pub upkeep: Arc<Upkeep>,
+    pub mountpoint: PathBuf,
+    pub closing: AtomicBool,
+    /// Commands that wait for the daemon to end.
+    mourners: Mutex<Vec<UnixStream>>,
+}
+
+impl Server {
+    pub fn new(fs: Arc<Fs>, mountpoint: PathBuf) -> Arc<Server> {
+        let upkeep = Upkeep::new(fs.clone());
+        Arc::new(Server {
+            fs,
+            upkeep,
+            mountpoint,
+            closing: AtomicBool::new(false),
+            mourners: Mutex::default(),
+        })
+    }
+
+    fn pool(&self) -> &Pool {
+        &self.fs.pool
+    }
+
+    /// Serves `listener` in the background, until it is shut down.
+    pub fn serve(self: &Arc<Self>, listener: Arc<UnixListener>) {
+        let server = self.clone();
+        crate::spawn("control", move || {
+            for stream in listener.incoming() {
+                match stream {
+                    Ok(stream) => server.admit(stream),
+                    Err(error) if error.kind() == std::io::ErrorKind::InvalidInput => return,
+                    Err(_) => std::thread::sleep(std::time::Duration::from_millis(100)),
+                }
+            }
+        });
+    }
+
+    fn admit(self: &Arc<Self>, stream: UnixStream) {
+        let owner = rustix::process::geteuid().as_raw();
+        if socket::peer(&stream).is_ok_and(|(uid, _)| uid == 0 || uid == owner) {
+            let server = self.clone();
+            crate::spawn("command", move || drop(server.converse(stream)));
+        } else {
+            let refusal: Answer<()> = Err(
+                "permission denied: only root and the user who mounted the pool may manage it"
+                    .to_owned(),
+            );
+            let _ = protocol::send(&stream, &refusal);
+        }
+    }
+
+    fn converse(&self, stream: UnixStream) -> std::io::Result<()> {
+        let mut reader = BufReader::new(&stream);
+        loop {
+            let request = protocol::receive(&mut reader, REQUEST_LIMIT).inspect_err(|error| {
+                let _ = protocol::send(
+                    &stream,
+                    &Answer::<()>::Err(format!(
+                        "the request makes no sense to this daemon: {error}"
+                    )),
+                );
+            })?;
+            if matches!(request, Request::AwaitExit) {
+                self.mourners.lock().push(stream.try_clone()?);
+            }
+            protocol::send(
+                &stream,
+                &self.answer(request).map_err(|error| format!("{error:#}")),
+            )?;
+        }
+    }
+
+    /// Tells those who wait how the daemon has ended.
+    pub fn announce_exit(&self, outcome: &Answer<()>) {
+        self.mourners
+            .lock()
+            .iter()
+            .for_each(|stream| drop(protocol::send(stream, outcome)));
+    }
+
+    pub fn status(&self) -> crate::error::Result<Status> {
+        Status::of(
+            self.pool(),
+            &self.upkeep,
+            Some(text::path(&self.mountpoint)),
+        )
+    }
+
+    pub fn answer(&self, request: Request) -> Result<Value> {
+        let (pool, closing) = (self.pool(), self.closing.load(SeqCst));
+        Ok(match request {
+            Request::Hello => to_value(Greeting {
+                mountpoint: text::path(&self.mountpoint),
+                closing,
+            }),
+            Request::AwaitExit => to_value(()),
+            Request::Status { probe } => {
+                if probe && !closing {
+                    pool.inspect(true);
+                }
+                to_value(self.status()?)
+            }
+            _ if closing => bail!("the pool is being unmounted"),
+            Request::Sync => {
+                // A file that was deleted a moment ago may not have been freed yet.
+                let _ = self.fs.free_orphans();
+                to_value(pool.sync()?)
+            }
+            Request::Locate { ino } => {
+                let range = |at: crate::pool::Location| Range {
+                    offset: at.offset,
+                    length: at.length,
+                    path: text::path(&at.path),
+                    block_offset: at.block_offset,
+                };
+                to_value(pool.locate(ino)?.into_iter().map(range).collect::<Vec<_>>())
+            }
+            Request::Replace { old, new, force } => {
+                let old = self.member(&old)?;
+                to_value(pool.replace(old, self.newcomer(Path::new(&new), Some(old))?, force)?)
+            }
+            Request::Add { new } => to_value(pool.add(self.newcomer(Path::new(&new), None)?)?),
+            Request::Remove { old } => to_value(pool.remove(self.member(&old)?)?),
+            Request::Reshape {
+                data,
+                parity,
+                code,
+                force,
+            } => to_value(self.reshape(data, parity, code, force)?.to_string()),
+            Request::Prospects => to_value(self.prospects()?),
+            Request::Scrub => to_value(self.upkeep.start_scrub()?),
+            Request::LostFiles => {
+                let shown = |path: Vec<u8>| {
+                    format!("{}/{}", text::path(&self.mountpoint), text::name(&path))
+                };
+                to_value(
+                    upkeep::lost_files(pool)?
+                        .into_iter()
+                        .map(shown)
+                        .collect::<Vec<_>>(),
+                )
+            }
+        }?)
+    }
+
+    fn member(&self, old: &Old) -> Result<MemberId> {
+        Ok(self.pool().view(|state| match old {
+            Old::Slot(slot) => state.member_in_slot(*slot),
+            Old::Path(path) => state.member_at(Path::new(path)),
+        })?)
+    }
+
+    /// The drive for a new disk. It may lie where the disk that it `replaces` was.
+    fn newcomer(&self, dir: &Path, replaces: Option<MemberId>) -> Result<Arc<Drive>> {
+        if !dir.is_absolute() {
+            bail!("{} is not an absolute path", text::path(dir));
+        }
+        paths::check_mountpoint(&self.mountpoint, dir)?;
+        self.pool().inspect(true);
+        let present = self.pool().disks.readable();
+        let others = self.pool().view(|state| {
+            let others = state
+                .roster
+                .active()
+                .filter(|member| Some(member.id) != replaces || present.contains(member.id));
+            Ok(others
+                .map(|member| (member.clone(), state.path_of(member.id)))
+                .collect::<Vec<_>>())
+        })?;
+        for (member, path) in others {
+            paths::check_apart(dir, &path)?;
+            if path == dir && !present.contains(member.id) {
+                bail!(
+                    "{} is where slot {} belongs; to put a new disk there, replace that slot",
+                    text::path(dir),
+                    member.slot
+                );
+            }
+        }
+        Ok(paths::drive(dir.to_owned()))
+    }
+
+    /// Parity stays unless given. Data blocks then fill the remaining disks.
+    fn reshape(
+        &self,
+        data: Option<usize>,
+        parity: Option<usize>,
+        code: Option<String>,
+        force: bool,
+    ) -> Result<CodeSpec> {
+        let (now, disks) = self.pool().view(|state| {
+            Ok((
+                state.current_code().spec().clone(),
+                state.roster.voters().len(),
+            ))
+        })?;
+        let r = parity.unwrap_or(now.r());
+        let only_the_code = code.is_some() && parity.is_none();
+        let mut request = CodeRequest::new(
+            data.unwrap_or(if only_the_code {
+                now.k()
+            } else {
+                disks.saturating_sub(r)
+            }),
+            r,
+        );
+        request.kind = code
+            .filter(|code| code != "auto")
+            .map(|code| code.parse())
+            .transpose()?;
+        Ok(self.pool().reshape(&request, force)?)
+    }
+
+    /// Stripes as wide as the pool, with the same parity and with one more.
+    fn prospects(&self) -> Result<Vec<Prospect>> {
+        Ok(self.pool().view(|state| {
+            let (now, disks) = (state.current_code(), state.roster.voters().len());
+            let mut prospects = Vec::new();
+            for parity in [now.r(), now.r() + 1]
+                .into_iter()
+                .filter(|parity| disks > now.n() && disks > *parity)
+            {
+                if let Ok(code) =
+                    CodeSpec::reed_solomon(disks - parity, parity).and_then(|spec| Code::new(&spec))
+                {
+                    let capacity_bytes = state.capacity_under(&code)?;
+                    let gain_bytes = capacity_bytes.saturating_sub(state.capacity_under(now)?);
+                    prospects.push(Prospect {
+                        data: code.k(),
+                        parity,
+                        capacity_bytes,
+                        gain_bytes,
+                    });
+                }
+            }
+            Ok(prospects)
+        })?)
+    }
+}

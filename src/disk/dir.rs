@@ -1,0 +1,185 @@
+//! What a job sees of a disk: the pool's own subdirectory on it.
+
+use std::io::{self, ErrorKind};
+
+use bytes::Bytes;
+
+use super::{DiskIo, Space};
+use crate::buf::{Buf, PAGE};
+use crate::wire::{self, FrameError, Magic};
+
+/// A file of set-aside space, given up when accepted writes meet a full disk.
+pub const RESERVE: &str = "reserve";
+
+pub struct Dir<'a> {
+    pub(super) io: &'a dyn DiskIo,
+    pub(super) root: &'a str,
+    /// Called before each call to the disk. Fails once the disk counts as hung.
+    pub(super) heartbeat: &'a dyn Fn() -> io::Result<()>,
+}
+
+impl Dir<'_> {
+    /// The subdirectory `root` of the backing directory.
+    pub fn within<'b>(&'b self, root: &'b str) -> Dir<'b> {
+        Dir { root, ..*self }
+    }
+
+    fn name(&self, name: &str) -> io::Result<String> {
+        (self.heartbeat)()?;
+        let between = if self.root.is_empty() || name.is_empty() {
+            ""
+        } else {
+            "/"
+        };
+        Ok([self.root, between, name].concat())
+    }
+
+    pub fn space(&self) -> io::Result<Space> {
+        (self.heartbeat)()?;
+        self.io.space()
+    }
+
+    pub fn list(&self, dir: &str) -> io::Result<Vec<String>> {
+        self.io.list(&self.name(dir)?)
+    }
+
+    /// Makes `dir` unless it exists.
+    pub fn make_dir(&self, dir: &str) -> io::Result<()> {
+        ignoring(ErrorKind::AlreadyExists, self.io.make_dir(&self.name(dir)?))
+    }
+
+    pub fn remove_dir(&self, dir: &str) -> io::Result<()> {
+        self.io.remove_dir(&self.name(dir)?)
+    }
+
+    pub fn sync_dir(&self, dir: &str) -> io::Result<()> {
+        self.io.sync_dir(&self.name(dir)?)
+    }
+
+    pub fn size(&self, file: &str) -> io::Result<u64> {
+        self.io.size(&self.name(file)?)
+    }
+
+    /// Reads up to `len` bytes from the page-aligned `offset`.
+    pub fn read(&self, file: &str, offset: u64, len: usize) -> io::Result<Bytes> {
+        let mut buf = Buf::new(len.next_multiple_of(PAGE));
+        let count = self.io.read(&self.name(file)?, offset, &mut buf)?;
+        Ok(buf.freeze().slice(..count.min(len)))
+    }
+
+    /// Reads the frame at `offset`, if its payload is at most `limit` bytes long.
+    /// Returns the payload and its hash.
+    pub fn read_frame(
+        &self,
+        file: &str,
+        offset: u64,
+        magic: Magic,
+        limit: usize,
+    ) -> io::Result<Result<(Bytes, u64), FrameError>> {
+        let mut bytes = self.read(file, offset, PAGE)?;
+        let len = match wire::header(magic, &bytes) {
+            Ok(header) if header.payload_len <= limit => wire::HEADER_LEN + header.payload_len,
+            Ok(_) => return Ok(Err(FrameError::Damaged)),
+            Err(error) => return Ok(Err(error)),
+        };
+        if len > PAGE && offset + len as u64 <= self.size(file)? {
+            bytes = self.read(file, offset, len)?;
+        }
+        Ok(wire::unframe(magic, &bytes).map(|(payload, hash)| (bytes.slice_ref(payload), hash)))
+    }
+
+    pub fn peek(&self, file: &str) -> io::Result<Vec<u8>> {
+        self.io.peek(&self.name(file)?)
+    }
+
+    pub fn write(&self, file: &str, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        self.io.write(&self.name(file)?, offset, parts)
+    }
+
+    /// Writes metadata, drawing on the reserve if the disk is full.
+    pub fn write_metadata(&self, file: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        match self.write(file, offset, &[bytes]) {
+            Err(error) if Dir::is_full(&error) => {
+                self.allocate(RESERVE, 0)?;
+                self.sync(RESERVE)?;
+                self.write(file, offset, &[bytes])
+            }
+            result => result,
+        }
+    }
+
+    /// Frees `len` bytes of the reserve, if that leaves some for metadata.
+    pub fn draw_on_reserve(&self, len: u64) -> io::Result<()> {
+        match self.size(RESERVE).unwrap_or(0).checked_sub(len) {
+            Some(left) if left >= len / 4 => self
+                .allocate(RESERVE, left)
+                .and_then(|()| self.sync(RESERVE)),
+            _ => Err(ErrorKind::StorageFull.into()),
+        }
+    }
+
+    /// Brings the reserve to `len` bytes, if the disk has twice that free.
+    pub fn refill_reserve(&self, len: u64) -> io::Result<()> {
+        if self.size(RESERVE).is_ok_and(|size| size == len) || self.space()?.free_bytes < 2 * len {
+            return Ok(());
+        }
+        match self.allocate(RESERVE, len) {
+            Err(error) if Dir::is_full(&error) => Ok(()),
+            result => result.and_then(|()| self.sync(RESERVE)),
+        }
+    }
+
+    pub fn allocate(&self, file: &str, len: u64) -> io::Result<()> {
+        self.io.allocate(&self.name(file)?, len)
+    }
+
+    pub fn sync(&self, file: &str) -> io::Result<()> {
+        self.io.sync(&self.name(file)?)
+    }
+
+    pub fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.io.rename(&self.name(from)?, &self.name(to)?)
+    }
+
+    /// Removes `file` if it exists.
+    pub fn remove(&self, file: &str) -> io::Result<()> {
+        ignoring(ErrorKind::NotFound, self.io.remove(&self.name(file)?))
+    }
+
+    /// Removes `dir` and what it holds, to the depth that a pool uses.
+    pub fn remove_tree(&self, dir: &str) -> io::Result<()> {
+        for entry in self.list(dir)? {
+            let entry = if dir.is_empty() {
+                entry
+            } else {
+                format!("{dir}/{entry}")
+            };
+            match self.remove(&entry) {
+                Err(_) if entry.matches('/').count() < 2 => self.remove_tree(&entry)?,
+                result => result?,
+            }
+        }
+        self.remove_dir(dir)
+    }
+
+    pub fn release(&self, abandon: bool) {
+        self.io.release(abandon);
+    }
+
+    pub fn is_full(error: &io::Error) -> bool {
+        matches!(
+            error.kind(),
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded
+        )
+    }
+}
+
+fn ignoring(kind: ErrorKind, result: io::Result<()>) -> io::Result<()> {
+    result.or_else(|error| {
+        if error.kind() == kind {
+            Ok(())
+        } else {
+            Err(error)
+        }
+    })
+}

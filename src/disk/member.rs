@@ -1,0 +1,262 @@
+//! One member of the pool, and what is known of its health.
+//!
+//! A disk is *readable* while its subdirectory answers. It is *writable* from
+//! the moment it joins the mirror until it misses a write.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::{Batch, Dir, Drive, Space, label};
+use crate::ids::{DiskId, MemberId, PoolId};
+use crate::text;
+
+/// How long a disk that lost a race is avoided, unless its answer shortens that.
+const AVOID_FOR: Duration = Duration::from_secs(3);
+
+/// Error counts, kept for the life of a disk.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Faults {
+    pub read: u64,
+    pub write: u64,
+    pub checksum: u64,
+    pub repaired: u64,
+}
+
+pub struct Disk {
+    pub member: MemberId,
+    pub id: DiskId,
+    pub root: Arc<str>,
+    health: Mutex<Health>,
+}
+
+#[derive(Default)]
+struct Health {
+    drive: Option<Arc<Drive>>,
+    present: bool,
+    writable: bool,
+    /// Why the last write failed, while the disk is not writable.
+    write_error: Option<String>,
+    faults: Faults,
+    space: Option<Space>,
+    reserve_bytes: u64,
+    read_latency: Duration,
+    slow_until: Option<Instant>,
+    /// The last use that may have left a descriptor open.
+    used: Option<Instant>,
+}
+
+impl Disk {
+    pub fn new(pool: PoolId, member: MemberId, id: DiskId) -> Arc<Disk> {
+        Arc::new(Disk {
+            member,
+            id,
+            root: label::root_name(pool, id),
+            health: Mutex::default(),
+        })
+    }
+
+    /// Notes that the disk has been found on `drive`.
+    pub fn attach(&self, drive: Arc<Drive>) {
+        let mut health = self.health.lock();
+        (health.drive, health.present) = (Some(drive), true);
+        health.used = Some(Instant::now());
+    }
+
+    /// Where the disk is, or was last seen during this mount.
+    pub fn drive(&self) -> Option<Arc<Drive>> {
+        self.health.lock().drive.clone()
+    }
+
+    pub fn name(&self) -> String {
+        self.drive()
+            .map_or_else(|| self.root.to_string(), |drive| text::path(drive.path()))
+    }
+
+    pub fn is_present(&self) -> bool {
+        self.health.lock().present
+    }
+
+    pub fn is_readable(&self) -> bool {
+        self.is_present() && self.drive().is_some_and(|drive| !drive.is_stalled())
+    }
+
+    pub fn is_writable(&self) -> bool {
+        let writable = self.health.lock().writable;
+        writable && self.is_readable()
+    }
+
+    pub fn write_error(&self) -> Option<String> {
+        self.health.lock().write_error.clone()
+    }
+
+    pub fn set_writable(&self) {
+        let mut health = self.health.lock();
+        (health.writable, health.write_error) = (true, None);
+    }
+
+    /// Takes the disk out of the mirror until it is admitted again.
+    pub fn drop_out(&self) {
+        if std::mem::take(&mut self.health.lock().writable) {
+            self.release(true);
+        }
+    }
+
+    pub fn set_missing(&self) {
+        let mut health = self.health.lock();
+        (health.writable, health.write_error) = (false, None);
+        let was_present = std::mem::take(&mut health.present);
+        drop(health);
+        if was_present {
+            log::warn!("disk {} is missing", self.name());
+            self.release(true);
+        }
+    }
+
+    pub fn write_failed(&self, error: &io::Error) {
+        self.drop_out();
+        let mut health = self.health.lock();
+        if health.present && health.write_error.replace(error.to_string()).is_none() {
+            health.faults.write += 1;
+            drop(health);
+            log::warn!("disk {} takes no writes: {error}", self.name());
+        }
+    }
+
+    pub fn faults(&self) -> Faults {
+        self.health.lock().faults
+    }
+
+    pub fn count(&self, fault: impl FnOnce(&mut Faults)) {
+        fault(&mut self.health.lock().faults);
+    }
+
+    /// Counts a failed read, unless the disk as a whole is away.
+    pub fn read_failed(&self, error: &io::Error) {
+        use io::ErrorKind::{InvalidData, NotFound, TimedOut};
+        match error.kind() {
+            _ if !self.is_present() => {}
+            TimedOut => {}
+            InvalidData | NotFound => self.count(|faults| faults.checksum += 1),
+            _ => self.count(|faults| faults.read += 1),
+        }
+    }
+
+    /// The last measurement, which is kept while the disk is away.
+    pub fn space(&self) -> Option<Space> {
+        self.health.lock().space
+    }
+
+    /// Measures free space, and fails if the disk has gone. While the backing
+    /// directory is unchanged this needs nothing from the device.
+    pub fn measure(&self, dir: &Dir<'_>) -> io::Result<()> {
+        let space = dir.space()?;
+        if self.space().is_none_or(|known| known.stamp != space.stamp) {
+            // Once a disk is unmounted, its path leads to another filesystem.
+            dir.size("")?;
+        }
+        self.health.lock().space = Some(space);
+        Ok(())
+    }
+
+    /// Measures after writes, which may have drawn on the reserve. If that
+    /// fails, the last figures stand.
+    pub fn remeasure(&self, dir: &Dir<'_>) {
+        if self.measure(dir).is_ok() {
+            let reserve = dir.size(super::RESERVE).unwrap_or(0);
+            self.health.lock().reserve_bytes = reserve;
+        }
+    }
+
+    pub fn reserve_bytes(&self) -> u64 {
+        self.health.lock().reserve_bytes
+    }
+
+    pub fn read_latency(&self) -> Duration {
+        self.health.lock().read_latency
+    }
+
+    pub fn note_read(&self, took: Duration) {
+        let (mut health, now) = (self.health.lock(), Instant::now());
+        health.read_latency = (health.read_latency * 3 + took) / 4;
+        if health.slow_until.is_some_and(|until| until > now) {
+            health.slow_until = Some(now + (took * 4).min(AVOID_FOR * 10));
+        }
+    }
+
+    /// Notes that the other disks answered a read first.
+    pub fn set_slow(&self) {
+        self.health.lock().slow_until = Some(Instant::now() + AVOID_FOR);
+    }
+
+    pub fn is_slow(&self) -> bool {
+        self.health
+            .lock()
+            .slow_until
+            .is_some_and(|until| until > Instant::now())
+    }
+
+    /// Starts `job` as part of `batch`. If it fails because the disk has gone,
+    /// the disk is marked missing.
+    pub fn submit<Tag, T: Send + 'static>(
+        self: &Arc<Self>,
+        batch: &mut Batch<Tag, T>,
+        tag: Tag,
+        job: impl FnOnce(&Dir<'_>) -> io::Result<T> + Send + 'static,
+    ) {
+        let (disk, drive) = (self.clone(), self.drive().filter(|_| self.is_present()));
+        batch.submit(tag, drive, self.root.clone(), move |dir| {
+            let result = job(dir);
+            disk.health.lock().used = Some(Instant::now());
+            if result.is_err() && disk.has_gone(dir) {
+                dir.release(true);
+                disk.set_missing();
+            }
+            result
+        });
+    }
+
+    fn has_gone(&self, dir: &Dir<'_>) -> bool {
+        dir.size("")
+            .is_err_and(|error| error.kind() != io::ErrorKind::TimedOut)
+    }
+
+    pub fn run<T: Send + 'static>(
+        self: &Arc<Self>,
+        job: impl FnOnce(&Dir<'_>) -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let mut batch = Batch::default();
+        self.submit(&mut batch, (), job);
+        batch.next().expect("one job was submitted").1
+    }
+
+    fn release(&self, abandon: bool) {
+        if let Some(drive) = self.drive() {
+            drive.spawn(self.root.clone(), move |dir| {
+                // On a stalled drive this runs in the caller, where closing could hang.
+                if (dir.heartbeat)().is_ok() {
+                    dir.release(abandon);
+                }
+            });
+        }
+    }
+
+    /// Closes the disk's descriptors, as part of `batch`, if it has been unused for `quiet`.
+    pub fn release_after(&self, quiet: Duration, batch: &mut Batch<(), ()>) {
+        let mut health = self.health.lock();
+        if health
+            .used
+            .take_if(|used| used.elapsed() >= quiet)
+            .is_some()
+        {
+            let (drive, abandon) = (health.drive.clone(), !health.present);
+            drop(health);
+            batch.submit((), drive, self.root.clone(), move |dir| {
+                (dir.heartbeat)().map(|()| dir.release(abandon))
+            });
+        }
+    }
+}

@@ -1,0 +1,19 @@
+//! Backing directories: the I/O trait, a queue for each, and each member's health.
+//!
+//! A [`Drive`] is a directory that the user named, whatever it holds now. A
+//! [`Disk`] is a member of the pool, attached to the drive where it was found.
+
+mod dir;
+mod drive;
+mod io;
+pub mod label;
+mod local;
+mod member;
+mod set;
+
+pub use dir::{Dir, RESERVE};
+pub use drive::{Batch, Drive, Scheduling};
+pub use io::{DiskIo, Space};
+pub use local::LocalDir;
+pub use member::{Disk, Faults};
+pub use set::DiskSet;

@@ -1,0 +1,96 @@
+//! `stat`, `chmod`, `chown`, `truncate` and `utimensat`.
+
+use rustix::io::Errno;
+
+use super::acl::{self, Acl};
+use super::{Attr, Caller, Fs, attr};
+use crate::error::Result;
+use crate::ids::Ino;
+use crate::meta::tables::{Inode, Inodes, Time, Xattrs};
+use crate::pool::State;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Changes {
+    pub mode: Option<u32>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    pub atime: Option<Time>,
+    pub mtime: Option<Time>,
+    /// Clear setuid and setgid, as a change by the unprivileged does.
+    pub drop_privileges: bool,
+}
+
+pub(super) fn drop_privileges(inode: &mut Inode, caller: Caller) {
+    if inode.directory.is_none() {
+        inode.mode &= !libc::S_ISUID;
+        if inode.mode & libc::S_ISGID != 0
+            && (inode.mode & libc::S_IXGRP != 0 || !caller.speaks_for(inode.gid))
+        {
+            inode.mode &= !libc::S_ISGID;
+        }
+    }
+}
+
+pub(super) fn require_regular(inode: &Inode) -> Result<(), Errno> {
+    match inode.kind() {
+        libc::S_IFREG => Ok(()),
+        libc::S_IFDIR => Err(Errno::ISDIR),
+        _ => Err(Errno::INVAL),
+    }
+}
+
+fn apply(
+    state: &mut State,
+    ino: Ino,
+    inode: &mut Inode,
+    changes: Changes,
+    caller: Caller,
+) -> Result<()> {
+    inode.ctime = Time::now();
+    if changes.drop_privileges {
+        drop_privileges(inode, caller);
+    }
+    if let Some(size) = changes.size {
+        require_regular(inode)?;
+        (inode.size, inode.mtime) = (size, inode.ctime);
+    }
+    if let Some(mode) = changes.mode {
+        inode.mode = inode.kind() | mode & 0o7777;
+        let key = (ino, acl::ACCESS.to_vec());
+        if let Some(bytes) = state.store.get::<Xattrs>(&key)? {
+            let mut acl = Acl::parse(&bytes)?;
+            acl.set_permission_bits(mode);
+            state.store.put::<Xattrs>(&key, &acl.to_bytes().into());
+        }
+    }
+    inode.uid = changes.uid.unwrap_or(inode.uid);
+    inode.gid = changes.gid.unwrap_or(inode.gid);
+    inode.atime = changes.atime.unwrap_or(inode.atime);
+    inode.mtime = changes.mtime.unwrap_or(inode.mtime);
+    Ok(())
+}
+
+impl Fs {
+    pub fn getattr(&self, ino: Ino) -> Result<Attr> {
+        self.pool
+            .view(|state| Ok(attr(state, ino, state.inode(ino)?)))
+    }
+
+    pub fn setattr(&self, caller: Caller, ino: Ino, changes: Changes) -> Result<Attr> {
+        if changes.size.is_some() {
+            let inode = self.changing(|pool| {
+                pool.resize(ino, |state, inode| {
+                    apply(state, ino, inode, changes, caller)
+                })
+            })?;
+            return Ok(Attr { ino, inode });
+        }
+        self.change(|state| {
+            let mut inode = state.inode(ino)?;
+            apply(state, ino, &mut inode, changes, caller)?;
+            state.store.put::<Inodes>(&ino, &inode);
+            Ok(attr(state, ino, inode))
+        })
+    }
+}

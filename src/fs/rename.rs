@@ -1,0 +1,88 @@
+//! `renameat2`.
+//!
+//! A name that stays in its directory keeps its cookie, and so does a file that
+//! is renamed within one. So a listing in progress meets each file once.
+
+use rustix::io::Errno;
+
+use super::names::{attach, detach, directory, edit, find, remove};
+use super::{Attr, Fs};
+use crate::error::{Error, Result};
+use crate::ids::Ino;
+use crate::meta::tables::{Counters, ROOT};
+use crate::pool::State;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rename {
+    Replace,
+    NoReplace,
+    Exchange,
+}
+
+/// Refuses to move `ino` into itself.
+fn check_outside(state: &State, ino: Ino, mut dir: Ino) -> Result<()> {
+    for _ in 0..=state
+        .store
+        .get_or_default::<Counters>(&())?
+        .inodes
+        .min(1 << 24)
+    {
+        if dir == ino {
+            return Err(Errno::INVAL.into());
+        } else if dir == ROOT {
+            return Ok(());
+        }
+        dir = directory(state, dir)?.1.parent;
+    }
+    Err(Error::Corrupt(format!(
+        "directory {dir} is its own ancestor"
+    )))
+}
+
+fn place(state: &mut State, ino: Ino, dir: Ino, name: &[u8], cookie: Option<u64>) -> Result<()> {
+    if state.inode(ino)?.directory.is_some() {
+        check_outside(state, ino, dir)?;
+    }
+    let inode = edit(state, ino, |inode| {
+        inode
+            .directory
+            .iter_mut()
+            .for_each(|place| place.parent = dir)
+    })?;
+    attach(state, dir, name, Attr { ino, inode }, cookie)
+}
+
+impl Fs {
+    pub fn rename(
+        &self,
+        (from_dir, from): (Ino, &[u8]),
+        (to_dir, to): (Ino, &[u8]),
+        how: Rename,
+    ) -> Result<()> {
+        self.removing(|state| {
+            let source = find(state, from_dir, from)?.ok_or(Errno::NOENT)?;
+            let target = find(state, to_dir, to)?;
+            let mut orphan = None;
+            match (how, target) {
+                (Rename::NoReplace, Some(_)) => return Err(Errno::EXIST.into()),
+                (Rename::Exchange, None) => return Err(Errno::NOENT.into()),
+                (_, Some(target)) if target.ino == source.ino => return Ok(None),
+                (Rename::Exchange, Some(target)) => detach(state, to_dir, to, target)?,
+                (Rename::Replace, Some(target)) => {
+                    let is_directory = state.inode(source.ino)?.directory.is_some();
+                    orphan = remove(state, to_dir, to, target, is_directory)?;
+                }
+                (_, None) => {}
+            }
+            detach(state, from_dir, from, source)?;
+            let cookie = target
+                .map(|target| target.cookie)
+                .or((from_dir == to_dir).then_some(source.cookie));
+            place(state, source.ino, to_dir, to, cookie)?;
+            if let (Rename::Exchange, Some(target)) = (how, target) {
+                place(state, target.ino, from_dir, from, Some(source.cookie))?;
+            }
+            Ok(orphan)
+        })
+    }
+}

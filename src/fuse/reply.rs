@@ -1,0 +1,50 @@
+//! Sending a result as the reply that its request wants.
+
+use std::time::Duration;
+
+use fuser::{Errno, ReplyAttr, ReplyData, ReplyEmpty, ReplyEntry, ReplyXattr};
+
+use super::convert::{errno, file_attr, generation};
+use crate::error::Result;
+use crate::fs::Attr;
+
+/// Every change comes through the kernel, so what it has cached stays true.
+pub const TTL: Duration = Duration::from_secs(24 * 60 * 60);
+
+pub fn empty(reply: ReplyEmpty, result: Result<()>) {
+    match result {
+        Ok(()) => reply.ok(),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+pub fn entry(reply: ReplyEntry, result: Result<Attr>) {
+    match result {
+        Ok(attr) => reply.entry(&TTL, &file_attr(&attr), generation(&attr)),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+pub fn attr(reply: ReplyAttr, result: Result<Attr>) {
+    match result {
+        Ok(attr) => reply.attr(&TTL, &file_attr(&attr)),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+pub fn data(reply: ReplyData, result: Result<impl AsRef<[u8]>>) {
+    match result {
+        Ok(bytes) => reply.data(bytes.as_ref()),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+/// With a `size` of 0 the caller asks only how long the answer is.
+pub fn xattr(reply: ReplyXattr, size: u32, result: Result<Vec<u8>>) {
+    match result {
+        Ok(bytes) if size == 0 => reply.size(bytes.len() as u32),
+        Ok(bytes) if bytes.len() > size as usize => reply.error(Errno::ERANGE),
+        Ok(bytes) => reply.data(&bytes),
+        Err(error) => reply.error(errno(error)),
+    }
+}

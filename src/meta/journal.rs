@@ -1,0 +1,112 @@
+//! The journal: one record per commit since the last checkpoint.
+//!
+//! Records start on page boundaries, so a torn write harms no earlier one. Each
+//! names the hash of the one before, and the first that of the state file, so
+//! what earlier rounds left in the file never replays.
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::{ByteBuf, Bytes};
+
+use super::Changes;
+use super::history::History;
+use crate::buf::{Buf, PAGE};
+use crate::disk::Dir;
+use crate::ids::Epoch;
+use crate::wire::{self, Magic};
+
+pub const FILE: &str = "journal";
+const MAGIC: Magic = *b"RGNFSJNL";
+const MAX_LEN: usize = 4 << 20;
+/// The only kind of record so far: rows to set and to remove.
+const KIND_ROWS: u32 = 0;
+
+/// The journal's length in a pool with this block size.
+pub fn len_for(block_size: usize) -> usize {
+    (block_size / 2)
+        .clamp(64 << 10, MAX_LEN)
+        .next_multiple_of(PAGE)
+}
+
+#[derive(PartialEq, Eq, Serialize, Deserialize)]
+struct RecordHead {
+    kind: u32,
+    epoch: Epoch,
+    sequence: u64,
+    previous: u64,
+}
+
+impl RecordHead {
+    fn after(history: &History, previous: u64) -> RecordHead {
+        RecordHead {
+            kind: KIND_ROWS,
+            epoch: history.epoch,
+            sequence: history.sequence + 1,
+            previous,
+        }
+    }
+}
+
+/// The valid records of a journal.
+#[derive(Default)]
+pub struct Chain {
+    pub changes: Changes,
+    /// The hash of the last, or else of the state file.
+    pub tip: u64,
+}
+
+/// The record for the commit that follows `history`, and its hash.
+pub fn encode(history: &History, previous: u64, changes: &Changes) -> (Buf, u64) {
+    let mut payload = wire::encode(&RecordHead::after(history, previous));
+    for (key, value) in changes {
+        wire::append(
+            &mut payload,
+            &(Bytes::new(key), value.as_deref().map(Bytes::new)),
+        );
+    }
+    let (frame, hash) = wire::frame(MAGIC, &payload);
+    (Buf::padded(&frame), hash)
+}
+
+/// Replays the journal `bytes` that follow a state file, and advances `history`.
+pub fn parse(mut bytes: &[u8], history: &mut History, state_hash: u64) -> Chain {
+    let mut chain = Chain {
+        changes: Changes::new(),
+        tip: state_hash,
+    };
+    while let Ok((payload, hash)) = wire::unframe(MAGIC, bytes) {
+        let Some(rows) = rows(payload, &RecordHead::after(history, chain.tip)) else {
+            break;
+        };
+        chain.changes.extend(rows);
+        chain.tip = hash;
+        history.commit();
+        bytes = bytes
+            .get((wire::HEADER_LEN + payload.len()).next_multiple_of(PAGE)..)
+            .unwrap_or_default();
+    }
+    chain
+}
+
+fn rows(mut payload: &[u8], expected: &RecordHead) -> Option<Changes> {
+    wire::take(&mut payload).filter(|head: &RecordHead| head == expected)?;
+    let mut rows = Changes::new();
+    while !payload.is_empty() {
+        let (key, value): (ByteBuf, Option<ByteBuf>) = wire::take(&mut payload)?;
+        rows.insert(key.into_vec(), value.map(ByteBuf::into_vec));
+    }
+    Some(rows)
+}
+
+/// Reads and replays a disk's journal. One that cannot be read is empty.
+pub fn read(dir: &Dir<'_>, history: &mut History, state_hash: u64) -> Chain {
+    let expected = RecordHead::after(history, state_hash);
+    let follows = |page: &[u8]| {
+        wire::take(&mut page.get(wire::HEADER_LEN..).unwrap_or_default()) == Some(expected)
+    };
+    // After a clean unmount the first page settles it.
+    let bytes = match dir.read(FILE, 0, PAGE) {
+        Ok(page) if follows(&page) => dir.read(FILE, 0, MAX_LEN).unwrap_or_default(),
+        _ => bytes::Bytes::new(),
+    };
+    parse(&bytes, history, state_hash)
+}

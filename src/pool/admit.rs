@@ -1,0 +1,228 @@
+//! Making a disk a writable copy of the metadata, and checking that it stays ours.
+
+use std::io;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::commit::Log;
+use super::{Flush, Pool};
+use crate::buf::{Buf, PAGE};
+use crate::disk::label::{self, Label};
+use crate::disk::{Batch, Dir, Disk};
+use crate::error::Result;
+use crate::ids::{Epoch, Members};
+use crate::meta::head::{STATE_FILES, Testimony};
+use crate::meta::{Image, PAGES_FILE, journal};
+use crate::stripe::block::BLOCKS_DIR;
+use crate::wire::FrameError;
+
+/// This mount's hold on the disks, which their labels record.
+pub struct Claim {
+    pub epoch: Epoch,
+    lost: Mutex<Option<String>>,
+}
+
+impl Claim {
+    pub fn new(epoch: Epoch) -> Arc<Claim> {
+        Arc::new(Claim {
+            epoch,
+            lost: Mutex::new(None),
+        })
+    }
+
+    /// Why this mount must never write again, if so.
+    pub fn lost(&self) -> Option<String> {
+        self.lost.lock().clone()
+    }
+
+    /// Looks the label up by path, and fails unless the disk is still ours.
+    pub fn verify(&self, dir: &Dir<'_>) -> io::Result<()> {
+        let reason = match Label::parse(&dir.peek(label::FILE)?) {
+            Ok(label) if label.epoch == self.epoch => return Ok(()),
+            // Damage is no rival's claim. A scrub repairs it.
+            Err(FrameError::Damaged) => return Ok(()),
+            Ok(label) if label.epoch.counter < self.epoch.counter => {
+                return Err(io::Error::other("the disk has gone back to an older state"));
+            }
+            Ok(_) | Err(FrameError::Newer { .. }) => {
+                "it has been mounted elsewhere since; unmount it here"
+            }
+        };
+        *self.lost.lock() = Some(reason.to_owned());
+        Err(io::Error::other(reason))
+    }
+}
+
+/// A disk that has been made ready to join, and what it held.
+pub struct Candidate {
+    disk: Arc<Disk>,
+    found: Testimony,
+    /// The length of its `pages` file.
+    pages_len: u64,
+}
+
+/// Claims a disk and makes its fixed files. What was found there is synced
+/// before anything replaces it: the last daemon may have died before it could.
+fn prepare(dir: &Dir<'_>, label: Label, journal_len: usize, reserve_len: u64) -> io::Result<u64> {
+    label.write(dir)?;
+    for file in [PAGES_FILE, STATE_FILES[0], STATE_FILES[1]] {
+        if dir.size(file).is_err() {
+            dir.write_metadata(file, 0, &Buf::padded(&[0; PAGE]))?;
+        }
+        dir.sync(file)?;
+    }
+    // Written, not just allocated, so that syncing a record changes no file metadata.
+    let kept = dir
+        .size(journal::FILE)
+        .map_or(0, |len| len as usize / PAGE * PAGE);
+    if kept < journal_len {
+        dir.write_metadata(
+            journal::FILE,
+            kept as u64,
+            &Buf::padded(&vec![0; journal_len - kept]),
+        )?;
+    }
+    dir.sync(journal::FILE)?;
+    dir.make_dir(BLOCKS_DIR)?;
+    dir.refill_reserve(reserve_len)?;
+    dir.sync_dir("")?;
+    dir.size(PAGES_FILE)
+}
+
+impl Pool {
+    /// Prepares disks whose history is known to be part of ours. Those that fail are left out.
+    pub(super) fn prepare(&self, disks: Vec<(Arc<Disk>, Testimony)>) -> Vec<Candidate> {
+        let state = self.state.lock();
+        let (journal_len, reserve_len) = (state.journal_len(), state.reserve_len());
+        drop(state);
+        let mut batch = Batch::default();
+        for (disk, found) in disks {
+            let label = Label {
+                pool: self.id,
+                disk: disk.id,
+                epoch: self.claim.epoch,
+            };
+            let target = disk.clone();
+            disk.submit(&mut batch, (disk.clone(), found), move |dir| {
+                prepare(dir, label, journal_len, reserve_len).inspect(|_| target.remeasure(dir))
+            });
+        }
+        let candidate = |((disk, found), result): ((Arc<Disk>, Testimony), io::Result<u64>)| {
+            let pages_len = result.inspect_err(|error| disk.write_failed(error)).ok()?;
+            Some(Candidate {
+                disk,
+                found,
+                pages_len,
+            })
+        };
+        batch.filter_map(candidate).collect()
+    }
+
+    /// Copies to each candidate the pages it lacks. The next checkpoint publishes them.
+    pub(super) fn admit(&self, log: &mut Log, candidates: Vec<Candidate>) -> Members {
+        let image = self.state.lock().store.base().image.clone();
+        let mut admitted = Members::NONE;
+        for Candidate {
+            disk,
+            found,
+            pages_len,
+        } in candidates
+        {
+            let (mut theirs, mut older) = (Arc::new(Image::default()), 0);
+            if let Some(replica) = found.replica {
+                let checkpoint = &mut log.head.history.checkpoint;
+                *checkpoint = replica.head.history.checkpoint.max(*checkpoint);
+                self.mirror.protect(&replica.image);
+                older = replica.file ^ 1;
+                if replica
+                    .image
+                    .stored()
+                    .all(|page| page.offset() < pages_len / PAGE as u64 * PAGE as u64)
+                {
+                    theirs = replica.image;
+                }
+            }
+            match self.mirror.copy_to(&disk, image.missing_from(&theirs)) {
+                Ok(()) => {
+                    log.older.insert(disk.member, older);
+                    log.must_checkpoint = true;
+                    disk.set_writable();
+                    admitted.insert(disk.member);
+                }
+                Err(error) => disk.write_failed(&error),
+            }
+        }
+        admitted
+    }
+
+    /// Makes the pool writable if the disks allow it, and publishes any that have joined.
+    pub(super) fn resume(&self, log: &mut Log) -> Result<()> {
+        self.require_quorum(log, self.disks.writable())?;
+        if !log.opened {
+            self.open_epoch(log)?;
+        }
+        self.state.lock().read_only = None;
+        if log.must_checkpoint {
+            self.commit_with(log, Flush::Changes)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Reads the label, state and journal of each writable disk, and rewrites
+    /// those that differ from what was written. Returns the members that needed it.
+    pub fn verify_heads(&self) -> Result<Members> {
+        let _lookout = self.lookout.lock();
+        let mut log = self.log.lock();
+        self.commit_with(&mut log, Flush::Changes)?;
+        self.lock()?.check_writable()?;
+        let mut writable = self.disks.all();
+        writable.retain(|disk| disk.is_writable());
+        let mut damaged = self.testimonies(writable);
+        damaged.retain(|(_, found)| {
+            let sound = found
+                .replica
+                .as_ref()
+                .is_some_and(|replica| replica.journal.tip == log.tip);
+            !sound
+                || found
+                    .label
+                    .is_none_or(|label| label.epoch != self.claim.epoch)
+        });
+        // A label that names a later mount is not damage.
+        let claim = self.claim.clone();
+        let claimed = self.disks.write_all(move |_, dir| claim.verify(dir));
+        self.require_quorum(&log, claimed)?;
+        for (disk, _) in &damaged {
+            disk.count(|faults| faults.checksum += 1);
+            disk.drop_out();
+        }
+        let repaired = self.admit(&mut log, self.prepare(damaged));
+        self.state.lock().needs_sweep(repaired);
+        repaired
+            .iter()
+            .filter_map(|member| self.disks.get(member))
+            .for_each(|disk| disk.count(|faults| faults.repaired += 1));
+        self.resume(&mut log).map(|()| repaired)
+    }
+
+    /// Runs `work` on the published page table, while no checkpoint can replace it.
+    pub fn with_image<T>(&self, work: impl FnOnce(&Image) -> T) -> T {
+        let _log = self.log.lock();
+        let image = self.state.lock().store.base().image.clone();
+        work(&image)
+    }
+
+    pub(super) fn testimonies(&self, disks: Vec<Arc<Disk>>) -> Vec<(Arc<Disk>, Testimony)> {
+        let (mut batch, pool) = (Batch::default(), self.id);
+        for disk in disks {
+            disk.submit(&mut batch, disk.clone(), move |dir| {
+                Testimony::read(dir, pool)
+            });
+        }
+        batch
+            .filter_map(|(disk, found)| Some((disk, found.ok()?)))
+            .collect()
+    }
+}

@@ -1,0 +1,306 @@
+//! Making changes durable: by a journal record, or by a checkpoint.
+//!
+//! A commit first waits until every byte that its rows point to is in synced
+//! block files or in the rows themselves. Only then does it write anything that
+//! recovery could find.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::MutexGuard;
+
+use super::{Pool, State};
+use crate::buf::Buf;
+use crate::error::{Error, Result};
+use crate::ids::{MemberId, Members};
+use crate::meta::head::{self, Head, Roster, STATE_FILES};
+use crate::meta::tables::{DiskFaults, Jobs};
+use crate::meta::{Changes, PAGES_FILE, journal};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flush {
+    /// The quickest way. A few unsealed bytes travel in the journal.
+    Changes,
+    /// Seal all data too.
+    Seal,
+    /// Seal all data, and empty the journal.
+    Checkpoint,
+}
+
+/// What the disks hold, and the right to write metadata to them.
+pub struct Log {
+    /// As of the last commit, but for a roster that the next one is to publish.
+    pub head: Head,
+    /// The roster being replaced. Its quorum is needed too, until a commit succeeds.
+    pub former: Option<Roster>,
+    /// This mount's epoch has its first commit.
+    pub opened: bool,
+    /// Some disk's journal cannot be continued.
+    pub must_checkpoint: bool,
+    /// The hash that the next record chains to.
+    pub tip: u64,
+    pub journal_used: usize,
+    /// The state file that each member overwrites next.
+    pub older: BTreeMap<MemberId, usize>,
+}
+
+impl Log {
+    /// Why `disks` are too few for a commit, if they are.
+    pub fn shortfall(&self, disks: Members) -> Option<String> {
+        let mut rosters = [&self.head.roster].into_iter().chain(&self.former);
+        let roster = rosters.find(|roster| !roster.can_commit_on(disks))?;
+        Some(format!(
+            "a write must reach {} of its {} disks, and {} cannot take it",
+            roster.write_quorum(),
+            roster.voters().len(),
+            roster.slots_not_in(disks)
+        ))
+    }
+}
+
+impl State {
+    fn overlay_limit(&self) -> usize {
+        4 * self.journal_len()
+    }
+
+    fn tail_limit(&self) -> usize {
+        (self.journal_len() / 4).min(512 << 10)
+    }
+
+    /// Copies the disks' error counts to the tables.
+    pub(super) fn save_faults(&mut self) -> Result<()> {
+        let disks = self.disks.all();
+        self.atomically(|state| {
+            disks.iter().try_for_each(|disk| {
+                state
+                    .store
+                    .edit::<DiskFaults, _>(&disk.member, |saved| *saved = disk.faults())
+            })
+        })
+    }
+}
+
+impl Pool {
+    /// Returns once all changes made before the call are durable. Callers that
+    /// arrive together share one commit.
+    pub fn commit(&self, flush: Flush) -> Result<()> {
+        let wanted = self.state.lock().store.version();
+        let done = || flush == Flush::Changes && self.state.lock().durable_version >= wanted;
+        if done() {
+            return Ok(());
+        }
+        let mut log = self.log.lock();
+        if done() {
+            Ok(())
+        } else {
+            self.commit_with(&mut log, flush)
+        }
+    }
+
+    /// Checkpoints if the changes in memory have outgrown their limit.
+    pub(super) fn limit_overlay(&self) -> Result<()> {
+        let over = |times: usize| {
+            let state = self.state.lock();
+            state.store.overlay_bytes() > times * state.overlay_limit()
+        };
+        if !over(1) {
+            return Ok(());
+        }
+        let mut log = self.log.lock();
+        let result = if over(1) {
+            self.commit_with(&mut log, Flush::Checkpoint)
+        } else {
+            Ok(())
+        };
+        // The slack lets a user delete the data that a full disk refuses.
+        if over(4) { result } else { Ok(()) }
+    }
+
+    pub(super) fn commit_with(&self, log: &mut Log, flush: Flush) -> Result<()> {
+        let mut state = self.lock()?;
+        if let Some(reason) = &state.read_only {
+            return match state.is_dirty() {
+                true => Err(Error::Unavailable(format!(
+                    "changes cannot be saved: {reason}"
+                ))),
+                false => Ok(()),
+            };
+        }
+        log.must_checkpoint |= flush == Flush::Checkpoint;
+        state.intake.draining = true;
+        let mut waited = false;
+        let drained = self.drain(&mut state, log, flush, &mut waited);
+        state.intake.draining = false;
+        if waited {
+            self.progress.notify_all();
+        }
+        drained?;
+        state.journal_tails();
+        if !state.is_dirty() && !log.must_checkpoint {
+            return Ok(());
+        }
+        let saved = self.cache.fetcher.saved_bytes.swap(0, Relaxed);
+        if saved > 0 {
+            state.atomically(|state| {
+                state.store.edit::<Jobs, _>(&(), |jobs| {
+                    jobs.saved_bytes = jobs.saved_bytes.saturating_add(saved)
+                })
+            })?;
+        }
+        let record = (!log.must_checkpoint)
+            .then(|| journal::encode(&log.head.history, log.tip, state.store.pending()));
+        let record =
+            record.filter(|(bytes, _)| log.journal_used + bytes.len() <= state.journal_len());
+        let version = state.store.version();
+        state.store.cut();
+        drop(state);
+
+        match record {
+            Some(record) => self.append(log, record)?,
+            None => self.checkpoint(log, true)?,
+        }
+        self.state.lock().durable_version = version;
+        Ok(())
+    }
+
+    /// Seals until what is left of the unsealed data may go in the journal.
+    /// Sets `waited` if it let go of the lock.
+    fn drain(
+        &self,
+        state: &mut MutexGuard<'_, State>,
+        log: &Log,
+        flush: Flush,
+        waited: &mut bool,
+    ) -> Result<()> {
+        let mut failure = None;
+        loop {
+            state.flush_runs()?;
+            state.drop_dead()?;
+            let tail = state.intake.unjournaled_bytes();
+            // Tails that reach a checkpoint would only churn the database.
+            let checkpoint_due = log.must_checkpoint
+                || log.journal_used + tail + state.store.pending_bytes() + 2 * crate::buf::PAGE
+                    > state.journal_len();
+            let sealing = state.intake.is_sealing();
+            if sealing && failure.is_some() {
+                self.progress.wait(state);
+                state.store.revive()?;
+            } else if let Some(error) = failure {
+                return if tail <= state.tail_limit() {
+                    Ok(())
+                } else {
+                    Err(error)
+                };
+            } else if flush != Flush::Changes
+                || checkpoint_due
+                || sealing
+                || tail > state.tail_limit()
+            {
+                state.close_open();
+                if state.intake.closed.is_empty() {
+                    return Ok(());
+                }
+                *waited = true;
+                failure = self.help_seal(state).err();
+            } else {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Publishes this mount's epoch, and then makes its first commit.
+    pub(super) fn open_epoch(&self, log: &mut Log) -> Result<()> {
+        self.checkpoint(log, false)?;
+        self.append(
+            log,
+            journal::encode(&log.head.history, log.tip, &Changes::new()),
+        )?;
+        log.opened = true;
+        Ok(())
+    }
+
+    fn append(&self, log: &mut Log, (record, hash): (Buf, u64)) -> Result<()> {
+        let (claim, offset, len) = (self.claim.clone(), log.journal_used as u64, record.len());
+        log.must_checkpoint = true;
+        let done = self.disks.write_all(move |_, dir| {
+            claim.verify(dir)?;
+            dir.write_metadata(journal::FILE, offset, &record)?;
+            dir.sync(journal::FILE)
+        });
+        self.acknowledge(log, done)?;
+        log.head.history.commit();
+        (log.tip, log.journal_used) = (hash, log.journal_used + len);
+        Ok(())
+    }
+
+    /// Writes the journaled changes into the database, and publishes it.
+    fn checkpoint(&self, log: &mut Log, is_commit: bool) -> Result<()> {
+        log.must_checkpoint = true;
+        log.head.history.checkpoint += 1;
+        let mut head = log.head.clone();
+        if is_commit {
+            head.history.commit();
+        }
+        // Pages go to places that only this mount knows to be free.
+        let claim = self.claim.clone();
+        let claimed = self.disks.write_all(move |_, dir| claim.verify(dir));
+        self.require_quorum(log, claimed)?;
+
+        let (old, changes) =
+            self.view(|state| Ok((state.store.base().clone(), state.store.journaled())))?;
+        let new = old
+            .apply(&changes, head.history.checkpoint as u32)
+            .inspect_err(|_| old.discard())?;
+        let (frame, hash) = head::encode(&head, &new.image);
+        let (frame, older) = (Buf::padded(&frame), log.older.clone());
+        let done = self.disks.write_all(move |disk, dir| {
+            let file = STATE_FILES[older[&disk.member]];
+            dir.sync(PAGES_FILE)?;
+            dir.write_metadata(file, 0, &frame)?;
+            dir.sync(file).inspect(|()| disk.remeasure(dir))
+        });
+        done.iter()
+            .for_each(|member| *log.older.entry(member).or_default() ^= 1);
+        self.acknowledge(log, done).inspect_err(|_| old.discard())?;
+
+        let image = new.image.clone();
+        self.state.lock().store.install(new);
+        self.mirror.protect_only(&image);
+        self.mirror.set_holders(head.roster.in_order(done));
+        (log.head, log.tip, log.journal_used) = (head, hash, 0);
+        if is_commit {
+            log.former = None;
+            let leaving = log.head.roster.leaving().iter();
+            leaving
+                .filter_map(|member| self.disks.get(member))
+                .for_each(|disk| disk.drop_out());
+        }
+        Ok(())
+    }
+
+    fn acknowledge(&self, log: &mut Log, done: Members) -> Result<()> {
+        self.require_quorum(log, done)?;
+        log.must_checkpoint = false;
+        self.state.lock().holders = done;
+        Ok(())
+    }
+
+    /// Turns the pool read-only unless `disks` suffice for a commit.
+    pub(super) fn require_quorum(&self, log: &Log, disks: Members) -> Result<()> {
+        let Some(reason) = self.claim.lost().or_else(|| log.shortfall(disks)) else {
+            return Ok(());
+        };
+        if self
+            .state
+            .lock()
+            .read_only
+            .replace(reason.clone())
+            .is_none()
+        {
+            log::error!("the pool is read-only: {reason}");
+        }
+        Err(Error::Unavailable(format!(
+            "changes cannot be saved: {reason}"
+        )))
+    }
+}

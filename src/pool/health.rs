@@ -1,0 +1,67 @@
+//! What the pool would survive, worked out from the table of layouts.
+
+use std::collections::BTreeMap;
+
+use super::State;
+use crate::error::Result;
+use crate::ids::{MemberId, Members};
+use crate::meta::tables::Layouts;
+
+#[derive(Clone, Debug, Default)]
+pub struct Health {
+    /// Further disk losses that all data and metadata survive. Negative if some
+    /// is out of reach already.
+    pub tolerates: i64,
+    /// The members at hand that have the latest metadata.
+    pub copies: Members,
+    /// Stripes by shape.
+    pub shapes: BTreeMap<u32, u64>,
+    /// Bytes of block files owed to each member.
+    pub owed_bytes: BTreeMap<MemberId, u64>,
+    /// Bytes of block files that name a leaving member.
+    pub leaving_bytes: u64,
+    /// Bytes of block files of stripes in an earlier shape, one per stripe.
+    pub outdated_bytes: u64,
+    /// The members that hold such stripes.
+    pub outdated_on: Members,
+}
+
+impl State {
+    pub fn health(&self) -> Result<Health> {
+        let (readable, leaving) = (self.disks.readable(), self.roster.leaving());
+        let mut copies = self.holders & readable & self.roster.voters();
+        if self.read_only.is_none() {
+            copies = copies & self.disks.writable();
+        }
+        let mut health = Health {
+            tolerates: copies.len() as i64 - self.roster.read_quorum() as i64,
+            copies,
+            ..Health::default()
+        };
+        let add = |total: &mut u64, amount: u64| *total = total.saturating_add(amount);
+        for ((shape, members, owed), usage) in self.store.all::<Layouts>()? {
+            let at_hand = (members & readable) - owed;
+            health.tolerates = health
+                .tolerates
+                .min(at_hand.len() as i64 - self.code(shape)?.k() as i64);
+            add(health.shapes.entry(shape).or_default(), usage.stripes);
+            (owed - leaving).iter().for_each(|member| {
+                add(
+                    health.owed_bytes.entry(member).or_default(),
+                    usage.file_bytes,
+                )
+            });
+            add(
+                &mut health.leaving_bytes,
+                usage
+                    .file_bytes
+                    .saturating_mul((members & leaving).len() as u64),
+            );
+            if !self.is_current(shape) {
+                add(&mut health.outdated_bytes, usage.file_bytes);
+                health.outdated_on = health.outdated_on | members;
+            }
+        }
+        Ok(health)
+    }
+}

@@ -1,0 +1,205 @@
+//! Noticing disks that go and come back while the pool is open.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::Pool;
+use crate::disk::{Batch, Disk, Drive, label};
+use crate::error::Result;
+use crate::ids::{DiskId, MemberId, Members};
+use crate::meta::head::Testimony;
+use crate::text;
+
+/// How long a look at the disks waits. Later answers still count.
+const GLANCE: Duration = Duration::from_millis(250);
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+const LAST_RETRY: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+pub struct Lookout {
+    /// Searches of directories that hold no member, by path.
+    searches: BTreeMap<PathBuf, Batch<Arc<Drive>, Option<(DiskId, Testimony)>>>,
+    /// For disks that refuse writes: when to try again, and the pause after that.
+    retries: BTreeMap<MemberId, (Instant, Duration)>,
+    /// Disks whose history is not ours. They are never touched.
+    pub barred: Vec<DiskId>,
+}
+
+impl Lookout {
+    fn is_due(&mut self, disk: &Disk) -> bool {
+        let now = Instant::now();
+        if disk.space().is_some_and(|space| space.read_only) {
+            return false;
+        } else if disk.write_error().is_none() {
+            return true;
+        }
+        let (due, pause) = self
+            .retries
+            .entry(disk.member)
+            .or_insert((now + FIRST_RETRY, FIRST_RETRY));
+        if now < *due {
+            return false;
+        }
+        let forgiven = now > *due + LAST_RETRY;
+        *pause = if forgiven {
+            FIRST_RETRY
+        } else {
+            (*pause * 2).min(LAST_RETRY)
+        };
+        *due = now + *pause;
+        true
+    }
+}
+
+impl Pool {
+    /// Measures every disk and notices those that have gone. With `labels`,
+    /// also checks that each is still ours.
+    pub fn inspect(&self, labels: bool) {
+        let mut batch = Batch::default();
+        for disk in self
+            .disks
+            .all()
+            .into_iter()
+            .filter(|disk| disk.is_readable())
+        {
+            let (claim, target) = (self.claim.clone(), disk.clone());
+            disk.submit(&mut batch, (), move |dir| {
+                target.measure(dir)?;
+                if labels {
+                    dir.size("")?;
+                    if target.is_writable()
+                        && let Err(error) = claim.verify(dir)
+                    {
+                        target.write_failed(&error);
+                    }
+                }
+                Ok(())
+            });
+        }
+        let limit = Instant::now() + GLANCE;
+        while batch.next_before(Some(limit)).is_some() {}
+    }
+
+    /// Looks for disks that have gone or come back, and acts on it. With
+    /// `insist`, disks that failed lately are tried again at once.
+    pub fn look_around(&self, insist: bool) -> Result<()> {
+        self.inspect(insist);
+        let mut lookout = self.lookout.lock();
+        self.search(&mut lookout, insist);
+        if self.options.read_only {
+            return Ok(());
+        }
+        let (voters, settled) = {
+            let mut state = self.state.lock();
+            state.credit = 0;
+            let writable = self.disks.writable();
+            (
+                state.roster.voters(),
+                state.read_only.is_none() && state.roster.can_commit_on(writable),
+            )
+        };
+        let mut outside = self.disks.all();
+        outside.retain(|disk| {
+            voters.contains(disk.member)
+                && disk.is_readable()
+                && !disk.is_writable()
+                && (insist || lookout.is_due(disk))
+        });
+        if outside.is_empty() && settled && self.claim.lost().is_none() {
+            return Ok(());
+        }
+        // Too few disks for a commit are left as they are.
+        let hoped =
+            outside.iter().map(|disk| disk.member).collect::<Members>() | self.disks.writable();
+        self.require_quorum(&self.log.lock(), hoped)?;
+        let mut found = self.testimonies(outside);
+        found.retain(|(disk, found)| self.is_ours(&mut lookout, disk, &disk.name(), found));
+        let candidates = self.prepare(found);
+
+        let mut log = self.log.lock();
+        let admitted = self.admit(&mut log, candidates);
+        for disk in admitted.iter().filter_map(|member| self.disks.get(member)) {
+            log::info!("disk {} has joined again", disk.name());
+        }
+        self.state.lock().needs_sweep(admitted);
+        self.record_paths(&mut log);
+        self.resume(&mut log)
+    }
+
+    /// Attaches the missing members that have turned up in a directory.
+    fn search(&self, lookout: &mut Lookout, insist: bool) {
+        let (present, mut absent): (Vec<_>, Vec<_>) = self
+            .disks
+            .all()
+            .into_iter()
+            .partition(|disk| disk.is_present());
+        absent.retain(|disk| !lookout.barred.contains(&disk.id));
+        let taken: Vec<_> = present.iter().filter_map(|disk| disk.drive()).collect();
+        for drive in self.drives.lock().clone() {
+            let busy = lookout.searches.contains_key(drive.path());
+            if absent.is_empty() || busy || taken.iter().any(|other| Arc::ptr_eq(other, &drive)) {
+                continue;
+            }
+            let (pool, absent, mut batch) = (self.id, absent.clone(), Batch::default());
+            batch.submit(drive.clone(), Some(drive.clone()), "".into(), move |top| {
+                let there = label::members_in(top)?;
+                let Some(disk) = absent.iter().find(|disk| there.contains(&(pool, disk.id))) else {
+                    return Ok(None);
+                };
+                let dir = top.within(&disk.root);
+                if !insist {
+                    // Without one, this may be an `rm -rf` in progress.
+                    dir.size(label::FILE)?;
+                }
+                let found = Testimony::read(&dir, pool);
+                dir.release(false);
+                Ok(Some((disk.id, found?)))
+            });
+            lookout.searches.insert(drive.path().to_owned(), batch);
+        }
+        let limit = Instant::now() + GLANCE;
+        for (path, mut batch) in std::mem::take(&mut lookout.searches) {
+            match batch.next_before(Some(limit)) {
+                None => drop(lookout.searches.insert(path, batch)),
+                Some((drive, Ok(Some((id, found))))) => {
+                    if let Some(disk) = absent
+                        .iter()
+                        .find(|disk| disk.id == id && !disk.is_present())
+                        && self.is_ours(lookout, disk, &text::path(&path), &found)
+                    {
+                        disk.attach(drive);
+                    }
+                }
+                Some(_) => {}
+            }
+        }
+    }
+
+    /// Whether a disk merely lags. If not, it is set aside for this mount.
+    pub(super) fn is_ours(
+        &self,
+        lookout: &mut Lookout,
+        disk: &Disk,
+        path: &str,
+        found: &Testimony,
+    ) -> bool {
+        let history = self.log.lock().head.history.clone();
+        let problem = if found.newer.is_some() {
+            "was written by a newer release"
+        } else if found
+            .replica
+            .as_ref()
+            .is_some_and(|replica| !history.covers(&replica.head.history))
+        {
+            "holds changes that were made apart from this mount"
+        } else {
+            return true;
+        };
+        lookout.barred.push(disk.id);
+        disk.set_missing();
+        self.note(format!("{path} {problem}, and is left alone"));
+        false
+    }
+}

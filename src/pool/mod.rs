@@ -1,0 +1,165 @@
+//! An open pool: its members, its tables, and the way from a write to a commit.
+//!
+//! Locks are taken in the order of [`Pool`]'s fields: `upkeep`, `lookout`,
+//! `log`, `state`. Only `state` is on the path of ordinary requests.
+
+mod admit;
+mod capacity;
+mod cleaner;
+mod commit;
+mod content;
+mod create;
+mod extents;
+mod garbage;
+mod health;
+mod intake;
+mod ledger;
+mod lookout;
+mod membership;
+mod open;
+mod prefetch;
+mod read;
+mod relocate;
+mod seal;
+mod space;
+mod state;
+mod survey;
+mod ticker;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+pub use cleaner::Thrift;
+pub use commit::Flush;
+pub use create::{Blueprint, Created};
+pub use extents::Span;
+pub use health::Health;
+pub use ledger::worklists;
+pub use read::Location;
+pub use space::Rooms;
+pub use state::State;
+pub use survey::identify;
+
+use crate::disk::{DiskSet, Drive, Scheduling};
+use crate::error::Result;
+use crate::ids::PoolId;
+use crate::meta::Mirror;
+use crate::meta::head::Owner;
+use crate::stripe::ReadCache;
+
+/// How long one call to a disk may take. Sleeping disks spin up in half of it.
+pub const DEADLINE: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// Write to no disk.
+    pub read_only: bool,
+    /// Open with however few disks there are. Implies `read_only`.
+    pub salvage: bool,
+    /// Open although another host seems to have the pool mounted.
+    pub takeover: bool,
+    pub host: Owner,
+    pub scheduling: Scheduling,
+    /// Makes ids repeatable, for simulations.
+    pub seed: Option<u64>,
+}
+
+impl Default for Options {
+    fn default() -> Options {
+        Options {
+            read_only: false,
+            salvage: false,
+            takeover: false,
+            host: Owner::default(),
+            scheduling: Scheduling::Threads { deadline: DEADLINE },
+            seed: None,
+        }
+    }
+}
+
+impl Options {
+    /// A random number. Under a seed, it depends only on that and on `purpose`.
+    fn random(&self, purpose: &str) -> u128 {
+        let seeded = |seed| xxhash_rust::xxh3::xxh3_128_with_seed(purpose.as_bytes(), seed);
+        self.seed
+            .map_or_else(|| uuid::Uuid::new_v4().as_u128(), seeded)
+    }
+}
+
+pub struct Pool {
+    pub id: PoolId,
+    pub disks: Arc<DiskSet>,
+    pub cache: Arc<ReadCache>,
+    pub mirror: Arc<Mirror>,
+    options: Options,
+    claim: Arc<admit::Claim>,
+    /// Held by whatever writes or unlinks block files, other than a seal.
+    upkeep: Mutex<()>,
+    lookout: Mutex<lookout::Lookout>,
+    log: Mutex<commit::Log>,
+    state: Mutex<State>,
+    /// With `state`: a stripe was closed or sealed, or a commit lets writers go on.
+    progress: Condvar,
+    /// The directories that the user named.
+    drives: Mutex<Vec<Arc<Drive>>>,
+    prefetcher: prefetch::Prefetcher,
+    clock: Mutex<ticker::Clock>,
+    stopping: AtomicBool,
+    /// Directories that were left alone, and why.
+    notes: Mutex<BTreeSet<String>>,
+}
+
+/// Proof that the caller holds the `upkeep` lock.
+pub struct Turn<'a> {
+    _guard: MutexGuard<'a, ()>,
+}
+
+impl Pool {
+    fn lock(&self) -> Result<MutexGuard<'_, State>> {
+        let mut state = self.state.lock();
+        state.store.revive()?;
+        Ok(state)
+    }
+
+    pub fn view<T>(&self, read: impl FnOnce(&State) -> Result<T>) -> Result<T> {
+        read(&*self.lock()?)
+    }
+
+    /// Runs `change` as one operation: if it fails, the tables are as before.
+    pub fn change<T>(&self, change: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
+        self.limit_overlay()?;
+        let mut state = self.lock()?;
+        state.check_writable()?;
+        state.atomically(change)
+    }
+
+    /// Waits for the right to write and unlink block files.
+    pub fn turn(&self) -> Turn<'_> {
+        Turn {
+            _guard: self.upkeep.lock(),
+        }
+    }
+
+    /// Whether all runs in the caller, so that nothing should depend on the time.
+    pub fn is_simulated(&self) -> bool {
+        self.options.scheduling == Scheduling::Inline
+    }
+
+    pub fn is_read_only_by_choice(&self) -> bool {
+        self.options.read_only
+    }
+
+    pub fn notes(&self) -> Vec<String> {
+        self.notes.lock().iter().cloned().collect()
+    }
+
+    fn note(&self, note: String) {
+        if self.notes.lock().insert(note.clone()) {
+            log::warn!("{note}");
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! Recognising sequential readers, and reading ahead of them on all disks at once.
+//!
+//! Read-ahead follows a file's extents, so it never reads what the file does
+//! not need. Each disk has a lane, a thread that loads its windows in order.
+
+use std::collections::BTreeMap;
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use super::State;
+use super::garbage::Pinned;
+use crate::disk::Scheduling;
+use crate::error::Result;
+use crate::ids::{Ino, MemberId, Members, StripeId};
+use crate::stripe::ReadCache;
+
+const STREAMS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+/// A reader counts as sequential after this many bytes, or from the start of a file this long.
+const WARM_UP: u64 = 256 << 10;
+/// All read-ahead together stays within half the cache.
+const BUDGET: u64 = ReadCache::CAPACITY as u64 / 2;
+const STEP: u64 = 1 << 20;
+const LANE_LENGTH: usize = 1024;
+const RECONSTRUCTING_LANES: usize = 2;
+
+type Task = (Arc<Pinned>, usize, usize);
+
+pub struct Prefetcher {
+    cache: Arc<ReadCache>,
+    threads: bool,
+    readers: Mutex<Readers>,
+}
+
+struct Readers {
+    streams: LruCache<Ino, Stream>,
+    /// Where the last small file lay, and how many in a row lay near the one before.
+    last_small: (StripeId, usize, u32),
+    lanes: BTreeMap<MemberId, mpsc::SyncSender<Task>>,
+}
+
+struct Stream {
+    next: u64,
+    /// Bytes read in order so far.
+    streak: u64,
+    loaded_to: u64,
+    seen: Instant,
+}
+
+impl Prefetcher {
+    pub fn new(cache: Arc<ReadCache>, scheduling: Scheduling) -> Prefetcher {
+        let readers = Readers {
+            streams: LruCache::new(STREAMS),
+            last_small: Default::default(),
+            lanes: BTreeMap::new(),
+        };
+        Prefetcher {
+            cache,
+            threads: scheduling != Scheduling::Inline,
+            readers: Mutex::new(readers),
+        }
+    }
+
+    /// Ends the lanes' threads, and empties the cache.
+    pub fn rest(&self) {
+        let mut readers = self.readers.lock();
+        readers.lanes.clear();
+        readers.streams.clear();
+        self.cache.clear();
+    }
+
+    /// Notes a read of `range` that begins at `place` in a sealed stripe.
+    /// Returns whether its neighbours are likely to be read too.
+    pub fn observe(
+        &self,
+        state: &State,
+        ino: Ino,
+        range: Range<u64>,
+        size: u64,
+        place: Option<(StripeId, usize)>,
+    ) -> bool {
+        let mut readers = self.readers.lock();
+        if size < WARM_UP {
+            // Files that were written one after another are often read that way.
+            let Some((stripe, at)) = place else {
+                return false;
+            };
+            let (last_stripe, last_at, streak) = readers.last_small;
+            let near = stripe == last_stripe && at.abs_diff(last_at) < STEP as usize;
+            let streak = if near {
+                (streak + 1).min(8)
+            } else {
+                streak / 2
+            };
+            readers.last_small = (stripe, at, streak);
+            return streak >= 4;
+        }
+        let (len, now) = (range.end - range.start, Instant::now());
+        let start = || Stream {
+            next: range.start,
+            streak: 0,
+            loaded_to: 0,
+            seen: now,
+        };
+        let stream = readers.streams.get_or_insert_mut(ino, start);
+        // The kernel's own read-ahead arrives slightly out of order.
+        let slack = (4 * len).max(stream.streak.min(4 * STEP));
+        if range.start.abs_diff(stream.next) > slack {
+            *stream = start();
+        }
+        stream.streak = (stream.streak + len).max(if range.start == 0 { WARM_UP } else { 0 });
+        (stream.next, stream.seen) = (stream.next.max(range.end), now);
+        let (streak, from) = (stream.streak, stream.loaded_to.max(range.start));
+        if streak < WARM_UP || (streak == len && range.start != 0) {
+            return false;
+        }
+
+        let busy = |stream: &Stream| {
+            stream.streak > WARM_UP
+                && stream.next != stream.loaded_to
+                && now - stream.seen < Duration::from_millis(500)
+        };
+        let rivals = readers
+            .streams
+            .iter()
+            .filter(|(other, stream)| **other != ino && busy(stream))
+            .count() as u64;
+        let every_disk = (state.stripe_capacity() + 2 * state.block_size()) as u64;
+        let reach = (16 * (streak - WARM_UP))
+            .min(every_disk)
+            .min(BUDGET / (rivals + 1));
+        let to = (range.end + reach).min(size);
+        if self.threads && reach > 0 && (to >= from + STEP || (to == size && to > from)) {
+            readers
+                .streams
+                .peek_mut(&ino)
+                .expect("it was just inserted")
+                .loaded_to = to;
+            // A failure here is met again, and reported, by the read itself.
+            let _ = self.load_ahead(&mut readers, state, ino, from..to);
+        }
+        true
+    }
+
+    fn load_ahead(
+        &self,
+        readers: &mut Readers,
+        state: &State,
+        ino: Ino,
+        range: Range<u64>,
+    ) -> Result<()> {
+        for span in state
+            .spans(ino, range.clone(), LANE_LENGTH)?
+            .iter()
+            .filter_map(|span| span.clip(range.clone()))
+        {
+            let Some(stripe) = state.sealed(&span)?.map(Arc::new) else {
+                continue;
+            };
+            for (member, sub, window) in self.cache.ahead(&stripe, span.in_stripe()) {
+                let lane =
+                    member.unwrap_or(Members::LIMIT + (window % RECONSTRUCTING_LANES) as MemberId);
+                // A full lane is far behind, and the reader will overtake it.
+                let _ = readers
+                    .lanes
+                    .entry(lane)
+                    .or_insert_with(|| self.start_lane())
+                    .try_send((stripe.clone(), sub, window));
+            }
+        }
+        Ok(())
+    }
+
+    fn start_lane(&self) -> mpsc::SyncSender<Task> {
+        let (cache, (sender, tasks)) =
+            (self.cache.clone(), mpsc::sync_channel::<Task>(LANE_LENGTH));
+        crate::spawn("prefetch", move || {
+            tasks
+                .iter()
+                .for_each(|(stripe, sub, window)| drop(cache.load(&stripe, sub, window)))
+        });
+        sender
+    }
+}

@@ -1,0 +1,160 @@
+//! Turning a closed stripe into durable block files.
+
+use bytes::Bytes;
+use parking_lot::MutexGuard;
+
+use super::intake::Phase;
+use super::{Pool, State};
+use crate::buf::Buf;
+use crate::error::{Error, Result};
+use crate::ids::{Members, StripeId};
+use crate::meta::tables::{Placement, Stripes};
+use crate::stripe::block::Block;
+use crate::stripe::{self, BlockWrites, Install, Stripe};
+
+impl State {
+    /// Chooses the shape and the disks for a new stripe.
+    pub(super) fn lay_out(&self, id: StripeId, len: usize) -> Result<(Stripe, Placement)> {
+        let shape = self.shape_for(len).0;
+        let code = self.code(shape)?;
+        let block_len = stripe::sub_len(code, len) * code.alpha();
+        let chosen = self.rooms()?.roomiest(code.n(), block_len);
+        let placement = Placement {
+            shape,
+            len: len as u32,
+            block_len: block_len as u32,
+            members: self.roster.in_order(chosen),
+            owed: chosen - self.disks.writable(),
+            short: len < self.stripe_capacity() / 4,
+            lost: false,
+        };
+        Ok((self.stripe(id, &placement)?, placement))
+    }
+}
+
+impl Pool {
+    /// Encodes a stripe and writes its blocks. Returns the members that lack theirs.
+    pub(super) fn write_stripe(
+        &self,
+        stripe: &Stripe,
+        mut data: Bytes,
+        install: Install,
+    ) -> Result<Members> {
+        let padded = stripe.sub_len() * stripe.code.data_sub_blocks();
+        if data.len() != padded || data.as_ptr().addr() % crate::buf::PAGE != 0 {
+            let mut copy = Buf::new(padded);
+            copy[..stripe.len].copy_from_slice(&data[..stripe.len]);
+            copy[stripe.len..].fill(0);
+            data = copy.freeze();
+        }
+        let mut writes = BlockWrites::default();
+        for (index, parts) in stripe::encode(stripe, &data).into_iter().enumerate() {
+            if let Some(disk) = self
+                .disks
+                .get(stripe.members[index])
+                .filter(|disk| disk.is_writable())
+            {
+                writes.start(&disk, Block::of(stripe, index), parts, install);
+            }
+        }
+        let written = writes.finish();
+        let (durable, k) = (written.durable.len(), stripe.code.k());
+        match durable >= k {
+            true => Ok(stripe.members.iter().copied().collect::<Members>() - written.durable),
+            false if written.full => Err(Error::NoSpace),
+            false => Err(Error::Unavailable(format!(
+                "only {durable} disks took a stripe that needs {k}"
+            ))),
+        }
+    }
+
+    /// Seals one closed stripe, or if others are doing that, waits for news.
+    /// The lock is released meanwhile.
+    pub(super) fn help_seal(&self, state: &mut MutexGuard<'_, State>) -> Result<()> {
+        let unclaimed = state
+            .intake
+            .closed
+            .iter()
+            .find(|(_, closed)| closed.phase != Phase::Sealing);
+        match unclaimed.map(|(&id, _)| id) {
+            Some(id) => self.seal(state, id),
+            None => {
+                self.progress.wait(state);
+                state.store.revive()
+            }
+        }
+    }
+
+    /// The work of a background thread: seals stripes as they close.
+    pub(super) fn run_sealer(&self) {
+        let mut state = self.state.lock();
+        while !self.is_stopping() {
+            let waiting = state
+                .intake
+                .closed
+                .iter()
+                .find(|(_, closed)| closed.phase == Phase::Waiting);
+            match waiting.map(|(&id, _)| id) {
+                Some(id) => {
+                    if let Err(error) = self.seal(&mut state, id) {
+                        log::warn!("stripe {id} stays in memory: {error}");
+                    }
+                }
+                None => self.progress.wait(&mut state),
+            }
+        }
+    }
+
+    fn seal(&self, state: &mut MutexGuard<'_, State>, id: StripeId) -> Result<()> {
+        let set_phase = |state: &mut State, phase| {
+            state
+                .intake
+                .closed
+                .get_mut(&id)
+                .expect("only its sealer removes a claimed stripe")
+                .phase = phase;
+        };
+        set_phase(state, Phase::Sealing);
+        let result = self.write_closed(state, id);
+        if result.is_ok() {
+            state.intake.closed.remove(&id);
+        } else {
+            set_phase(state, Phase::Parked);
+            state.credit = 0;
+        }
+        self.progress.notify_all();
+        result
+    }
+
+    fn write_closed(&self, state: &mut MutexGuard<'_, State>, id: StripeId) -> Result<()> {
+        state.store.revive()?;
+        state.check_writable()?;
+        if state.store.get::<Stripes>(&id)?.is_none() {
+            return Ok(());
+        }
+        let (data, len) = (
+            state.intake.closed[&id].data.clone(),
+            state.intake.closed[&id].len,
+        );
+        let (stripe, mut placement) = state.lay_out(id, len)?;
+        let members = placement.member_set();
+        let owed = MutexGuard::unlocked(state, || {
+            self.write_stripe(&stripe, data, Install::Accepted)
+        });
+        let placed = owed.and_then(|owed| {
+            placement.owed = owed;
+            state.store.revive()?;
+            state.atomically(|state| {
+                state.edit_stripe(id, |record| {
+                    record.placement = Some(placement);
+                    Ok(())
+                })?;
+                Ok(state.placement(id)?.is_some())
+            })
+        });
+        if placed != Ok(true) {
+            state.discard(id, members, 0);
+        }
+        placed.map(drop)
+    }
+}

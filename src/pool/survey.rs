@@ -1,0 +1,260 @@
+//! Finding out what some directories hold, and which of it to believe.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crate::disk::{Batch, Drive, Space, label};
+use crate::error::{Result, refuse};
+use crate::ids::{DiskId, Members, PoolId};
+use crate::meta::head::{Replica, Testimony};
+use crate::{text, wire};
+
+/// How long to wait for further directories once enough have answered. One
+/// that answers later joins the open pool.
+const GRACE: Duration = Duration::from_secs(3);
+
+pub struct Sighting {
+    pub drive: Arc<Drive>,
+    pub disk: DiskId,
+    pub found: Testimony,
+    pub space: Option<Space>,
+}
+
+pub struct Survey {
+    /// One for each disk of the pool that was found.
+    pub sightings: Vec<Sighting>,
+    /// Directories that are left alone, and why.
+    pub notes: Vec<String>,
+}
+
+fn names<'a>(drives: impl IntoIterator<Item = &'a Arc<Drive>>) -> String {
+    text::list(drives.into_iter().map(|drive| text::path(drive.path())))
+}
+
+/// The pool that most of the directories belong to.
+pub fn identify(drives: &[Arc<Drive>]) -> Result<PoolId> {
+    let mut batch = Batch::default();
+    for drive in drives {
+        batch.submit(
+            drive.clone(),
+            Some(drive.clone()),
+            "".into(),
+            label::members_in,
+        );
+    }
+    let (mut pools, mut denied, mut limit) = (
+        BTreeMap::<PoolId, BTreeMap<DiskId, Arc<Drive>>>::new(),
+        None,
+        None,
+    );
+    while let Some((drive, found)) = batch.next_before(limit) {
+        match found {
+            Ok(found) => found.into_iter().for_each(|(pool, disk)| {
+                drop(pools.entry(pool).or_default().insert(disk, drive.clone()))
+            }),
+            Err(error) if error.kind() != std::io::ErrorKind::NotFound => {
+                denied = Some((drive, error))
+            }
+            Err(_) => {}
+        }
+        if pools
+            .values()
+            .any(|disks| disks.len() > batch.unfinished().count())
+        {
+            limit.get_or_insert(Instant::now() + GRACE);
+        }
+    }
+    let mut pools: Vec<_> = pools.into_iter().collect();
+    pools.sort_by_key(|(_, disks)| std::cmp::Reverse(disks.len()));
+    match (&pools[..], denied) {
+        ([], Some((drive, error))) => refuse!("cannot read {}: {error}", text::path(drive.path())),
+        ([], None) => refuse!(
+            "no pool found in {}; check that the disks are mounted, or make a pool with `regenfs create`",
+            names(drives)
+        ),
+        ([(_, first), (_, second), ..], _) if first.len() == second.len() => refuse!(
+            "these are disks of two pools: {} and {}; name the directories of one",
+            names(first.values()),
+            names(second.values())
+        ),
+        ([(pool, _), ..], _) => Ok(*pool),
+    }
+}
+
+impl Sighting {
+    fn rank(&self) -> Option<(u32, u64, u64)> {
+        self.found
+            .replica
+            .as_ref()
+            .map(|replica| replica.head.history.rank())
+    }
+}
+
+impl Survey {
+    pub fn take(drives: &[Arc<Drive>], pool: PoolId) -> Survey {
+        let mut batch = Batch::default();
+        for (position, drive) in drives.iter().enumerate() {
+            batch.submit(position, Some(drive.clone()), "".into(), move |top| {
+                let (ours, others): (Vec<_>, Vec<_>) = label::members_in(top)?
+                    .into_iter()
+                    .partition(|(id, _)| *id == pool);
+                let read = |(_, disk)| {
+                    let root = label::root_name(pool, disk);
+                    let dir = top.within(&root);
+                    // Tells a disk that we may not read from a damaged one.
+                    dir.list("")?;
+                    Ok((disk, Testimony::read(&dir, pool)?))
+                };
+                let ours: std::io::Result<Vec<_>> = ours.into_iter().map(read).collect();
+                top.release(false);
+                Ok((ours?, !others.is_empty(), top.space().ok()))
+            });
+        }
+        let (mut survey, mut limit) = (
+            Survey {
+                sightings: Vec::new(),
+                notes: Vec::new(),
+            },
+            None,
+        );
+        while let Some((position, answer)) = batch.next_before(limit) {
+            let (drive, path) = (&drives[position], text::path(drives[position].path()));
+            match answer {
+                Ok((ours, true, _)) if ours.is_empty() => survey
+                    .notes
+                    .push(format!("{path} belongs to another pool, and is left alone")),
+                Ok((ours, _, space)) => {
+                    let sighting = |(disk, found)| Sighting {
+                        drive: drive.clone(),
+                        disk,
+                        found,
+                        space,
+                    };
+                    survey.sightings.extend(ours.into_iter().map(sighting));
+                }
+                Err(error) if error.kind() == std::io::ErrorKind::NotFound => {}
+                Err(error) => survey.notes.push(format!("cannot read {path}: {error}")),
+            }
+            if survey
+                .winner()
+                .is_some_and(|winner| winner.head.roster.can_commit_on(survey.witnesses(winner)))
+            {
+                limit.get_or_insert(Instant::now() + GRACE);
+            }
+        }
+        let position = |sighting: &Sighting| {
+            drives
+                .iter()
+                .position(|drive| Arc::ptr_eq(drive, &sighting.drive))
+        };
+        survey
+            .sightings
+            .sort_by_key(|sighting| (std::cmp::Reverse(sighting.rank()), position(sighting)));
+        survey
+    }
+
+    pub fn winner(&self) -> Option<&Replica> {
+        let best = self.sightings.iter().map(Sighting::rank).max()?;
+        self.sightings
+            .iter()
+            .find(|sighting| sighting.rank() == best)?
+            .found
+            .replica
+            .as_ref()
+    }
+
+    /// The members, by `winner`'s roster, on which some valid state was found.
+    pub fn witnesses(&self, winner: &Replica) -> Members {
+        let seen = |disk: DiskId| {
+            self.sightings
+                .iter()
+                .any(|sighting| sighting.disk == disk && sighting.rank().is_some())
+        };
+        winner
+            .head
+            .roster
+            .active()
+            .filter(|member| seen(member.disk))
+            .map(|member| member.id)
+            .collect()
+    }
+
+    /// Refuses what cannot be opened safely. Drops copies and former members.
+    pub fn judge(&mut self, salvage: bool) -> Result<()> {
+        if let Some((sighting, (version, features))) = self
+            .sightings
+            .iter()
+            .find_map(|sighting| Some((sighting, sighting.found.newer?)))
+        {
+            refuse!(
+                "{} has format {version} with features {features:#x}, and this release reads format {}; use a newer regenfs",
+                text::path(sighting.drive.path()),
+                wire::FORMAT_VERSION
+            );
+        }
+        let aside: String = self.notes.iter().map(|note| format!(" ({note})")).collect();
+        let Some(winner) = self.winner() else {
+            refuse!(
+                "no readable metadata was found{aside}; name more of the pool's disks, as a user who may read them"
+            );
+        };
+        let (roster, history) = (winner.head.roster.clone(), &winner.head.history);
+        let apart = |sighting: &&Sighting| {
+            sighting
+                .found
+                .replica
+                .as_ref()
+                .is_some_and(|replica| !history.covers(&replica.head.history))
+        };
+        let (theirs, ours): (Vec<_>, Vec<_>) = self.sightings.iter().partition(apart);
+        if !theirs.is_empty() {
+            refuse!(
+                "the pool has forked: {} were written apart from {}. Nothing was changed. Mount each side alone to \
+                 compare them, and keep one by replacing the other side's disks",
+                names(theirs.iter().map(|sighting| &sighting.drive)),
+                names(ours.iter().map(|sighting| &sighting.drive))
+            );
+        }
+        let witnesses = self.witnesses(winner);
+        if witnesses.len() < roster.read_quorum() && !salvage {
+            let absent = roster
+                .active()
+                .filter(|member| !witnesses.contains(member.id));
+            refuse!(
+                "too few disks: the pool needs {} of its {}, and lacks {} (last at {}){aside}. Mount those disks, or \
+                 save what is left with `regenfs extract`",
+                roster.read_quorum(),
+                roster.voters().len(),
+                roster.slots_not_in(witnesses),
+                text::list(absent.map(|member| text::name(&member.path)))
+            );
+        }
+
+        let mut kept: Vec<Sighting> = Vec::new();
+        for sighting in std::mem::take(&mut self.sightings) {
+            let path = text::path(sighting.drive.path());
+            if let Some(first) = kept.iter().find(|first| first.disk == sighting.disk) {
+                self.notes.push(format!(
+                    "{path} is the same disk as {}, or a copy of it, and is left alone",
+                    text::path(first.drive.path())
+                ));
+            } else if roster
+                .members
+                .iter()
+                .all(|member| member.disk != sighting.disk)
+            {
+                self.notes.push(format!(
+                    "{path} is no longer part of the pool, and is left alone"
+                ));
+            } else {
+                kept.push(sighting);
+            }
+        }
+        self.sightings = kept;
+        if self.winner().is_none() {
+            refuse!("only a disk that has left the pool was found; name the pool's present disks");
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,215 @@
+//! Reading a stripe's data, through a cache when the reader is sequential.
+//!
+//! The cache holds *windows*: the same cuts of every sub-block, each at most
+//! 1 MiB. Reconstructing one window yields that window of the block's other
+//! sub-blocks too, and reads windows of other data blocks. All are kept, so a
+//! degraded sequential read gets nothing from the disks twice.
+
+use std::collections::HashSet;
+use std::ops::Range;
+
+use bytes::Bytes;
+use lru::LruCache;
+use parking_lot::{Condvar, Mutex};
+
+use super::fetch::Route;
+use super::{Fetcher, Pieces, Stripe, Urgency, split};
+use crate::buf::PAGE;
+use crate::error::Result;
+use crate::ids::{MemberId, StripeId};
+
+const WINDOW: usize = 1 << 20;
+
+/// Stripe, sub-block and window number.
+type Key = (StripeId, usize, usize);
+
+pub struct ReadCache {
+    pub fetcher: Fetcher,
+    windows: Mutex<Windows>,
+    loaded: Condvar,
+}
+
+struct Windows {
+    /// Evicted in order of arrival: what was read ahead must outlast what was used.
+    ready: LruCache<Key, Bytes>,
+    ready_bytes: usize,
+    loading: HashSet<Key>,
+}
+
+fn window_len(stripe: &Stripe) -> usize {
+    let sub_len = stripe.sub_len();
+    sub_len
+        .div_ceil(sub_len.div_ceil(WINDOW))
+        .next_multiple_of(PAGE)
+}
+
+/// Cuts a range of a stripe's data into (sub-block, window, range within the window).
+fn windows(
+    stripe: &Stripe,
+    range: Range<usize>,
+) -> impl Iterator<Item = (usize, usize, Range<usize>)> {
+    let len = window_len(stripe);
+    split(range, stripe.sub_len()).flat_map(move |(sub, within)| {
+        split(within, len).map(move |(window, within)| (sub, window, within))
+    })
+}
+
+impl ReadCache {
+    pub const CAPACITY: usize = 128 << 20;
+
+    pub fn new(fetcher: Fetcher) -> ReadCache {
+        let windows = Windows {
+            ready: LruCache::unbounded(),
+            ready_bytes: 0,
+            loading: HashSet::new(),
+        };
+        ReadCache {
+            fetcher,
+            windows: Mutex::new(windows),
+            loaded: Condvar::new(),
+        }
+    }
+
+    pub fn clear(&self) {
+        let mut windows = self.windows.lock();
+        windows.ready.clear();
+        windows.ready_bytes = 0;
+    }
+
+    /// Returns `range` of the stripe's data, in consecutive parts.
+    pub fn read(
+        &self,
+        stripe: &Stripe,
+        range: Range<usize>,
+        sequential: bool,
+    ) -> Result<Vec<Bytes>> {
+        let read_part = |(sub, window, within): (usize, usize, Range<usize>)| {
+            let mut whole = self
+                .windows
+                .lock()
+                .ready
+                .peek(&(stripe.id, sub, window))
+                .cloned();
+            if whole.is_none() && sequential {
+                // Damage elsewhere in the window must not fail this read.
+                whole = self.load(stripe, sub, window).ok();
+            }
+            if let Some(whole) = whole {
+                return Ok(whole.slice(within));
+            }
+            let base = window * window_len(stripe);
+            let (start, end) = (base + within.start, base + within.end);
+            let pages = start / PAGE * PAGE..end.next_multiple_of(PAGE);
+            let fetched =
+                self.fetcher
+                    .fetch(stripe, &[sub], pages, Pieces::new(), Urgency::Foreground)?;
+            Ok(fetched.pieces[&sub].slice(start % PAGE..start % PAGE + within.len()))
+        };
+        windows(stripe, range).map(read_part).collect()
+    }
+
+    /// The windows to load ahead for `range`, each with the member that serves
+    /// it, or `None` where it must be reconstructed.
+    pub fn ahead(
+        &self,
+        stripe: &Stripe,
+        range: Range<usize>,
+    ) -> Vec<(Option<MemberId>, usize, usize)> {
+        let prompt = self.fetcher.prompt_blocks(stripe);
+        let source = |block: usize| prompt[block].then_some(stripe.members[block]);
+        windows(stripe, range)
+            .map(|(sub, window, _)| (source(stripe.block_of(sub)), sub, window))
+            .collect()
+    }
+
+    /// Returns one window, from the cache or by filling it.
+    pub fn load(&self, stripe: &Stripe, sub: usize, window: usize) -> Result<Bytes> {
+        let key = |sub: usize| (stripe.id, sub, window);
+        if let Some(bytes) = self.windows.lock().ready.peek(&key(sub)) {
+            return Ok(bytes.clone());
+        }
+        let (wanted, mut touched) = self.scope(stripe, sub);
+        touched.retain(|&sub| sub < stripe.code.data_sub_blocks());
+
+        // Everything is claimed at once, so loaders cannot wait for each other in a cycle.
+        let mut windows = self.windows.lock();
+        loop {
+            if let Some(bytes) = windows.ready.peek(&key(sub)) {
+                return Ok(bytes.clone());
+            }
+            if !touched
+                .iter()
+                .any(|&sub| windows.loading.contains(&key(sub)))
+            {
+                break;
+            }
+            self.loaded.wait(&mut windows);
+        }
+        let cached = |&sub: &usize| Some((sub, windows.ready.peek(&key(sub))?.clone()));
+        let known: Pieces = touched.iter().filter_map(cached).collect();
+        touched.retain(|sub| !known.contains_key(sub));
+        windows.loading.extend(touched.iter().map(|&sub| key(sub)));
+        drop(windows);
+
+        let len = window_len(stripe);
+        let range = window * len..stripe.sub_len().min((window + 1) * len);
+        let fetched = self
+            .fetcher
+            .fetch(stripe, &wanted, range, known, Urgency::Foreground);
+
+        let mut windows = self.windows.lock();
+        for &sub in &touched {
+            windows.loading.remove(&key(sub));
+            if let Some(bytes) = fetched
+                .as_ref()
+                .ok()
+                .and_then(|fetched| fetched.pieces.get(&sub))
+            {
+                windows.insert(key(sub), bytes.clone());
+            }
+        }
+        drop(windows);
+        self.loaded.notify_all();
+        Ok(fetched?.pieces[&sub].clone())
+    }
+
+    /// What to fetch along with `sub`, and all that the fetch will read or produce.
+    fn scope(&self, stripe: &Stripe, sub: usize) -> (Vec<usize>, Vec<usize>) {
+        let prompt = self.fetcher.prompt_blocks(stripe);
+        let block = stripe.block_of(sub);
+        let data = 0..stripe.len.div_ceil(stripe.sub_len());
+        if prompt[block] {
+            // Short sub-blocks are read several at a time.
+            let count = (WINDOW / stripe.sub_len()).max(1);
+            let wanted: Vec<usize> =
+                (sub..(sub + count).min(stripe.subs_of(block).end).min(data.end)).collect();
+            return (wanted.clone(), wanted);
+        }
+        let reads =
+            |wanted: &[usize]| Route::find(stripe, wanted, &prompt).map(|route| route.reads);
+        let wanted: Vec<usize> = stripe
+            .subs_of(block)
+            .filter(|sub| data.contains(sub))
+            .collect();
+        let mut touched = reads(&wanted).unwrap_or_default();
+        // The other lost blocks come along if they cost no further read.
+        let lost: Vec<usize> = data.filter(|&sub| !prompt[stripe.block_of(sub)]).collect();
+        let wanted = if reads(&lost).as_ref() == Some(&touched) {
+            lost
+        } else {
+            wanted
+        };
+        touched.extend(&wanted);
+        (wanted, touched)
+    }
+}
+
+impl Windows {
+    fn insert(&mut self, key: Key, bytes: Bytes) {
+        self.ready_bytes += bytes.len();
+        self.ready_bytes -= self.ready.put(key, bytes).map_or(0, |old| old.len());
+        while self.ready_bytes > ReadCache::CAPACITY {
+            self.ready_bytes -= self.ready.pop_lru().map_or(0, |(_, old)| old.len());
+        }
+    }
+}

@@ -1,0 +1,313 @@
+//! Getting verified bytes of a stripe, from wherever they can be had.
+//!
+//! A fetch asks for the same byte range of some sub-blocks. It reads them where
+//! they lie, or reconstructs them by the cheapest plan. A block that fails or
+//! keeps it waiting starts another plan, and the first complete plan wins.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::Stripe;
+use super::block::{Block, TrailerCache};
+use crate::buf::{Buf, PAGE};
+use crate::code::Plan;
+use crate::disk::{Batch, Disk, DiskSet};
+use crate::error::{Error, Result};
+use crate::ids::{MemberId, StripeId};
+
+const SUSPECT_LIMIT: usize = 1 << 16;
+
+/// The same range of several sub-blocks, by sub-block number.
+pub type Pieces = BTreeMap<usize, Bytes>;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Urgency {
+    /// A program is waiting, or soon will be.
+    Foreground,
+    /// A job, for which reading little matters more than latency.
+    Background,
+}
+
+pub struct Fetcher {
+    disks: Arc<DiskSet>,
+    trailers: Arc<TrailerCache>,
+    /// Blocks that failed a read and await repair.
+    suspects: Mutex<BTreeSet<(StripeId, MemberId)>>,
+    /// Reads that Reed-Solomon would have needed on top of ours.
+    pub saved_bytes: AtomicU64,
+}
+
+pub struct Fetched {
+    /// What was asked for, and all that was read to get it.
+    pub pieces: Pieces,
+    pub read_bytes: u64,
+    pub reconstructed: bool,
+}
+
+/// One way to get the wanted sub-blocks.
+pub(super) struct Route {
+    pub reads: Vec<usize>,
+    pub plan: Option<Arc<Plan>>,
+}
+
+impl Route {
+    pub fn find(stripe: &Stripe, wanted: &[usize], usable: &[bool]) -> Option<Route> {
+        let (mut reads, lost): (Vec<usize>, Vec<usize>) = wanted
+            .iter()
+            .partition(|&&sub| usable[stripe.block_of(sub)]);
+        if lost.is_empty() {
+            return Some(Route { reads, plan: None });
+        }
+        let plan = stripe.code.plan(&lost, usable).ok()?;
+        reads.extend(plan.inputs());
+        reads.sort_unstable();
+        reads.dedup();
+        Some(Route {
+            reads,
+            plan: Some(plan),
+        })
+    }
+}
+
+impl Fetcher {
+    pub fn new(disks: Arc<DiskSet>) -> Fetcher {
+        let (trailers, suspects, saved_bytes) = Default::default();
+        Fetcher {
+            disks,
+            trailers,
+            suspects,
+            saved_bytes,
+        }
+    }
+
+    pub fn first_suspect(&self) -> Option<(StripeId, MemberId)> {
+        self.suspects.lock().first().copied()
+    }
+
+    /// Takes a block off the queue for repair.
+    pub fn acquit(&self, stripe: StripeId, member: MemberId) {
+        self.suspects.lock().remove(&(stripe, member));
+    }
+
+    /// Queues a block for repair. Returns whether that is news.
+    pub fn suspect(&self, stripe: StripeId, member: MemberId) -> bool {
+        let mut suspects = self.suspects.lock();
+        suspects.len() < SUSPECT_LIMIT && suspects.insert((stripe, member))
+    }
+
+    /// The blocks that a fetch tries first.
+    pub(super) fn prompt_blocks(&self, stripe: &Stripe) -> Vec<bool> {
+        let prompt = |&member: &MemberId| {
+            !stripe.owed.contains(member)
+                && self
+                    .disks
+                    .get(member)
+                    .is_some_and(|disk| disk.is_readable() && !disk.is_slow())
+        };
+        stripe.members.iter().map(prompt).collect()
+    }
+
+    /// Fetches the page-aligned `range` of each sub-block in `wanted`, which
+    /// ascends. `known` holds pieces that need not be read again.
+    pub fn fetch(
+        &self,
+        stripe: &Stripe,
+        wanted: &[usize],
+        range: Range<usize>,
+        known: Pieces,
+        urgency: Urgency,
+    ) -> Result<Fetched> {
+        let mut attempt = Attempt {
+            fetcher: self,
+            stripe,
+            range: range.clone(),
+            pieces: known,
+            asked: BTreeSet::new(),
+            batch: Batch::default(),
+            failed: vec![false; stripe.code.n()],
+            read_bytes: 0,
+        };
+        if let Some(fetched) = attempt.run(wanted, urgency) {
+            return Ok(fetched);
+        }
+        if range.len() <= PAGE || !attempt.failed.contains(&true) {
+            return Err(Error::Unavailable(format!(
+                "stripe {} has more than {} blocks missing or damaged",
+                stripe.id,
+                stripe.code.r()
+            )));
+        }
+        // More than r blocks are damaged, but perhaps not in the same place.
+        let mut read_bytes = attempt.read_bytes;
+        drop(attempt);
+        let middle = range.start + range.len() / PAGE / 2 * PAGE;
+        let mut halves = Vec::new();
+        for half in [range.start..middle, middle..range.end] {
+            let mut fetched = self.fetch(stripe, wanted, half, Pieces::new(), urgency)?;
+            fetched.pieces.retain(|sub, _| wanted.contains(sub));
+            read_bytes += fetched.read_bytes;
+            halves.push(fetched.pieces);
+        }
+        let join = |sub: &usize| Buf::padded(&[&halves[0][sub][..], &halves[1][sub]].concat());
+        let pieces = wanted
+            .iter()
+            .map(|sub| (*sub, join(sub).freeze()))
+            .collect();
+        Ok(Fetched {
+            pieces,
+            read_bytes,
+            reconstructed: true,
+        })
+    }
+}
+
+struct Attempt<'a> {
+    fetcher: &'a Fetcher,
+    stripe: &'a Stripe,
+    range: Range<usize>,
+    pieces: Pieces,
+    asked: BTreeSet<usize>,
+    batch: Batch<(usize, Arc<Disk>), Pieces>,
+    failed: Vec<bool>,
+    read_bytes: u64,
+}
+
+impl Attempt<'_> {
+    fn run(&mut self, wanted: &[usize], urgency: Urgency) -> Option<Fetched> {
+        let patience = self.fetcher.disks.patience(match urgency {
+            Urgency::Foreground => Duration::from_millis(150),
+            Urgency::Background => Duration::from_secs(5),
+        });
+        let mut prompt = self.fetcher.prompt_blocks(self.stripe);
+        let mut routes: Vec<Route> = Vec::new();
+        let mut overdue = Vec::new();
+        loop {
+            let route = self.choose(wanted, &prompt)?;
+            self.ask(&route.reads);
+            if routes.iter().all(|tried| tried.reads != route.reads) {
+                routes.push(route);
+            }
+            let limit = Instant::now() + patience;
+            loop {
+                let complete =
+                    |route: &&Route| route.reads.iter().all(|sub| self.pieces.contains_key(sub));
+                if let Some(route) = routes.iter().find(complete) {
+                    let losers = self
+                        .batch
+                        .unfinished()
+                        .filter(|(block, _)| overdue.contains(block));
+                    losers.for_each(|(_, disk)| disk.set_slow());
+                    return Some(self.finish(route));
+                }
+                match self.batch.next_before(Some(limit)) {
+                    Some((_, Ok(pieces))) => self.pieces.extend(pieces),
+                    Some(((block, disk), Err(error))) => {
+                        self.note_failure(block, &disk, &error);
+                        break;
+                    }
+                    None => {
+                        overdue = self.batch.unfinished().map(|(block, _)| *block).collect();
+                        overdue.iter().for_each(|&block| prompt[block] = false);
+                        break;
+                    }
+                }
+            }
+        }
+    }
+
+    /// Prefers prompt blocks, then slow ones. An owed block comes last: it may
+    /// be there after all, and its checksums decide.
+    fn choose(&self, wanted: &[usize], prompt: &[bool]) -> Option<Route> {
+        let (stripe, disks) = (self.stripe, &self.fetcher.disks);
+        let among = |test: &dyn Fn(usize, MemberId) -> bool| {
+            let blocks = stripe.members.iter().enumerate();
+            let usable: Vec<bool> = blocks
+                .map(|(block, &member)| !self.failed[block] && test(block, member))
+                .collect();
+            Route::find(stripe, wanted, &usable)
+        };
+        among(&|block, _| prompt[block]).or_else(|| {
+            let readable = disks.readable();
+            among(&|_, member| (readable - stripe.owed).contains(member))
+                .or_else(|| among(&|_, member| readable.contains(member)))
+        })
+    }
+
+    fn ask(&mut self, reads: &[usize]) {
+        let stripe = self.stripe;
+        let new: Vec<usize> = reads
+            .iter()
+            .copied()
+            .filter(|sub| !self.pieces.contains_key(sub) && self.asked.insert(*sub))
+            .collect();
+        for subs in new.chunk_by(|a, b| stripe.block_of(*a) == stripe.block_of(*b)) {
+            let index = stripe.block_of(subs[0]);
+            let Some(disk) = self.fetcher.disks.get(stripe.members[index]) else {
+                self.failed[index] = true;
+                continue;
+            };
+            self.read_bytes += (subs.len() * self.range.len()) as u64;
+            let (block, subs, range) =
+                (Block::of(stripe, index), subs.to_vec(), self.range.clone());
+            let (sub_len, alpha) = (stripe.sub_len(), stripe.code.alpha());
+            let (trailers, source) = (self.fetcher.trailers.clone(), disk.clone());
+            let began = Instant::now();
+            disk.submit(&mut self.batch, (index, disk.clone()), move |dir| {
+                let mut pieces = Pieces::new();
+                // Whole sub-blocks that adjoin are one read.
+                for run in subs.chunk_by(|a, b| range.len() == sub_len && a + 1 == *b) {
+                    let start = run[0] % alpha * sub_len + range.start;
+                    let mut bytes =
+                        block.read(dir, start..start + run.len() * range.len(), &trailers)?;
+                    pieces.extend(run.iter().map(|&sub| (sub, bytes.split_to(range.len()))));
+                }
+                source.note_read(began.elapsed());
+                Ok(pieces)
+            });
+        }
+    }
+
+    fn note_failure(&mut self, block: usize, disk: &Disk, error: &io::Error) {
+        self.failed[block] = true;
+        let expected =
+            self.stripe.owed.contains(disk.member) || error.kind() == io::ErrorKind::TimedOut;
+        if !expected && disk.is_readable() && self.fetcher.suspect(self.stripe.id, disk.member) {
+            log::warn!(
+                "disk {}: block of stripe {}: {error}",
+                disk.name(),
+                self.stripe.id
+            );
+            disk.read_failed(error);
+        }
+    }
+
+    fn finish(&mut self, route: &Route) -> Fetched {
+        let mut pieces = std::mem::take(&mut self.pieces);
+        if let Some(plan) = &route.plan {
+            let len = self.range.len();
+            let mut out = Buf::new(plan.outputs().len() * len);
+            let inputs: Vec<&[u8]> = plan.inputs().iter().map(|sub| &pieces[sub][..]).collect();
+            let mut outputs: Vec<&mut [u8]> = out.chunks_mut(len).collect();
+            plan.run(&inputs, &mut outputs)
+                .expect("the pieces follow the plan");
+            let mut out = out.freeze();
+            pieces.extend(plan.outputs().iter().map(|&sub| (sub, out.split_to(len))));
+            let baseline =
+                self.stripe.code.k() * plan.outputs().len().min(self.stripe.code.alpha());
+            let saved = baseline.saturating_sub(plan.inputs().len()) * len;
+            self.fetcher.saved_bytes.fetch_add(saved as u64, Relaxed);
+        }
+        Fetched {
+            pieces,
+            read_bytes: self.read_bytes,
+            reconstructed: route.plan.is_some(),
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! Paths, sizes and counts as text for people.
+
+use std::fmt::Write;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+/// File name bytes as one line of text. Backslashes, control characters and
+/// bytes that are not UTF-8 are escaped, so no name can forge output.
+pub fn name(bytes: &[u8]) -> String {
+    let mut out = String::new();
+    let escape = |out: &mut String, bytes: &[u8]| {
+        for byte in bytes {
+            let _ = write!(out, "\\x{byte:02x}");
+        }
+    };
+    for chunk in bytes.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            match c {
+                '\\' => out.push_str("\\\\"),
+                c if c.is_control() => escape(&mut out, c.encode_utf8(&mut [0; 4]).as_bytes()),
+                c => out.push(c),
+            }
+        }
+        escape(&mut out, chunk.invalid());
+    }
+    out
+}
+
+pub fn path(path: &Path) -> String {
+    name(path.as_os_str().as_bytes())
+}
+
+/// Text from [`name`] as one word that bash reads back as the original bytes.
+pub fn shell_word(text: &str) -> String {
+    let plain = |c: char| c.is_alphanumeric() || "/._-+:=@,".contains(c);
+    if !text.is_empty() && text.chars().all(plain) {
+        text.to_owned()
+    } else if text.contains(['\\', '\'']) {
+        format!("$'{}'", text.replace('\'', "\\'"))
+    } else {
+        format!("'{text}'")
+    }
+}
+
+pub fn size(bytes: u64) -> String {
+    const UNITS: [&str; 6] = ["KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
+    match bytes.max(1).ilog2() as usize / 10 {
+        0 => format!("{bytes} B"),
+        unit => format!(
+            "{:.1} {}",
+            bytes as f64 / (1u64 << (10 * unit)) as f64,
+            UNITS[unit - 1]
+        ),
+    }
+}
+
+/// "1 disk", "2 disks".
+pub fn count(number: impl TryInto<u64>, noun: &str) -> String {
+    let number = number.try_into().unwrap_or(0);
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+pub fn list<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
+    items
+        .into_iter()
+        .map(|item| item.to_string())
+        .collect::<Vec<_>>()
+        .join(", ")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_stay_one_line_of_text() {
+        assert_eq!(name("café 1.jpg".as_bytes()), "café 1.jpg");
+        assert_eq!(name(b"a\nb\x1b[31m\xff\\"), "a\\x0ab\\x1b[31m\\xff\\\\");
+    }
+
+    #[test]
+    fn shell_words_are_quoted_only_when_needed() {
+        assert_eq!(shell_word("/mnt/d1"), "/mnt/d1");
+        assert_eq!(shell_word("/mnt/my disk"), "'/mnt/my disk'");
+        assert_eq!(shell_word(&name(b"it's\xff")), "$'it\\'s\\xff'");
+    }
+
+    #[test]
+    fn sizes_use_binary_units() {
+        assert_eq!(
+            [0, 1023, 1536, 8 << 20].map(size),
+            ["0 B", "1023 B", "1.5 KiB", "8.0 MiB"]
+        );
+        assert_eq!(size(u64::MAX), "16.0 EiB");
+    }
+}

@@ -1,0 +1,207 @@
+//! Checking the tables against each other, on a snapshot and in bounded memory.
+//!
+//! Where two tables must hold the same facts, each side adds up hashes of its
+//! facts, and the sums must agree.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+
+use crate::error::{Error, Result};
+use crate::meta::Store;
+use crate::meta::tables::{
+    Backrefs, Counters, DiskUsage, Extents, Inodes, Layouts, Listings, Names, Orphans, ROOT,
+    Stripes, Symlinks, Table, Worklists, Xattrs,
+};
+use crate::pool::{Pool, Span, worklists};
+use crate::stripe::block;
+use crate::wire;
+
+const EXAMPLES: usize = 20;
+
+#[derive(Debug, Default)]
+pub struct Problems {
+    pub count: u64,
+    pub examples: Vec<String>,
+}
+
+struct Audit<'a> {
+    pool: &'a Pool,
+    store: &'a Store,
+    problems: Problems,
+    /// By what is being compared. Each must end at zero.
+    balances: BTreeMap<&'static str, u64>,
+}
+
+impl Audit<'_> {
+    fn require(&mut self, holds: bool, problem: impl FnOnce() -> String) {
+        self.problems.count += u64::from(!holds);
+        if !holds && self.problems.examples.len() < EXAMPLES {
+            self.problems.examples.push(problem());
+        }
+    }
+
+    /// Books `amount` of `fact` on one side of a comparison.
+    fn claim(&mut self, what: &'static str, fact: impl Serialize, amount: u64) {
+        let weight = xxhash_rust::xxh3::xxh3_64(&wire::encode(&fact)) | 1;
+        let balance = self.balances.entry(what).or_default();
+        *balance = balance.wrapping_add(weight.wrapping_mul(amount));
+    }
+
+    /// Books it on the other side.
+    fn confirm(&mut self, what: &'static str, fact: impl Serialize, amount: u64) {
+        self.claim(what, fact, amount.wrapping_neg());
+    }
+
+    fn each<T: Table>(
+        &mut self,
+        mut visit: impl FnMut(&mut Self, T::Key, T::Value) -> Result<()>,
+    ) -> Result<()> {
+        let result = self
+            .store
+            .each::<T>(|key, value| match self.pool.is_stopping() {
+                true => Err(Error::Unavailable("the pool is being unmounted".to_owned())),
+                false => visit(self, key, value),
+            });
+        match result {
+            Err(Error::Corrupt(problem)) => Ok(self.require(false, || problem)),
+            result => result,
+        }
+    }
+
+    fn stripes(&mut self) -> Result<()> {
+        self.each::<Stripes>(|audit, id, record| {
+            audit.claim("live bytes of stripes", id, record.live.into());
+            audit.claim("totals", "live", record.live.into());
+            worklists(&record)
+                .into_iter()
+                .for_each(|list| audit.claim("worklists", (list, id), 1));
+            let Some(placement) = record.placement else {
+                return Ok(());
+            };
+            let sane = audit
+                .pool
+                .view(|state| Ok(state.stripe(id, &placement).is_ok()))?;
+            let members = placement.member_set();
+            audit.require(
+                sane && (1..=placement.len).contains(&record.live)
+                    && (placement.owed - members).is_empty(),
+                || format!("stripe {id} is malformed"),
+            );
+            audit.claim(
+                "totals",
+                "dead",
+                placement.len.saturating_sub(record.live).into(),
+            );
+            for (unit, amount) in [
+                (0u8, 1),
+                (1, block::file_len(placement.block_len as usize) as u64),
+            ] {
+                audit.claim(
+                    "layouts",
+                    ((placement.shape, members, placement.owed), unit),
+                    amount,
+                );
+                members
+                    .iter()
+                    .for_each(|member| audit.claim("disk usage", (member, unit), amount));
+            }
+            Ok(())
+        })?;
+        self.each::<Worklists>(|audit, key, ()| Ok(audit.confirm("worklists", key, 1)))?;
+        self.each::<Layouts>(|audit, key, usage| {
+            audit.confirm("layouts", (key, 0u8), usage.stripes);
+            Ok(audit.confirm("layouts", (key, 1u8), usage.file_bytes))
+        })?;
+        self.each::<DiskUsage>(|audit, member, usage| {
+            audit.confirm("disk usage", (member, 0u8), usage.stripes);
+            Ok(audit.confirm("disk usage", (member, 1u8), usage.file_bytes))
+        })?;
+        let totals = self.store.get_or_default::<Counters>(&())?;
+        self.confirm("totals", "live", totals.live_bytes);
+        self.confirm("totals", "dead", totals.dead_bytes);
+        self.confirm("totals", "inodes", totals.inodes);
+        Ok(())
+    }
+
+    fn extents(&mut self) -> Result<()> {
+        let mut previous = (0, 0);
+        self.each::<Extents>(|audit, (ino, end), extent| {
+            let span = Span::from_row((ino, end), extent)?;
+            audit.require(previous <= (ino, span.start), || {
+                format!("extents of inode {ino} overlap")
+            });
+            previous = (ino, end);
+            let inside = audit
+                .store
+                .get::<Inodes>(&ino)?
+                .is_some_and(|inode| end <= inode.size || inode.trimming);
+            audit.require(inside, || format!("an extent lies outside inode {ino}"));
+            audit.confirm("live bytes of stripes", extent.stripe, extent.len.into());
+            audit.confirm("allocated bytes of files", ino, extent.len.into());
+            Ok(audit.claim("back references", (extent.stripe, ino, end), 1))
+        })?;
+        self.each::<Backrefs>(|audit, key, ()| Ok(audit.confirm("back references", key, 1)))
+    }
+
+    fn files(&mut self) -> Result<()> {
+        self.each::<Inodes>(|audit, ino, inode| {
+            audit.claim("totals", "inodes", 1);
+            audit.claim("allocated bytes of files", ino, inode.allocated);
+            audit.claim("orphans", ino, (inode.nlink == 0 || inode.trimming).into());
+            audit.claim(
+                "symbolic links",
+                ino,
+                (inode.kind() == libc::S_IFLNK).into(),
+            );
+            audit.require(
+                inode.directory.is_some() == (inode.kind() == libc::S_IFDIR),
+                || format!("inode {ino} is of two types"),
+            );
+            match inode.directory {
+                Some(_) if inode.nlink == 0 => {}
+                Some(place) => {
+                    audit.claim("link counts", ino, (ino != ROOT).into());
+                    audit.claim(
+                        "subdirectory counts",
+                        ino,
+                        u64::from(inode.nlink).wrapping_sub(2),
+                    );
+                    audit.confirm("subdirectory counts", place.parent, (ino != ROOT).into());
+                }
+                None => audit.claim("link counts", ino, inode.nlink.into()),
+            }
+            Ok(())
+        })?;
+        self.each::<Listings>(|audit, (dir, cookie), entry| {
+            audit.confirm("link counts", entry.ino, 1);
+            Ok(audit.claim("names", (dir, entry.name, entry.ino, cookie), 1))
+        })?;
+        self.each::<Names>(|audit, (dir, name), link| {
+            Ok(audit.confirm("names", (dir, name, link.ino, link.cookie), 1))
+        })?;
+        self.each::<Orphans>(|audit, ino, ()| Ok(audit.confirm("orphans", ino, 1)))?;
+        self.each::<Symlinks>(|audit, ino, _| Ok(audit.confirm("symbolic links", ino, 1)))?;
+        self.each::<Xattrs>(|audit, (ino, _), _| {
+            let owned = audit.store.get::<Inodes>(&ino)?.is_some();
+            Ok(audit.require(owned, || format!("inode {ino} is gone, but has attributes")))
+        })
+    }
+}
+
+pub fn audit(pool: &Pool) -> Result<Problems> {
+    let store = pool.view(|state| Ok(state.store.clone()))?;
+    let mut audit = Audit {
+        pool,
+        store: &store,
+        problems: Problems::default(),
+        balances: BTreeMap::new(),
+    };
+    audit.stripes()?;
+    audit.extents()?;
+    audit.files()?;
+    for (what, balance) in std::mem::take(&mut audit.balances) {
+        audit.require(balance == 0, || format!("the {what} do not add up"));
+    }
+    Ok(audit.problems)
+}

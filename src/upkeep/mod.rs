@@ -1,0 +1,172 @@
+//! Background jobs: repair, catch-up, rebuild, reshape, rebalance, scrub and cleaning.
+//!
+//! What is left to do follows from the tables, so every job resumes after a
+//! crash by looking. One thread takes one short step at a time, the most urgent first.
+
+mod audit;
+mod jobs;
+mod mend;
+mod pages;
+mod pass;
+mod rebalance;
+mod rebuild;
+mod rescue;
+mod reshape;
+mod scrub;
+mod sweep;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+pub use jobs::{Job, JobKind};
+pub use rescue::lost_files;
+
+use crate::error::Result;
+use crate::fs::Fs;
+use crate::ids::Members;
+use crate::pool::{Flush, Pool, Thrift, Turn};
+
+const POLL: Duration = Duration::from_millis(50);
+/// The cleaner waits for this much quiet, so that it does not chase a writer.
+const CLEAN_AFTER: Duration = Duration::from_secs(3);
+
+pub struct Upkeep {
+    fs: Arc<Fs>,
+    progress: Mutex<Progress>,
+    board: Mutex<jobs::Board>,
+}
+
+/// Where the jobs are. None of it needs to survive a restart.
+#[derive(Default)]
+struct Progress {
+    sweep: sweep::Sweep,
+    pages: pages::PageCheck,
+    rebuild: pass::Pass,
+    reshape: pass::Pass,
+    scrub: scrub::Scrub,
+    last_commit: Option<Instant>,
+    /// How things stood when there last was nothing to do.
+    idle_at: Option<(u64, Members, Members, Members, Thrift)>,
+}
+
+impl Upkeep {
+    pub fn new(fs: Arc<Fs>) -> Arc<Upkeep> {
+        Arc::new(Upkeep {
+            fs,
+            progress: Mutex::default(),
+            board: Mutex::default(),
+        })
+    }
+
+    fn pool(&self) -> &Pool {
+        &self.fs.pool
+    }
+
+    /// Takes steps until the pool stops. While programs use the pool, jobs get
+    /// at most a third of the time.
+    pub fn run(&self) {
+        let (pool, mut backoff) = (self.pool(), Duration::from_secs(1));
+        while !pool.is_stopping() {
+            let began = Instant::now();
+            let thrift = if pool.quiet_for() >= CLEAN_AFTER {
+                Thrift::Idle
+            } else {
+                Thrift::Busy
+            };
+            let step = if pool.jobs_are_held() {
+                Ok(false)
+            } else {
+                self.step(thrift)
+            };
+            self.board.lock().failure = step.as_ref().err().map(ToString::to_string);
+            let pause = match step {
+                Ok(true) if pool.quiet_for() < began.elapsed() => {
+                    (2 * began.elapsed()).min(Duration::from_secs(2))
+                }
+                Ok(true) => Duration::ZERO,
+                Ok(false) => POLL,
+                Err(error) => {
+                    log::warn!("a background job will be tried again: {error}");
+                    backoff = (2 * backoff).min(Duration::from_secs(60));
+                    backoff
+                }
+            };
+            let until = Instant::now() + pause;
+            while Instant::now() < until && !pool.is_stopping() {
+                std::thread::sleep(POLL.min(pause));
+            }
+        }
+    }
+
+    /// Does a little of the most urgent job. Returns whether there was one.
+    pub fn step(&self, thrift: Thrift) -> Result<bool> {
+        let (pool, progress) = (self.pool(), &mut *self.progress.lock());
+        let (writable, version, unswept) = pool.view(|state| {
+            Ok((
+                state.read_only.is_none(),
+                state.store.version(),
+                state.unswept,
+            ))
+        })?;
+        if !writable {
+            return Ok(false);
+        }
+        let standing = (
+            version,
+            pool.disks.readable(),
+            pool.disks.writable(),
+            unswept,
+            thrift,
+        );
+        let suspects =
+            pool.cache.fetcher.first_suspect().is_some() || !pool.mirror.suspects().is_empty();
+        let waiting = self.board.lock().is_waiting();
+        if self.fs.free_orphans()? {
+            return Ok(true);
+        } else if progress.idle_at.take() == Some(standing) && !suspects && !waiting {
+            progress.idle_at = Some(standing);
+            return Ok(false);
+        }
+
+        let turn = pool.turn();
+        let worked = mend::heal(pool, &turn)?
+            || progress.pages.heal(pool)?
+            || progress.sweep.step(pool, &turn)?
+            || pool.clean(&turn, Thrift::Busy)?
+            || self.rebuild(&turn, &mut progress.rebuild)?
+            || pool.dismiss_drained(&turn)?
+            || rebalance::step(pool, &turn)?
+            || self.reshape(&turn, &mut progress.reshape)?
+            || progress.scrub.step(pool, &turn)?;
+        let worked = worked || (thrift != Thrift::Busy && pool.clean(&turn, thrift)?);
+        if worked {
+            self.settle(&turn, progress)?;
+            return Ok(true);
+        }
+        drop(turn);
+        // It reads only tables, and for long, so it does without the turn.
+        if progress.scrub.conclude(pool)? {
+            return Ok(true);
+        }
+        progress.idle_at = Some(standing);
+        Ok(false)
+    }
+
+    /// Commits a step and frees what it left. A commit cuts a writer's stripe
+    /// short, so beside one it is made only now and then.
+    fn settle(&self, turn: &Turn<'_>, progress: &mut Progress) -> Result<()> {
+        let (pool, second) = (self.pool(), Duration::from_secs(1));
+        if pool.quiet_for() > second / 5
+            || progress
+                .last_commit
+                .is_none_or(|last| last.elapsed() > second)
+            || pool.is_simulated()
+        {
+            pool.commit(Flush::Changes)?;
+            progress.last_commit = Some(Instant::now());
+        }
+        pool.collect_all(turn)
+    }
+}

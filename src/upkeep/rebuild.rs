@@ -1,0 +1,92 @@
+//! Bringing every stripe back to n blocks on active disks: the rebuild after
+//! `replace`, the drain after `remove`, and the catch-up of a disk that was away.
+
+use super::mend::{self, Order};
+use super::pass::{self, Conditions, Pass, SCAN};
+use super::{JobKind, Upkeep};
+use crate::error::Result;
+use crate::ids::StripeId;
+use crate::meta::tables::{Placement, worklist};
+use crate::pool::{Health, Pool, State, Turn};
+
+/// Bytes owed to disks that can take them.
+pub fn catch_up_bytes(pool: &Pool, health: &Health) -> u64 {
+    let writable = pool.disks.writable();
+    health
+        .owed_bytes
+        .iter()
+        .filter(|(member, _)| writable.contains(**member))
+        .map(|(_, bytes)| bytes)
+        .sum()
+}
+
+pub fn conditions(pool: &Pool, state: &State, health: &Health) -> Result<Conditions> {
+    Conditions::now(
+        pool,
+        state,
+        health
+            .leaving_bytes
+            .saturating_add(catch_up_bytes(pool, health)),
+    )
+}
+
+fn owed_from(
+    state: &State,
+    first: StripeId,
+) -> Result<(Vec<(StripeId, Placement)>, Option<StripeId>)> {
+    let ids = state.listed(worklist::OWED..worklist::OWED + 1, first, SCAN)?;
+    let next = ids
+        .last()
+        .filter(|last| ids.len() == SCAN && **last != StripeId::MAX)
+        .map(|last| last.next());
+    let placed = ids.into_iter().filter_map(|id| {
+        state
+            .placement(id)
+            .map(|found| Some((id, found?)))
+            .transpose()
+    });
+    Ok((placed.collect::<Result<_>>()?, next))
+}
+
+impl Upkeep {
+    pub(super) fn rebuild(&self, turn: &Turn<'_>, pass: &mut Pass) -> Result<bool> {
+        let pool = self.pool();
+        let found = pool.view(|state| {
+            let health = state.health()?;
+            let whole_table = health.leaving_bytes > 0 || state.has_lost_stripes()?;
+            if !whole_table && catch_up_bytes(pool, &health) == 0 {
+                *pass = Pass::default();
+                return Ok(None);
+            }
+            let Some(first) = pass.position(conditions(pool, state, &health)?) else {
+                return Ok(None);
+            };
+            let (stripes, mut next) = if whole_table {
+                pass::sealed_from(state, first, SCAN)?
+            } else {
+                owed_from(state, first)?
+            };
+            let (mut rooms, mut orders) = (state.rooms()?, Vec::new());
+            for (id, placement) in stripes {
+                if mend::is_enough(&orders) {
+                    next = Some(id);
+                    break;
+                }
+                orders.extend(Order::due(
+                    state,
+                    &mut rooms,
+                    id,
+                    &placement,
+                    &mut pass.cramped,
+                )?);
+            }
+            Ok(Some((orders, next)))
+        })?;
+        if let Some((orders, next)) = &found {
+            let progressed = mend::mend(pool, turn, orders)?;
+            pass.advance(pool, *next, progressed)?;
+        }
+        self.board.lock().set_stuck(JobKind::Rebuild, pass.stuck);
+        Ok(found.is_some())
+    }
+}

@@ -1,0 +1,213 @@
+//! Reading everything, to find damage while it can still be repaired.
+//!
+//! In order: every block file, each disk's copy of the metadata, and the tables
+//! against each other.
+
+use bytes::Bytes;
+
+use super::pages::PageCheck;
+use super::{Upkeep, audit, mend, pass};
+use crate::buf::Buf;
+use crate::disk::Batch;
+use crate::error::Result;
+use crate::ids::{Members, StripeId};
+use crate::meta::tables::{Counters, Jobs, ScrubReport, Time};
+use crate::pool::{Flush, Pool, Turn};
+use crate::stripe::block::{self, Block};
+use crate::stripe::{self, Stripe};
+
+const STEP_BYTES: u64 = 256 << 20;
+const STEP_STRIPES: usize = 64;
+
+#[derive(Default)]
+pub struct Scrub {
+    /// Stripes after this one were written since the scrub began.
+    last: Option<StripeId>,
+    /// `None` until the stripes are done.
+    pages: Option<PageCheck>,
+}
+
+impl Upkeep {
+    /// Starts a scrub, unless one is running.
+    pub fn start_scrub(&self) -> Result<()> {
+        self.pool().change(|state| {
+            state.store.edit::<Jobs, _>(&(), |jobs| {
+                if jobs.scrub_cursor.is_none() {
+                    (jobs.scrub_cursor, jobs.scrub) = (Some(StripeId::MIN), ScrubReport::default());
+                }
+            })
+        })?;
+        self.pool().commit(Flush::Seal)
+    }
+}
+
+/// The members whose parity block passes its checksums, but is not the parity of the data.
+fn wrong_parity(stripe: &Stripe, blocks: &[Option<Bytes>]) -> Members {
+    let mut data = Buf::new(stripe.sub_len() * stripe.code.data_sub_blocks());
+    for (into, block) in data.chunks_mut(stripe.block_len()).zip(blocks) {
+        let Some(block) = block else {
+            return Members::NONE;
+        };
+        into.copy_from_slice(&block[..into.len()]);
+    }
+    let differs = |parts: &[Bytes], block: &Bytes| {
+        let mut rest = block.clone();
+        parts.iter().any(|part| rest.split_to(part.len()) != *part)
+    };
+    let encoded = stripe::encode(stripe, &data.freeze());
+    let wrong = (stripe.code.k() - 1..stripe.code.n()).filter(|&index| {
+        blocks[index]
+            .as_ref()
+            .is_some_and(|block| differs(&encoded[index], block))
+    });
+    wrong.map(|index| stripe.members[index]).collect()
+}
+
+fn scrub_stripe(
+    pool: &Pool,
+    turn: &Turn<'_>,
+    stripe: &Stripe,
+    report: &mut ScrubReport,
+) -> Result<()> {
+    let (mut batch, readable) = (Batch::default(), pool.disks.readable() - stripe.owed);
+    for (index, &member) in stripe
+        .members
+        .iter()
+        .enumerate()
+        .filter(|(_, member)| readable.contains(**member))
+    {
+        if let Some(disk) = pool.disks.get(member) {
+            let block = Block::of(stripe, index);
+            disk.submit(&mut batch, (index, disk.clone()), move |dir| {
+                block.read_whole(dir)
+            });
+        }
+    }
+    let (mut blocks, mut bad) = (vec![None; stripe.code.n()], Members::NONE);
+    for ((index, disk), result) in batch {
+        report.checked_bytes += block::file_len(stripe.block_len()) as u64;
+        match result {
+            Ok(block) => blocks[index] = Some(block),
+            Err(error) if disk.is_readable() && error.kind() != std::io::ErrorKind::TimedOut => {
+                log::warn!(
+                    "disk {}: block of stripe {}: {error}",
+                    disk.name(),
+                    stripe.id
+                );
+                disk.read_failed(&error);
+                bad.insert(disk.member);
+            }
+            Err(_) => {}
+        }
+    }
+    for disk in wrong_parity(stripe, &blocks)
+        .iter()
+        .filter_map(|member| pool.disks.get(member))
+    {
+        disk.read_failed(&block::damaged());
+        bad.insert(disk.member);
+    }
+    if !bad.is_empty() || blocks.into_iter().flatten().count() < stripe.code.k() {
+        let repaired = mend::repair(pool, turn, stripe.id, bad)?;
+        report.repaired += repaired.len() as u64;
+        report.unrepaired += (bad - repaired).len() as u64;
+    }
+    Ok(())
+}
+
+fn record(pool: &Pool, cursor: StripeId, found: &ScrubReport) -> Result<()> {
+    pool.change(|state| {
+        state.store.edit::<Jobs, _>(&(), |jobs| {
+            jobs.scrub_cursor = Some(cursor);
+            jobs.scrub.add(found);
+        })
+    })
+}
+
+fn cursor(pool: &Pool) -> Result<Option<StripeId>> {
+    Ok(pool
+        .view(|state| state.store.get_or_default::<Jobs>(&()))?
+        .scrub_cursor)
+}
+
+impl Scrub {
+    /// Checks some stripes or some pages. Returns whether there were any left.
+    pub fn step(&mut self, pool: &Pool, turn: &Turn<'_>) -> Result<bool> {
+        let Some(first) = cursor(pool)? else {
+            return Ok(false);
+        };
+        let mut found = ScrubReport::default();
+        let next = match &mut self.pages {
+            _ if first != StripeId::MAX => self.stripes(pool, turn, first, &mut found)?,
+            Some(pages) if pages.is_done() => return Ok(false),
+            Some(pages) => {
+                (found.repaired, found.unrepaired) = pages.step(pool);
+                first
+            }
+            None => {
+                found.repaired = pool.verify_heads()?.len() as u64;
+                self.pages = Some(PageCheck::of(Members::ALL));
+                first
+            }
+        };
+        record(pool, next, &found).map(|()| true)
+    }
+
+    fn stripes(
+        &mut self,
+        pool: &Pool,
+        turn: &Turn<'_>,
+        first: StripeId,
+        found: &mut ScrubReport,
+    ) -> Result<StripeId> {
+        let (newest, (stripes, next)) = pool.view(|state| {
+            let serial = state
+                .store
+                .get_or_default::<Counters>(&())?
+                .last_stripe_serial;
+            Ok((
+                StripeId::new(state.epoch, serial),
+                pass::sealed_from(state, first, STEP_STRIPES)?,
+            ))
+        })?;
+        let last = *self.last.get_or_insert(newest);
+        for (id, placement) in stripes {
+            if id > last {
+                return Ok(StripeId::MAX);
+            } else if found.checked_bytes >= STEP_BYTES {
+                return Ok(id);
+            }
+            // A record that makes no sense is for the audit to count.
+            if let Ok(stripe) = pool.view(|state| state.stripe(id, &placement)) {
+                scrub_stripe(pool, turn, &stripe, found)?;
+            }
+        }
+        Ok(next.unwrap_or(StripeId::MAX))
+    }
+
+    /// Audits the tables and ends the scrub, if nothing else is left of it.
+    pub fn conclude(&mut self, pool: &Pool) -> Result<bool> {
+        if !self.pages.as_ref().is_some_and(PageCheck::is_done) {
+            return Ok(false);
+        }
+        let problems = audit::audit(pool)?;
+        problems
+            .examples
+            .iter()
+            .for_each(|problem| log::error!("the metadata is inconsistent: {problem}"));
+        pool.change(|state| {
+            state.store.edit::<Jobs, _>(&(), |jobs| {
+                let report = ScrubReport {
+                    finished: Time::now().seconds as u64,
+                    inconsistencies: problems.count,
+                    ..jobs.scrub
+                };
+                (jobs.scrub_cursor, jobs.scrub, jobs.last_scrub) =
+                    (None, ScrubReport::default(), Some(report));
+            })
+        })?;
+        *self = Scrub::default();
+        pool.save_faults()?;
+        pool.commit(Flush::Changes).map(|()| true)
+    }
+}

@@ -1,0 +1,171 @@
+//! Comparing a disk's block files with the tables, after a crash or an absence.
+//!
+//! Files that nothing refers to become garbage. Blocks that are not there become owed.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::{self, ErrorKind};
+
+use super::pass;
+use crate::disk::{Batch, Dir};
+use crate::error::Result;
+use crate::ids::{Members, StripeId};
+use crate::meta::tables::{Placement, Stripes};
+use crate::pool::{Pool, State, Turn};
+use crate::stripe::block::{self, BLOCKS_DIR, RUN};
+
+#[derive(Default)]
+pub struct Sweep {
+    /// The directories left to do, each with the first ids of its runs of stripes.
+    directories: BTreeMap<String, Vec<StripeId>>,
+}
+
+fn list(dir: &Dir<'_>, directory: &str) -> io::Result<Vec<String>> {
+    match dir.list(directory) {
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            dir.size(BLOCKS_DIR).map(|_| Vec::new())
+        }
+        result => result,
+    }
+}
+
+/// Lists `directory` on the members being swept, and deletes half-written blocks in it.
+fn listings(pool: &Pool, directory: &str) -> Result<Vec<(Members, Vec<String>)>> {
+    let (mut batch, members) = (
+        Batch::default(),
+        pool.view(|state| Ok(state.sweeping))? & pool.disks.writable(),
+    );
+    for disk in members.iter().filter_map(|member| pool.disks.get(member)) {
+        let directory = directory.to_owned();
+        disk.submit(&mut batch, disk.clone(), move |dir| {
+            let names = list(dir, &directory)?;
+            let drafts: Vec<_> = names
+                .iter()
+                .filter(|name| name.ends_with(block::DRAFT))
+                .collect();
+            drafts
+                .iter()
+                .try_for_each(|name| dir.remove(&format!("{directory}/{name}")))?;
+            if drafts.is_empty() {
+                Ok(names)
+            } else {
+                dir.sync_dir(&directory).map(|()| names)
+            }
+        });
+    }
+    // A disk that fails drops out, and is swept again when it rejoins.
+    let listing = |(disk, names): (std::sync::Arc<crate::disk::Disk>, io::Result<_>)| {
+        Some((
+            Members::of(disk.member),
+            names.inspect_err(|error| disk.write_failed(error)).ok()?,
+        ))
+    };
+    let found: Vec<_> = batch.filter_map(listing).collect();
+    let answered = found
+        .iter()
+        .fold(Members::NONE, |all, (member, _)| all | *member);
+    pool.change(|state| Ok(state.sweeping = state.sweeping & answered))?;
+    Ok(found)
+}
+
+fn run_at(state: &State, first: StripeId) -> Result<Vec<(StripeId, Placement)>> {
+    let mut stripes = pass::sealed_from(state, first, RUN as usize)?.0;
+    stripes.retain(|(id, _)| id.0 / RUN == first.0 / RUN);
+    Ok(stripes)
+}
+
+impl Sweep {
+    pub fn step(&mut self, pool: &Pool, _turn: &Turn<'_>) -> Result<bool> {
+        match self.directories.first_key_value() {
+            Some((directory, runs)) => {
+                Sweep::compare(pool, directory, runs)?;
+                self.directories.pop_first();
+            }
+            None if (pool.view(|state| Ok(state.unswept))? & pool.disks.writable()).is_empty() => {
+                return Ok(false);
+            }
+            None => self.directories = Sweep::begin(pool)?,
+        }
+        if self.directories.is_empty() {
+            pool.change(|state| {
+                Ok(state.unswept = state.unswept - std::mem::take(&mut state.sweeping))
+            })?;
+        }
+        Ok(true)
+    }
+
+    fn begin(pool: &Pool) -> Result<BTreeMap<String, Vec<StripeId>>> {
+        pool.change(|state| Ok(state.sweeping = state.unswept & pool.disks.writable()))?;
+        let mut directories = BTreeMap::<_, Vec<_>>::new();
+        for name in listings(pool, BLOCKS_DIR)?
+            .into_iter()
+            .flat_map(|(_, names)| names)
+        {
+            if name.len() == 2 && u8::from_str_radix(&name, 16).is_ok() {
+                directories
+                    .entry(format!("{BLOCKS_DIR}/{name}"))
+                    .or_default();
+            }
+        }
+        let mut from = Some(0);
+        while let Some(first) = from
+            && let Some((id, _)) = pool
+                .view(|state| {
+                    state
+                        .store
+                        .scan::<Stripes>(StripeId(first)..=StripeId::MAX, 1)
+                })?
+                .pop()
+        {
+            directories
+                .entry(block::directory(id))
+                .or_default()
+                .push(id);
+            from = (id.0 / RUN * RUN).checked_add(RUN);
+        }
+        Ok(directories)
+    }
+
+    fn compare(pool: &Pool, directory: &str, runs: &[StripeId]) -> Result<()> {
+        // The tables first: a stripe that is sealed after the listing is not missing.
+        let mut expected = BTreeMap::new();
+        for &first in runs {
+            let stripes = pool.view(|state| run_at(state, first))?;
+            expected.extend(
+                stripes
+                    .into_iter()
+                    .map(|(id, placement)| (id, (placement.member_set(), placement.owed))),
+            );
+        }
+        for (member, names) in listings(pool, directory)? {
+            let parse = |name: &String| {
+                u64::from_str_radix(name, 16)
+                    .ok()
+                    .filter(|_| name.len() == 16)
+                    .map(StripeId)
+            };
+            let found: BTreeSet<StripeId> = names.iter().filter_map(parse).collect();
+            pool.change(|state| {
+                for &id in &found {
+                    state.discard(
+                        id,
+                        member
+                            - expected
+                                .get(&id)
+                                .map_or(Members::NONE, |(members, _)| *members),
+                        0,
+                    );
+                }
+                for (&id, (members, owed)) in expected.iter().filter(|(id, _)| !found.contains(id))
+                {
+                    if !(member & (*members - *owed)).is_empty() {
+                        state.edit_placement(id, |placement| {
+                            placement.owed = placement.owed | member
+                        })?;
+                    }
+                }
+                Ok(())
+            })?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,102 @@
+//! The one place where values become bytes, and the frame that protects them.
+//!
+//! Values use bincode's fixed-width little-endian encoding. Labels, state files
+//! and journal records are frames: a 32-byte header, then a payload. The header
+//! is the same in every format version, so a newer pool is told from a damaged one.
+
+use bincode::config::{self, Config};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use xxhash_rust::xxh3::xxh3_64;
+
+pub const FORMAT_VERSION: u32 = 1;
+/// Feature bits that this release understands. Any other bit refuses the pool.
+const KNOWN_FEATURES: u32 = 0;
+pub const HEADER_LEN: usize = 32;
+const VALUE_LIMIT: usize = 1 << 20;
+
+pub type Magic = [u8; 8];
+
+fn encoding() -> impl Config {
+    config::legacy().with_limit::<VALUE_LIMIT>()
+}
+
+pub fn append<T: Serialize>(out: &mut Vec<u8>, value: &T) {
+    bincode::serde::encode_into_std_write(value, out, encoding())
+        .expect("plain data encodes into a vector");
+}
+
+pub fn encode<T: Serialize>(value: &T) -> Vec<u8> {
+    let mut out = Vec::with_capacity(32);
+    append(&mut out, value);
+    out
+}
+
+/// Decodes one value from the front of `input`, and steps past it.
+pub fn take<T: DeserializeOwned>(input: &mut &[u8]) -> Option<T> {
+    let (value, used) = bincode::serde::decode_from_slice(input, encoding()).ok()?;
+    *input = &input[used..];
+    Some(value)
+}
+
+pub fn decode<T: DeserializeOwned>(mut input: &[u8]) -> Option<T> {
+    take(&mut input).filter(|_| input.is_empty())
+}
+
+pub fn crc(bytes: &[u8]) -> u32 {
+    crc_fast::crc32_iscsi(bytes)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FrameError {
+    Damaged,
+    Newer { version: u32, features: u32 },
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Header {
+    pub payload_len: usize,
+    /// Hash of the payload, which also chains journal records.
+    pub hash: u64,
+}
+
+/// Frames `payload`, and returns the frame with the payload's hash.
+pub fn frame(magic: Magic, payload: &[u8]) -> (Vec<u8>, u64) {
+    let hash = xxh3_64(payload);
+    let mut out = encode(&(
+        magic,
+        FORMAT_VERSION,
+        KNOWN_FEATURES,
+        payload.len() as u32,
+        hash,
+    ));
+    let check = crc(&out);
+    append(&mut out, &check);
+    out.extend_from_slice(payload);
+    (out, hash)
+}
+
+pub fn header(magic: Magic, bytes: &[u8]) -> Result<Header, FrameError> {
+    let bytes = bytes.get(..HEADER_LEN).ok_or(FrameError::Damaged)?;
+    let (found, version, features, len, hash, check): (Magic, u32, u32, u32, u64, u32) =
+        decode(bytes).ok_or(FrameError::Damaged)?;
+    if found != magic || check != crc(&bytes[..HEADER_LEN - 4]) || version == 0 {
+        return Err(FrameError::Damaged);
+    }
+    if version > FORMAT_VERSION || features & !KNOWN_FEATURES != 0 {
+        return Err(FrameError::Newer { version, features });
+    }
+    Ok(Header {
+        payload_len: len as usize,
+        hash,
+    })
+}
+
+/// Returns the verified payload of the frame at the start of `bytes`, and its hash.
+pub fn unframe(magic: Magic, bytes: &[u8]) -> Result<(&[u8], u64), FrameError> {
+    let header = header(magic, bytes)?;
+    match bytes[HEADER_LEN..].get(..header.payload_len) {
+        Some(payload) if xxh3_64(payload) == header.hash => Ok((payload, header.hash)),
+        _ => Err(FrameError::Damaged),
+    }
+}

@@ -1,0 +1,7 @@
+//! Tests of the `regenfs` program on real mounts. They need FUSE.
+//!
+//! Tests that need root as well are marked `#[ignore = "needs root"]`. As root,
+//! `cargo test -- --include-ignored` runs them too.
+
+mod basics;
+mod support;

@@ -1,0 +1,62 @@
+//! Running a program, and asserting on how it ended.
+
+use std::ffi::OsStr;
+use std::process::{Command, Stdio};
+
+#[derive(Debug)]
+pub struct Ran {
+    pub command: String,
+    pub code: Option<i32>,
+    pub out: String,
+    pub err: String,
+}
+
+impl Ran {
+    pub fn of(command: &mut Command) -> Ran {
+        let output = command
+            .stdin(Stdio::null())
+            .output()
+            .unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+        Ran {
+            command: format!("{command:?}"),
+            code: output.status.code(),
+            out: text(&output.stdout),
+            err: text(&output.stderr),
+        }
+    }
+
+    /// Asserts the exit code, and returns standard output.
+    #[track_caller]
+    pub fn exits(self, code: i32) -> String {
+        assert_eq!(
+            self.code,
+            Some(code),
+            "{}\n{}{}",
+            self.command,
+            self.out,
+            self.err
+        );
+        self.out
+    }
+
+    #[track_caller]
+    pub fn ok(self) -> String {
+        self.exits(0)
+    }
+
+    /// Asserts an error whose message contains `cause`.
+    #[track_caller]
+    pub fn refused(self, cause: &str) {
+        assert!(self.err.contains(cause), "no {cause:?} in {self:#?}");
+        self.exits(2);
+    }
+}
+
+pub fn run(program: &str, args: &[&dyn AsRef<OsStr>]) -> Ran {
+    Ran::of(Command::new(program).args(args.iter().map(|arg| arg.as_ref())))
+}
+
+pub fn regenfs(args: &[&dyn AsRef<OsStr>]) -> Ran {
+    run(env!("CARGO_BIN_EXE_regenfs"), args)
+}

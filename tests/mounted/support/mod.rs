@@ -1,0 +1,34 @@
+//! Scratch pools, and running programs on them.
+
+mod command;
+mod pool;
+mod scratch;
+
+use std::time::{Duration, Instant};
+
+pub use command::{Ran, regenfs, run};
+pub use pool::Pool;
+pub use scratch::Scratch;
+
+pub const KIB: usize = 1 << 10;
+pub const MIB: usize = 1 << 20;
+
+/// Bytes that depend only on `seed`.
+pub fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+/// Waits for a condition. The limit only keeps a failure from hanging.
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let began = Instant::now();
+    while !holds() {
+        assert!(
+            began.elapsed() < Duration::from_secs(120),
+            "never happened: {what}"
+        );
+        std::thread::sleep(Duration::from_millis(50));
+    }
+}

@@ -1,0 +1,187 @@
+//! A pool in a scratch directory, with its daemon as a child process.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+
+use serde_json::Value;
+
+use super::{Ran, Scratch, eventually, regenfs};
+
+pub struct Pool {
+    /// The directories that `mount` is given.
+    pub disks: Vec<PathBuf>,
+    pub mountpoint: PathBuf,
+    pub daemon: Option<Child>,
+    pub scratch: Scratch,
+}
+
+impl Pool {
+    /// A mounted pool on plain directories, with small blocks. `options` are for `create`.
+    pub fn new(disks: usize, options: &str) -> Pool {
+        let scratch = Scratch::new();
+        let disks = (0..disks)
+            .map(|slot| scratch.dir(&format!("disk{slot}")))
+            .collect();
+        let small = if options.contains("--block-size") {
+            ""
+        } else {
+            "--block-size 512K"
+        };
+        Pool::on(scratch, disks, &format!("{options} {small}"))
+    }
+
+    /// A mounted pool on loop devices of the given sizes in MiB.
+    pub fn on_loop_disks(sizes: &[u64], options: &str) -> Pool {
+        let scratch = Scratch::new();
+        let disks = sizes
+            .iter()
+            .enumerate()
+            .map(|(slot, &mib)| scratch.loop_disk(&format!("disk{slot}"), mib))
+            .collect();
+        Pool::on(scratch, disks, options)
+    }
+
+    pub fn on(scratch: Scratch, disks: Vec<PathBuf>, options: &str) -> Pool {
+        let mut pool = Pool {
+            mountpoint: scratch.dir("pool"),
+            disks,
+            daemon: None,
+            scratch,
+        };
+        Ran::of(
+            Command::new(env!("CARGO_BIN_EXE_regenfs"))
+                .arg("create")
+                .args(options.split_whitespace())
+                .args(&pool.disks),
+        )
+        .ok();
+        pool.mount();
+        pool
+    }
+
+    pub fn mount(&mut self) {
+        self.mount_with("");
+    }
+
+    pub fn mount_with(&mut self, options: &str) {
+        let log = fs::File::options()
+            .create(true)
+            .append(true)
+            .open(self.scratch.path().join("log"))
+            .unwrap();
+        let mut command = Command::new(env!("CARGO_BIN_EXE_regenfs"));
+        command
+            .args(["mount", "--foreground", "-o", options])
+            .args(&self.disks)
+            .arg(&self.mountpoint);
+        self.daemon = Some(command.stdin(Stdio::null()).stderr(log).spawn().unwrap());
+        eventually("the pool is mounted", || {
+            assert_eq!(
+                self.daemon.as_mut().unwrap().try_wait().unwrap(),
+                None,
+                "the daemon ended"
+            );
+            self.scratch.mounts().contains(&self.mountpoint)
+                && self.run("status", &[]).code != Some(2)
+        });
+    }
+
+    pub fn unmount(&mut self) {
+        self.run("unmount", &[]).ok();
+        assert!(self.daemon.take().unwrap().wait().unwrap().success());
+    }
+
+    /// Also empties every cache.
+    pub fn remount(&mut self) {
+        self.unmount();
+        self.mount();
+    }
+
+    /// Kills the daemon, and leaves its dead mount.
+    pub fn kill(&mut self) {
+        let mut daemon = self.daemon.take().unwrap();
+        daemon.kill().unwrap();
+        daemon.wait().unwrap();
+    }
+
+    /// Runs `regenfs COMMAND MOUNTPOINT ARGS`.
+    pub fn run(&self, command: &str, args: &[&dyn AsRef<OsStr>]) -> Ran {
+        regenfs(&[&[&command as &dyn AsRef<OsStr>, &self.mountpoint], args].concat())
+    }
+
+    pub fn sync(&self) {
+        self.run("sync", &[]).ok();
+    }
+
+    pub fn status(&self) -> Value {
+        let ran = self.run("status", &[&"--json"]);
+        serde_json::from_str(&ran.out).unwrap_or_else(|_| panic!("{ran:#?}"))
+    }
+
+    pub fn wait_until_healthy(&self) {
+        eventually("the pool is healthy", || {
+            self.status()["state"] == "healthy"
+        });
+    }
+
+    pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.mountpoint.join(name)
+    }
+
+    /// The pool's own subdirectory on a disk.
+    pub fn root_of(&self, disk: usize) -> PathBuf {
+        let entries = fs::read_dir(&self.disks[disk])
+            .unwrap()
+            .map(|entry| entry.unwrap().path());
+        entries
+            .into_iter()
+            .find(|path| {
+                path.file_name()
+                    .unwrap()
+                    .as_encoded_bytes()
+                    .starts_with(b"regenfs-")
+            })
+            .unwrap()
+    }
+
+    pub fn block_files(&self, disk: usize) -> Vec<PathBuf> {
+        let list = |dir: PathBuf| {
+            fs::read_dir(dir)
+                .unwrap()
+                .map(|entry| entry.unwrap().path())
+        };
+        let mut files: Vec<_> = list(self.root_of(disk).join("blocks"))
+            .flat_map(list)
+            .collect();
+        files.sort();
+        files
+    }
+
+    /// Takes a plain directory away, and leaves an empty one as an unmounted disk would.
+    pub fn pull(&self, disk: usize) {
+        fs::rename(&self.disks[disk], self.disks[disk].with_extension("away")).unwrap();
+        fs::create_dir(&self.disks[disk]).unwrap();
+    }
+
+    /// Undoes [`pull`](Self::pull). Fails if anything was made in the empty directory.
+    pub fn plug(&self, disk: usize) {
+        fs::rename(self.disks[disk].with_extension("away"), &self.disks[disk]).unwrap();
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.scratch.path().join("log")).unwrap_or_default()
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("The daemon's log:\n{}", self.log());
+        }
+        if self.daemon.is_some() {
+            self.kill();
+        }
+    }
+}

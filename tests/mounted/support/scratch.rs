@@ -1,0 +1,85 @@
+//! A temporary directory that cleans up what is mounted in it.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use super::run;
+
+pub struct Scratch {
+    dir: tempfile::TempDir,
+}
+
+impl Scratch {
+    pub fn new() -> Scratch {
+        let base = std::env::temp_dir().canonicalize().unwrap();
+        Scratch {
+            dir: tempfile::Builder::new()
+                .prefix("regenfs-test-")
+                .tempdir_in(base)
+                .unwrap(),
+        }
+    }
+
+    pub fn path(&self) -> &Path {
+        self.dir.path()
+    }
+
+    /// A new, empty directory.
+    pub fn dir(&self, name: &str) -> PathBuf {
+        let dir = self.path().join(name);
+        fs::create_dir(&dir).unwrap();
+        dir
+    }
+
+    /// A new directory with an ext4 filesystem of its own, on a loop device.
+    pub fn loop_disk(&self, name: &str, mib: u64) -> PathBuf {
+        let dir = self.dir(name);
+        let image = dir.with_extension("img");
+        fs::File::create(&image)
+            .unwrap()
+            .set_len(mib << 20)
+            .unwrap();
+        run(
+            "mkfs.ext4",
+            &[
+                &"-q",
+                &"-m0",
+                &"-b4096",
+                &"-Elazy_itable_init=0,lazy_journal_init=0",
+                &image,
+            ],
+        )
+        .ok();
+        Scratch::mount_image(&dir);
+        dir
+    }
+
+    /// Mounts a [`loop_disk`](Self::loop_disk) again.
+    pub fn mount_image(dir: &Path) {
+        run("mount", &[&"-oloop", &dir.with_extension("img"), &dir]).ok();
+    }
+
+    /// What is mounted inside, latest first.
+    pub fn mounts(&self) -> Vec<PathBuf> {
+        let table =
+            String::from_utf8_lossy(&fs::read("/proc/self/mountinfo").unwrap()).into_owned();
+        let paths = table
+            .lines()
+            .rev()
+            .filter_map(|line| line.split(' ').nth(4))
+            .map(|path| PathBuf::from(path.replace("\\040", " ")));
+        paths.filter(|path| path.starts_with(self.path())).collect()
+    }
+}
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        for mount in self.mounts() {
+            if super::regenfs(&[&"unmount", &mount]).code != Some(0)
+                && run("umount", &[&"-l", &mount]).code != Some(0)
+            {
+                run("fusermount3", &[&"-uz", &mount]);
+            }
+        }
+    }
+}
