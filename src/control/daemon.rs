@@ -194,7 +194,7 @@ pub fn run(
     server.announce_exit(
         &closed
             .as_ref()
-            .map(|()| ())
+            .copied()
             .map_err(|error| format!("{error:#}")),
     );
     log::info!("unmounted {}", text::path(&server.mountpoint));

@@ -57,7 +57,8 @@ impl MountOptions {
         let mut config = Config::default();
         config.mount_options = vec![
             MountOption::FSName(self.fsname.clone().unwrap_or(SUBTYPE.to_owned())),
-            MountOption::Subtype(SUBTYPE.to_owned()),
+            // fuser passes its own `Subtype` on only when it is not root.
+            MountOption::CUSTOM(format!("subtype={SUBTYPE}")),
             MountOption::DefaultPermissions,
             MountOption::NoAtime,
             either(self.read_only, MountOption::RO, MountOption::RW),

@@ -25,8 +25,9 @@ const SPILL_BYTES: usize = 8 << 20;
 const ENTRY_OVERHEAD: usize = 128;
 const SCAN_BATCH: usize = 1024;
 
-/// New values by key, with `None` for a removal.
-pub type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
+/// A row's new value, or `None` for its removal.
+type Change = Option<Vec<u8>>;
+pub type Changes = BTreeMap<Vec<u8>, Change>;
 type Row<T> = (<T as Table>::Key, <T as Table>::Value);
 type RawRow = Result<(Vec<u8>, Option<Vec<u8>>)>;
 
@@ -123,7 +124,7 @@ pub struct Store {
     journaled_bytes: usize,
     pending_bytes: usize,
     /// What `pending` held for each key that the running operation has set.
-    undo: Vec<(Vec<u8>, Option<Option<Vec<u8>>>)>,
+    undo: Vec<(Vec<u8>, Option<Change>)>,
     /// Counts changes, so a caller can tell whether its own are durable.
     version: u64,
 }

@@ -110,7 +110,7 @@ impl State {
         let taken: Vec<_> = ripe.take(BATCH).map(unneeded).collect::<Result<_>>()?;
         taken
             .iter()
-            .for_each(|(id, _)| drop(self.garbage.entries.remove(id)));
+            .for_each(|(id, _)| _ = self.garbage.entries.remove(id));
         Ok(taken)
     }
 }

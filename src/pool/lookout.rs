@@ -17,10 +17,13 @@ const GLANCE: Duration = Duration::from_millis(250);
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LAST_RETRY: Duration = Duration::from_secs(60);
 
+/// A look into one directory, which may turn up a missing member.
+type Search = Batch<Arc<Drive>, Option<(DiskId, Testimony)>>;
+
 #[derive(Default)]
 pub struct Lookout {
     /// Searches of directories that hold no member, by path.
-    searches: BTreeMap<PathBuf, Batch<Arc<Drive>, Option<(DiskId, Testimony)>>>,
+    searches: BTreeMap<PathBuf, Search>,
     /// For disks that refuse writes: when to try again, and the pause after that.
     retries: BTreeMap<MemberId, (Instant, Duration)>,
     /// Disks whose history is not ours. They are never touched.

@@ -41,7 +41,7 @@ impl Pool {
         install: Install,
     ) -> Result<Members> {
         let padded = stripe.sub_len() * stripe.code.data_sub_blocks();
-        if data.len() != padded || data.as_ptr().addr() % crate::buf::PAGE != 0 {
+        if data.len() != padded || !data.as_ptr().addr().is_multiple_of(crate::buf::PAGE) {
             let mut copy = Buf::new(padded);
             copy[..stripe.len].copy_from_slice(&data[..stripe.len]);
             copy[stripe.len..].fill(0);

@@ -64,7 +64,10 @@ impl Audit<'_> {
                 false => visit(self, key, value),
             });
         match result {
-            Err(Error::Corrupt(problem)) => Ok(self.require(false, || problem)),
+            Err(Error::Corrupt(problem)) => {
+                self.require(false, || problem);
+                Ok(())
+            }
             result => result,
         }
     }
@@ -108,14 +111,19 @@ impl Audit<'_> {
             }
             Ok(())
         })?;
-        self.each::<Worklists>(|audit, key, ()| Ok(audit.confirm("worklists", key, 1)))?;
+        self.each::<Worklists>(|audit, key, ()| {
+            let _: () = audit.confirm("worklists", key, 1);
+            Ok(())
+        })?;
         self.each::<Layouts>(|audit, key, usage| {
             audit.confirm("layouts", (key, 0u8), usage.stripes);
-            Ok(audit.confirm("layouts", (key, 1u8), usage.file_bytes))
+            let _: () = audit.confirm("layouts", (key, 1u8), usage.file_bytes);
+            Ok(())
         })?;
         self.each::<DiskUsage>(|audit, member, usage| {
             audit.confirm("disk usage", (member, 0u8), usage.stripes);
-            Ok(audit.confirm("disk usage", (member, 1u8), usage.file_bytes))
+            let _: () = audit.confirm("disk usage", (member, 1u8), usage.file_bytes);
+            Ok(())
         })?;
         let totals = self.store.get_or_default::<Counters>(&())?;
         self.confirm("totals", "live", totals.live_bytes);
@@ -139,9 +147,13 @@ impl Audit<'_> {
             audit.require(inside, || format!("an extent lies outside inode {ino}"));
             audit.confirm("live bytes of stripes", extent.stripe, extent.len.into());
             audit.confirm("allocated bytes of files", ino, extent.len.into());
-            Ok(audit.claim("back references", (extent.stripe, ino, end), 1))
+            let _: () = audit.claim("back references", (extent.stripe, ino, end), 1);
+            Ok(())
         })?;
-        self.each::<Backrefs>(|audit, key, ()| Ok(audit.confirm("back references", key, 1)))
+        self.each::<Backrefs>(|audit, key, ()| {
+            let _: () = audit.confirm("back references", key, 1);
+            Ok(())
+        })
     }
 
     fn files(&mut self) -> Result<()> {
@@ -175,16 +187,25 @@ impl Audit<'_> {
         })?;
         self.each::<Listings>(|audit, (dir, cookie), entry| {
             audit.confirm("link counts", entry.ino, 1);
-            Ok(audit.claim("names", (dir, entry.name, entry.ino, cookie), 1))
+            let _: () = audit.claim("names", (dir, entry.name, entry.ino, cookie), 1);
+            Ok(())
         })?;
         self.each::<Names>(|audit, (dir, name), link| {
-            Ok(audit.confirm("names", (dir, name, link.ino, link.cookie), 1))
+            let _: () = audit.confirm("names", (dir, name, link.ino, link.cookie), 1);
+            Ok(())
         })?;
-        self.each::<Orphans>(|audit, ino, ()| Ok(audit.confirm("orphans", ino, 1)))?;
-        self.each::<Symlinks>(|audit, ino, _| Ok(audit.confirm("symbolic links", ino, 1)))?;
+        self.each::<Orphans>(|audit, ino, ()| {
+            let _: () = audit.confirm("orphans", ino, 1);
+            Ok(())
+        })?;
+        self.each::<Symlinks>(|audit, ino, _| {
+            let _: () = audit.confirm("symbolic links", ino, 1);
+            Ok(())
+        })?;
         self.each::<Xattrs>(|audit, (ino, _), _| {
             let owned = audit.store.get::<Inodes>(&ino)?.is_some();
-            Ok(audit.require(owned, || format!("inode {ino} is gone, but has attributes")))
+            let _: () = audit.require(owned, || format!("inode {ino} is gone, but has attributes"));
+            Ok(())
         })
     }
 }

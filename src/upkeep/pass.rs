@@ -8,6 +8,9 @@ use crate::pool::{Pool, State};
 /// Records that one step looks at.
 pub const SCAN: usize = 1024;
 
+/// Some stripes, and where the scan would continue.
+pub type Scanned = (Vec<(StripeId, Placement)>, Option<StripeId>);
+
 /// All that decides whether a stuck job could go on.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Conditions {
@@ -77,12 +80,8 @@ impl Pass {
     }
 }
 
-/// The next sealed stripes from `first` on, and where the scan would continue.
-pub fn sealed_from(
-    state: &State,
-    first: StripeId,
-    limit: usize,
-) -> Result<(Vec<(StripeId, Placement)>, Option<StripeId>)> {
+/// The next sealed stripes from `first` on.
+pub fn sealed_from(state: &State, first: StripeId, limit: usize) -> Result<Scanned> {
     let rows = state.store.scan::<Stripes>(first..=StripeId::MAX, limit)?;
     let next = rows
         .last()

@@ -2,11 +2,11 @@
 //! `replace`, the drain after `remove`, and the catch-up of a disk that was away.
 
 use super::mend::{self, Order};
-use super::pass::{self, Conditions, Pass, SCAN};
+use super::pass::{self, Conditions, Pass, SCAN, Scanned};
 use super::{JobKind, Upkeep};
 use crate::error::Result;
 use crate::ids::StripeId;
-use crate::meta::tables::{Placement, worklist};
+use crate::meta::tables::worklist;
 use crate::pool::{Health, Pool, State, Turn};
 
 /// Bytes owed to disks that can take them.
@@ -30,10 +30,7 @@ pub fn conditions(pool: &Pool, state: &State, health: &Health) -> Result<Conditi
     )
 }
 
-fn owed_from(
-    state: &State,
-    first: StripeId,
-) -> Result<(Vec<(StripeId, Placement)>, Option<StripeId>)> {
+fn owed_from(state: &State, first: StripeId) -> Result<Scanned> {
     let ids = state.listed(worklist::OWED..worklist::OWED + 1, first, SCAN)?;
     let next = ids
         .last()

@@ -46,7 +46,10 @@ pub fn rescue(pool: &Pool, turn: &Turn<'_>, order: &Order) -> Result<bool> {
 
     let (mut group, mut room, mut saved) = (Vec::new(), capacity, true);
     let mut save = |group: Vec<Span>| match pool.relocate(turn, group) {
-        Err(Error::NoSpace) => Ok(saved = false),
+        Err(Error::NoSpace) => {
+            let _: () = saved = false;
+            Ok(())
+        }
         result => result.map(drop),
     };
     for mut part in spans

@@ -63,7 +63,10 @@ fn listings(pool: &Pool, directory: &str) -> Result<Vec<(Members, Vec<String>)>>
     let answered = found
         .iter()
         .fold(Members::NONE, |all, (member, _)| all | *member);
-    pool.change(|state| Ok(state.sweeping = state.sweeping & answered))?;
+    pool.change(|state| {
+        let _: () = state.sweeping = state.sweeping & answered;
+        Ok(())
+    })?;
     Ok(found)
 }
 
@@ -87,14 +90,18 @@ impl Sweep {
         }
         if self.directories.is_empty() {
             pool.change(|state| {
-                Ok(state.unswept = state.unswept - std::mem::take(&mut state.sweeping))
+                let _: () = state.unswept = state.unswept - std::mem::take(&mut state.sweeping);
+                Ok(())
             })?;
         }
         Ok(true)
     }
 
     fn begin(pool: &Pool) -> Result<BTreeMap<String, Vec<StripeId>>> {
-        pool.change(|state| Ok(state.sweeping = state.unswept & pool.disks.writable()))?;
+        pool.change(|state| {
+            let _: () = state.sweeping = state.unswept & pool.disks.writable();
+            Ok(())
+        })?;
         let mut directories = BTreeMap::<_, Vec<_>>::new();
         for name in listings(pool, BLOCKS_DIR)?
             .into_iter()

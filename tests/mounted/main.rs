@@ -4,4 +4,5 @@
 //! `cargo test -- --include-ignored` runs them too.
 
 mod basics;
+mod refusals;
 mod support;
