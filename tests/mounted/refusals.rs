@@ -73,17 +73,9 @@ fn create_names_the_nearest_parameters_that_work() {
 fn paths_may_be_relative_linked_and_spaced_and_other_files_are_left_alone() {
     let scratch = Scratch::new();
     let names = ["my disk/", "./b", "link", "d", "e", "f"];
-    [
-        "my disk",
-        "b",
-        "c",
-        "d",
-        "e",
-        "f",
-        "the pool",
-        "b/lost+found",
-    ]
-    .map(|name| scratch.dir(name));
+    for name in "my disk,b,c,d,e,f,the pool,b/lost+found".split(',') {
+        scratch.dir(name);
+    }
     std::os::unix::fs::symlink("c", scratch.path().join("link")).unwrap();
     let inside = |args: &[&[&str]]| {
         Ran::of(
