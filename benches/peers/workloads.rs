@@ -1,0 +1,105 @@
+//! What is measured. Each returns MB per second, or operations per second.
+
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+
+use crate::machine::{scratch_dir, sh};
+use crate::systems::System;
+
+pub const MIB: u64 = 1 << 20;
+const PAGE: u64 = 4096;
+
+pub fn rate(amount: f64, work: impl FnOnce() -> Result<()>) -> Result<f64> {
+    let began = Instant::now();
+    work()?;
+    Ok(amount / began.elapsed().as_secs_f64())
+}
+
+fn noise(len: u64) -> Vec<u8> {
+    let mut bytes = vec![0; len as usize];
+    fastrand::Rng::with_seed(len).fill(&mut bytes);
+    bytes
+}
+
+/// Writes of 1 MiB, then `fsync`.
+pub fn write(path: &Path, mib: u64) -> Result<f64> {
+    let chunk = noise(MIB);
+    rate((mib * MIB) as f64 / 1e6, || {
+        let mut file = File::create(path)?;
+        (0..mib).try_for_each(|_| file.write_all(&chunk))?;
+        Ok(file.sync_all()?)
+    })
+}
+
+/// Reads of 128 KiB, as `cat` makes them.
+pub fn read(path: &Path, mib: u64) -> Result<f64> {
+    let (expected, mut chunk) = (noise(MIB), vec![0; 128 << 10]);
+    let speed = rate((mib * MIB) as f64 / 1e6, || {
+        let mut file = File::open(path)?;
+        Ok((0..mib * 8).try_for_each(|_| file.read_exact(&mut chunk))?)
+    })?;
+    ensure!(expected.ends_with(&chunk), "{path:?} reads back wrong");
+    Ok(speed)
+}
+
+fn at_random_pages(
+    mib: u64,
+    count: u64,
+    mut operation: impl FnMut(u64) -> std::io::Result<()>,
+) -> Result<f64> {
+    let mut random = fastrand::Rng::with_seed(count);
+    rate(count as f64, || {
+        Ok((0..count).try_for_each(|_| operation(random.u64(..mib * MIB / PAGE) * PAGE))?)
+    })
+}
+
+pub fn random_reads(path: &Path, mib: u64, count: u64) -> Result<f64> {
+    let (file, mut page) = (File::open(path)?, [0; PAGE as usize]);
+    at_random_pages(mib, count, |offset| file.read_exact_at(&mut page, offset))
+}
+
+pub fn synced_writes(path: &Path, mib: u64, count: u64) -> Result<f64> {
+    let (file, page) = (File::options().write(true).open(path)?, noise(PAGE));
+    at_random_pages(mib, count, |offset| {
+        file.write_all_at(&page, offset)
+            .and_then(|()| file.sync_all())
+    })
+}
+
+/// An archive of files of 1 to 16 KiB, a hundred to a directory.
+pub fn archive(files: u64) -> Result<PathBuf> {
+    let (dir, mut random) = (scratch_dir()?, fastrand::Rng::with_seed(files));
+    for number in 0..files {
+        let parent = dir.join(format!("tree/{}", number / 100));
+        fs::create_dir_all(&parent)?;
+        fs::write(
+            parent.join(format!("file{number}")),
+            noise(random.u64(1024..=16 << 10)),
+        )?;
+    }
+    sh(r#"cd "$1"; tar cf tree.tar tree; rm -r tree"#, &[&dir])?;
+    Ok(dir.join("tree.tar"))
+}
+
+/// Until the files are durable.
+pub fn untar(system: &dyn System, archive: &Path, files: u64) -> Result<f64> {
+    // Only the writing is to be measured.
+    fs::read(archive)?;
+    rate(files as f64, || {
+        sh(r#"tar xf "$1" -C "$2""#, &[archive, system.root()]).and_then(|_| system.flush())
+    })
+}
+
+pub fn tar(system: &dyn System, files: u64) -> Result<f64> {
+    // Through a pipe, because tar does not read files for /dev/null.
+    rate(files as f64, || {
+        let bytes: u64 = sh(r#"tar cf - -C "$1" tree | wc -c"#, &[system.root()])?.parse()?;
+        ensure!(bytes > files * 1024, "the archive is too short");
+        Ok(())
+    })
+}
