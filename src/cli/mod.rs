@@ -9,6 +9,7 @@ mod extract;
 mod locate;
 mod logging;
 mod mount;
+mod plan;
 mod progress;
 mod remove;
 mod replace;
@@ -71,6 +72,8 @@ enum Command {
     Remove(remove::Args),
     /// Change the number of data or parity blocks, or the code
     Reshape(reshape::Args),
+    /// Compare the layouts for a number of disks, and recommend one
+    Plan(plan::Args),
 }
 
 /// How a command that ran to its end turned out.
@@ -105,6 +108,7 @@ pub fn main() -> ExitCode {
         Command::Add(args) => add::run(args),
         Command::Remove(args) => remove::run(args),
         Command::Reshape(args) => reshape::run(args),
+        Command::Plan(args) => plan::run(args).map(fine),
     };
     match result {
         Ok(Outcome::Fine) => ExitCode::SUCCESS,

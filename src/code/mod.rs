@@ -47,6 +47,7 @@ mod repair;
 mod schedule;
 mod shape;
 mod spec;
+pub(crate) mod survey;
 mod whole;
 
 pub use assignment::Assignment;

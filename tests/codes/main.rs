@@ -3,6 +3,7 @@
 mod assignment;
 mod choosing;
 mod format;
+mod plan_command;
 mod planning;
 mod repairing;
 mod support;

@@ -1,0 +1,123 @@
+//! The layouts worth considering for some disks, with costs counted from their real plans.
+
+use serde::Serialize;
+
+use super::shape::MAX_BLOCKS;
+use super::{Code, CodeError, CodeKind, CodeRequest, CodeSpec};
+
+/// The codes that can read less than Reed-Solomon from local disks.
+const SAVING_KINDS: [CodeKind; 3] = [CodeKind::PmRbt, CodeKind::Clay, CodeKind::Butterfly];
+
+/// With more sub-blocks than this, a rebuild from blocks of the default size is mostly seeks.
+const MAX_ALPHA: usize = 256;
+
+/// One way to use all the disks.
+#[derive(Debug, Serialize)]
+pub struct Layout {
+    /// The code with its parameters, such as `pm-rbt 3+3 (d=5)`.
+    pub name: String,
+    /// The family.
+    pub code: CodeKind,
+    /// Data disks.
+    pub data: usize,
+    /// Parity disks, and so losses survived.
+    pub parity: usize,
+    /// The share of the raw space that holds data.
+    pub usable: f64,
+    /// Bytes read per byte rebuilt, for the average data disk.
+    pub data_rebuild_reads: f64,
+    /// The same for the average parity disk.
+    pub parity_rebuild_reads: f64,
+    /// The most pages read for one page of the first disk, when that disk is missing.
+    pub small_degraded_reads: usize,
+    /// Set in exactly one layout of a survey, whose code is the automatic choice for its parity.
+    pub recommended: bool,
+}
+
+/// With `parity` given, each code that has it. Otherwise the automatic choice and Reed-Solomon
+/// for a few numbers of parity disks.
+pub fn survey(disks: usize, parity: Option<usize>) -> Result<Vec<Layout>, CodeError> {
+    if !(3..=MAX_BLOCKS).contains(&disks) {
+        return Err(CodeError::Impossible(format!(
+            "a layout needs from 3 to {MAX_BLOCKS} disks, not {disks}"
+        )));
+    }
+    if let Some(r) = parity.filter(|r| !(1..disks).contains(r)) {
+        return Err(CodeError::Impossible(format!(
+            "{disks} disks can have from 1 to {} for parity, not {r}",
+            disks - 1
+        )));
+    }
+    let choose = |r: usize, kind| {
+        CodeSpec::choose(&CodeRequest {
+            kind,
+            ..CodeRequest::new(disks - r, r)
+        })
+    };
+    let advised = parity.unwrap_or_else(|| advised_parity(disks));
+    let usual = |r: usize| parity.is_none() && (r <= 4.min(disks / 2) || r == disks / 2);
+
+    let mut layouts = Vec::new();
+    for r in (1..disks).filter(|&r| r == advised || usual(r)) {
+        let mut codes = vec![Code::new(&choose(r, None)?)?];
+        let others = SAVING_KINDS.into_iter().filter(|_| parity.is_some());
+        for kind in others.chain([CodeKind::Rs]) {
+            // A family that does not exist for these numbers is simply not listed.
+            let code = choose(r, Some(kind)).and_then(|spec| Code::new(&spec)).ok();
+            codes.extend(
+                code.filter(|code| code.spec() != codes[0].spec() && code.alpha() <= MAX_ALPHA),
+            );
+        }
+        for (i, code) in codes.iter().enumerate() {
+            layouts.push(measure(code, r == advised && i == 0)?);
+        }
+    }
+    Ok(layouts)
+}
+
+/// A fifth of the disks and at least two, but no more than half. If Reed-Solomon is the best code
+/// there, the least parity up to a third of the disks that has a better one.
+fn advised_parity(disks: usize) -> usize {
+    let least = disks.div_ceil(5).max(2).min(disks / 2);
+    let saves = |&r: &usize| {
+        CodeSpec::choose(&CodeRequest::new(disks - r, r))
+            .is_ok_and(|spec| spec.kind() != CodeKind::Rs)
+    };
+    (least..=disks.div_ceil(3)).find(saves).unwrap_or(least)
+}
+
+fn measure(code: &Code, recommended: bool) -> Result<Layout, CodeError> {
+    let (spec, n, k) = (code.spec(), code.n(), code.k());
+    let mean_reads = |blocks: std::ops::Range<usize>| {
+        let count = blocks.len() as f64;
+        blocks.map(|block| code.repair_reads(block)).sum::<f64>() / count
+    };
+    let all_but_first: Vec<bool> = (0..n).map(|block| block != 0).collect();
+    let mut small_degraded_reads = 0;
+    for index in 0..code.alpha() {
+        let reads = code.plan(&[index], &all_but_first)?.inputs().len();
+        small_degraded_reads = small_degraded_reads.max(reads);
+    }
+    Ok(Layout {
+        name: spec.to_string(),
+        code: spec.kind(),
+        data: k,
+        parity: code.r(),
+        usable: code.data_sub_blocks() as f64 / (n * code.alpha()) as f64,
+        data_rebuild_reads: mean_reads(0..k),
+        parity_rebuild_reads: mean_reads(k..n),
+        small_degraded_reads,
+        recommended,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_advised_parity_grows_with_the_pool() {
+        let disks = [3, 4, 6, 10, 12, 14, 16, 24];
+        assert_eq!(disks.map(advised_parity), [1, 2, 2, 2, 3, 5, 4, 5]);
+    }
+}
