@@ -1,24 +1,52 @@
-//! Where a daemon's messages go.
+//! Where a daemon's messages go. `RUST_LOG` overrides the level.
 
-use log::LevelFilter;
+use std::io::{self, Write};
+use std::os::unix::net::UnixDatagram;
+use std::time::Duration;
 
-/// To standard error. `RUST_LOG` overrides the level.
+use env_logger::{Builder, Env, Target};
+use log::Level;
+
+/// Both syslog daemons and the journal listen here.
+const SYSLOG: &str = "/dev/log";
+
+fn builder() -> Builder {
+    // fuser notes every call that a filesystem leaves to the kernel.
+    Builder::from_env(Env::default().default_filter_or("error,regenfs=info"))
+}
+
 pub fn to_stderr() {
-    env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("info,fuser=error"))
+    builder().format_target(false).init();
+}
+
+pub fn to_syslog() {
+    builder()
+        .target(Target::Pipe(Box::new(Syslog)))
+        .format(|out, record| {
+            let severity = match record.level() {
+                Level::Error => libc::LOG_ERR,
+                Level::Warn => libc::LOG_WARNING,
+                Level::Info => libc::LOG_INFO,
+                Level::Debug | Level::Trace => libc::LOG_DEBUG,
+            };
+            let (priority, pid) = (libc::LOG_DAEMON | severity, std::process::id());
+            write!(out, "<{priority}>regenfs[{pid}]: {}", record.args())
+        })
         .init();
 }
 
-/// To syslog or the journal, if the system has either.
-pub fn to_syslog() {
-    let formatter = syslog::Formatter3164 {
-        facility: syslog::Facility::LOG_DAEMON,
-        hostname: None,
-        process: "regenfs".into(),
-        pid: std::process::id(),
-    };
-    if let Ok(logger) = syslog::unix(formatter)
-        && log::set_boxed_logger(Box::new(syslog::BasicLogger::new(logger))).is_ok()
-    {
-        log::set_max_level(LevelFilter::Info);
+/// Sends each write as one message. It holds no connection, so the listener may
+/// start after the daemon, or restart. One that is stuck does not stop the pool.
+struct Syslog;
+
+impl Write for Syslog {
+    fn write(&mut self, message: &[u8]) -> io::Result<usize> {
+        let socket = UnixDatagram::unbound()?;
+        socket.set_write_timeout(Some(Duration::from_millis(100)))?;
+        socket.send_to(message, SYSLOG)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }

@@ -6,11 +6,15 @@
 mod add;
 mod create;
 mod extract;
+mod fstab;
 mod locate;
 mod logging;
+mod manuals;
 mod mount;
 mod plan;
+mod plumbing;
 mod progress;
+mod prometheus;
 mod remove;
 mod replace;
 mod report;
@@ -93,9 +97,12 @@ impl Outcome {
     }
 }
 
-pub fn main() -> ExitCode {
+fn run() -> anyhow::Result<Outcome> {
     let fine = |()| Outcome::Fine;
-    let result = match Cli::parse().command {
+    if let Some(plumbing) = plumbing::Plumbing::requested() {
+        return plumbing.run().map(fine);
+    }
+    match Cli::parse().command {
         Command::Create(args) => create::run(args).map(fine),
         Command::Mount(args) => mount::run(args).map(fine),
         Command::Unmount(args) => unmount::run(args).map(fine),
@@ -110,7 +117,11 @@ pub fn main() -> ExitCode {
         Command::Reshape(args) => reshape::run(args),
         Command::Plan(args) => plan::run(args).map(fine),
     };
-    match result {
+    match result {}
+}
+
+pub fn main() -> ExitCode {
+    match run() {
         Ok(Outcome::Fine) => ExitCode::SUCCESS,
         Ok(Outcome::NeedsAttention) => ExitCode::from(1),
         Err(error) => {

@@ -3,15 +3,17 @@
 use std::io::{self, BufReader};
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, bail};
 
-use super::{logging, report};
+use super::logging;
 use crate::control::daemon;
+use crate::control::dirs::Dirs;
 use crate::control::options::MountOptions;
 use crate::control::protocol::{self, Answer};
-use crate::control::status::{PoolState, Status};
 
+const EXIT_LIMIT: Duration = Duration::from_secs(5);
 const OPTIONS: &str = "\
 Options for -o:
   ro                 write to no disk
@@ -19,10 +21,16 @@ Options for -o:
   suid, dev, noexec  as for any filesystem; the default is nosuid,nodev,exec
   sync               make every write durable before it returns
   takeover           mount although another host seems to have the pool mounted
+  wait=SECONDS       wait this long for late disks [default: 0; from fstab, 30]
+  alert=PROGRAM      run it on each change of health, with REGENFS_STATE,
+                     REGENFS_MESSAGE and more in its environment
   fsname=NAME        the source that findmnt and df show
 
 Example:
-  regenfs mount -o allow_other /mnt/disk{1..6} /mnt/pool";
+  regenfs mount -o allow_other /mnt/disk{1..6} /mnt/pool
+
+The same in /etc/fstab, with a pattern or with paths between colons:
+  /mnt/disk[1-6]  /mnt/pool  regenfs  allow_other,nofail  0 0";
 
 #[derive(clap::Args)]
 #[command(after_help = OPTIONS)]
@@ -33,76 +41,106 @@ pub struct Args {
     /// Mount options, separated by commas
     #[arg(short = 'o', value_name = "OPTIONS")]
     options: Vec<String>,
-    /// Be the background daemon, and report to the parent on standard output
-    #[arg(long, hide = true)]
-    detached: bool,
     /// The pool's directories, in any order; some may be empty or absent
     #[arg(value_name = "DIR", required = true)]
     dirs: Vec<PathBuf>,
+    /// An existing directory outside the disks
     mountpoint: PathBuf,
 }
 
+/// What a daemon is started with.
+#[derive(clap::Args)]
+pub struct Launch {
+    #[arg(short = 'o')]
+    pub options: Vec<String>,
+    /// The one directory is a source, as in fstab
+    #[arg(long)]
+    pub source: bool,
+    #[arg(required = true)]
+    pub dirs: Vec<PathBuf>,
+    pub mountpoint: PathBuf,
+}
+
 pub fn run(args: Args) -> Result<()> {
-    let options = MountOptions::parse(&args.options)?;
+    let launch = Launch {
+        options: args.options,
+        source: false,
+        dirs: args.dirs,
+        mountpoint: args.mountpoint,
+    };
     if args.foreground {
         logging::to_stderr();
-        daemon::run(&args.dirs, &args.mountpoint, &options, warn)
-    } else if args.detached {
-        run_detached(&args, &options)
+        // The warnings are in the log.
+        launch.serve(drop)
     } else {
-        start_daemon(&args).map(|status| warn(&status))
+        launch.start_daemon()
     }
 }
 
-fn warn(status: &Status) {
-    let about_directories = status
-        .warnings
-        .iter()
-        .filter(|warning| !warning.contains("share one filesystem"));
-    about_directories.for_each(|warning| eprintln!("warning: {warning}"));
-    if status.state != PoolState::Healthy {
-        eprintln!("warning: {}", report::verdict(status));
+impl Launch {
+    fn serve(self, ready: impl FnOnce(Vec<String>)) -> Result<()> {
+        let mut options = MountOptions::parse(&self.options)?;
+        let dirs = match &self.dirs[..] {
+            [source] if self.source => {
+                // This is how `mount -a` knows that a line is mounted.
+                options
+                    .fsname
+                    .get_or_insert(source.to_string_lossy().into_owned());
+                Dirs::of_source(source.as_os_str())?
+            }
+            _ => Dirs::Exact(self.dirs),
+        };
+        daemon::run(&dirs, &self.mountpoint, &options, ready)
     }
-}
 
-/// Starts this program again in the background, and waits until it has mounted the pool.
-fn start_daemon(args: &Args) -> Result<Status> {
-    let mut command =
-        Command::new(std::env::current_exe().context("cannot find the regenfs program")?);
-    command
-        .args(["mount", "--detached"])
-        .args(args.options.iter().map(|list| format!("-o={list}")));
-    command.arg("--").args(&args.dirs).arg(&args.mountpoint);
-    let mut child = command
-        .stdin(Stdio::null())
-        .stdout(Stdio::piped())
-        .stderr(Stdio::null())
-        .spawn()
-        .context("cannot start the daemon")?;
-    let answer = protocol::receive::<Answer<Status>>(
-        &mut BufReader::new(child.stdout.take().expect("it is piped")),
-        u64::MAX,
-    );
-    match answer {
-        Ok(Ok(status)) => Ok(status),
-        Ok(Err(message)) => child.wait().map_err(Into::into).and(Err(anyhow!(message))),
-        Err(_) => Err(anyhow!(
-            "the daemon ended with {}; mount with --foreground to see why",
-            child.wait()?
-        )),
+    /// Starts this program again in the background, and waits until it has mounted the pool.
+    pub fn start_daemon(self) -> Result<()> {
+        let program = std::env::current_exe().context("cannot find the regenfs program")?;
+        let mut child = Command::new(program)
+            .arg("daemon")
+            .args(self.source.then_some("--source"))
+            .args(self.options.iter().map(|list| format!("-o={list}")))
+            .arg("--")
+            .args(&self.dirs)
+            .arg(&self.mountpoint)
+            .stdin(Stdio::null())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::null())
+            .spawn()
+            .context("cannot start the daemon")?;
+        let mut from_daemon = BufReader::new(child.stdout.take().expect("it is piped"));
+        match protocol::receive::<Answer<Vec<String>>>(&mut from_daemon, u64::MAX) {
+            Ok(Ok(warnings)) => warnings
+                .iter()
+                .for_each(|warning| eprintln!("warning: {warning}")),
+            Ok(Err(message)) => {
+                // A hung disk can keep it from ending, and must not block a boot.
+                let began = Instant::now();
+                while child.try_wait()?.is_none() && began.elapsed() < EXIT_LIMIT {
+                    std::thread::sleep(Duration::from_millis(5));
+                }
+                bail!(message)
+            }
+            Err(_) => bail!(
+                "the daemon ended with {}; mount with --foreground to see why",
+                child.wait()?
+            ),
+        }
+        Ok(())
     }
-}
 
-fn run_detached(args: &Args, options: &MountOptions) -> Result<()> {
-    rustix::process::setsid()?;
-    logging::to_syslog();
-    // Nobody may be listening any more, and then there is nobody to tell.
-    let tell = |answer: Answer<&Status>| drop(protocol::send(io::stdout(), &answer));
-    daemon::run(&args.dirs, &args.mountpoint, options, |status| {
-        tell(Ok(status))
-    })
-    .inspect_err(|error| {
-        log::error!("{error:#}");
-        tell(Err(format!("{error:#}")));
-    })
+    pub fn be_daemon(self) -> Result<()> {
+        logging::to_syslog();
+        // Nobody may be listening any more, and then there is nobody to tell.
+        let tell = |answer: Answer<Vec<String>>| drop(protocol::send(io::stdout(), &answer));
+        // Until the pool is mounted, Ctrl-C ends the daemon along with its parent.
+        let ready = |warnings| {
+            let _ = rustix::process::setsid();
+            tell(Ok(warnings));
+        };
+        self.serve(ready).inspect_err(|error| {
+            log::error!("{error:#}");
+            tell(Err(format!("{error:#}")));
+        })
+    }
 }

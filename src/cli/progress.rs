@@ -93,7 +93,7 @@ fn list_lost(daemon: &mut Client, status: &Status) -> Result<bool> {
         );
         lost.iter().for_each(|path| say!("  {path}"));
     }
-    say!("{}", report::verdict(status));
+    say!("{}", status.verdict());
     Ok(!lost.is_empty())
 }
 

@@ -50,34 +50,6 @@ pub fn mount_line_of(status: &Status) -> String {
     mount_line(&dirs, status.mountpoint.as_deref())
 }
 
-pub fn verdict(status: &Status) -> String {
-    let margin = match (status.state, status.tolerates) {
-        (PoolState::Damaged, _) => "some data cannot be read".to_owned(),
-        (PoolState::Healthy, count) => {
-            format!("it survives the loss of any {}", text::count(count, "disk"))
-        }
-        (_, 0) => "no more disks may be lost".to_owned(),
-        (_, count) => format!(
-            "it survives the loss of {count} more disk{}",
-            if count == 1 { "" } else { "s" }
-        ),
-    };
-    let troubled = status
-        .disks
-        .iter()
-        .filter(|disk| disk.state != DiskState::Ok);
-    let disks: String = troubled
-        .map(|disk| format!(" Slot {} is {}.", disk.slot, disk.state.name()))
-        .collect();
-    let read_only = status.read_only.as_ref().map_or(String::new(), |reason| {
-        format!(" It is read-only: {reason}.")
-    });
-    format!(
-        "The pool is {}: {margin}.{disks}{read_only}",
-        status.state.name()
-    )
-}
-
 fn next_step(status: &Status) -> Option<String> {
     let at = mountpoint(status);
     let failed = status.disks.iter().find(|disk| {
@@ -234,7 +206,7 @@ pub fn overview(status: &Status, colour: bool) -> String {
         PoolState::Degraded => YELLOW,
         PoolState::Damaged => RED,
     };
-    lines.extend([String::new(), paint(colour, verdict(status))]);
+    lines.extend([String::new(), paint(colour, status.verdict())]);
     lines.extend(next_step(status).map(|step| format!("Next: {step}")));
     lines.join("\n")
 }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
-use super::{Outcome, report, say};
+use super::{Outcome, prometheus, report, say};
 use crate::control::client::Client;
 use crate::control::mounts::Mount;
 use crate::control::paths;
@@ -22,6 +22,9 @@ pub struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    /// Print metrics in the Prometheus text format
+    #[arg(long, conflicts_with = "json")]
+    prometheus: bool,
     /// The mount point, or the directories of a pool
     #[arg(value_name = "MOUNTPOINT | DIR", required = true)]
     paths: Vec<PathBuf>,
@@ -63,6 +66,8 @@ pub fn run(args: Args) -> Result<Outcome> {
     let status = find(&args.paths)?;
     if args.json {
         say!("{}", serde_json::to_string_pretty(&status)?);
+    } else if args.prometheus {
+        say!("{}", prometheus::page(&status));
     } else {
         say!("{}", report::overview(&status, report::wants_colour()));
     }

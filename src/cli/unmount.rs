@@ -1,6 +1,7 @@
 //! `regenfs unmount`.
 
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use rustix::event::{PollFd, PollFlags};
@@ -8,12 +9,37 @@ use rustix::process::{Pid, PidfdFlags};
 
 use crate::control::client::Client;
 use crate::control::mounts::Mount;
-use crate::control::protocol::Request;
+use crate::control::protocol::{Greeting, Request};
+
+/// How long a daemon may take to notice that its last mount has gone.
+const NOTICE: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  regenfs unmount /mnt/pool")]
 pub struct Args {
+    /// Where the pool is mounted
     mountpoint: PathBuf,
+}
+
+/// Whether the daemon goes on serving another mount of the same filesystem: a
+/// bind mount, or a copy in a container. If so, everything is saved first.
+fn lives_on(mount: &Mount, daemon: &mut Client) -> Result<bool> {
+    let serves = |daemon: &mut Client| {
+        let greeting = daemon.ask::<Greeting>(&Request::Hello);
+        greeting.is_ok_and(|greeting| !greeting.closing)
+    };
+    let began = Instant::now();
+    if Mount::of_device(mount.device)?.is_none() {
+        while began.elapsed() < NOTICE && serves(daemon) {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+    }
+    let synced = daemon.ask::<()>(&Request::Sync);
+    if serves(daemon) {
+        synced.map(|()| true)
+    } else {
+        Ok(false)
+    }
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -27,7 +53,16 @@ pub fn run(args: Args) -> Result<()> {
     let process = Pid::from_raw(daemon.pid)
         .and_then(|pid| rustix::process::pidfd_open(pid, PidfdFlags::empty()).ok());
     daemon.ask::<()>(&Request::AwaitExit)?;
+    let mut second_line = Client::serving(&mount)?;
+    mount.write_back();
     mount.detach(false)?;
+    if lives_on(&mount, &mut second_line)? {
+        eprintln!(
+            "warning: everything is saved, but process {} still serves the pool to a bind mount or a container",
+            daemon.pid
+        );
+        return Ok(());
+    }
     let outcome = daemon.receive::<()>();
     // The socket closes when the process ends, which is all there is to go by on old kernels.
     while daemon.receive::<()>().is_ok() {}

@@ -1,7 +1,7 @@
 //! A daemon's life: take the lock, open the pool, serve it, and save everything on the way out.
 
 use std::os::unix::net::UnixListener;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, mpsc};
 use std::thread::sleep;
@@ -12,13 +12,14 @@ use rustix::process::{Resource, Rlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::client::Client;
+use super::dirs::Dirs;
 use super::mounts::Mount;
 use super::options::MountOptions;
-use super::paths;
 use super::protocol::{Greeting, Request};
 use super::server::Server;
 use super::socket::Address;
-use super::status::Status;
+use super::status::PoolState;
+use super::{alert, paths};
 use crate::fs::Fs;
 use crate::fuse::{Adapter, MAX_REQUEST};
 use crate::ids::PoolId;
@@ -142,19 +143,19 @@ fn prepare_process() {
     let _ = std::env::set_current_dir("/");
 }
 
-/// Serves the pool in `dirs` until it is unmounted. Calls `ready` once it is usable.
+/// Serves the pool in `dirs` until it is unmounted. Once it is usable, calls
+/// `ready` with what whoever mounted it should know.
 pub fn run(
-    dirs: &[PathBuf],
+    dirs: &Dirs,
     mountpoint: &Path,
     options: &MountOptions,
-    ready: impl FnOnce(&Status),
+    ready: impl FnOnce(Vec<String>),
 ) -> Result<()> {
-    let (dirs, mountpoint) = (paths::resolve_all(dirs)?, paths::resolve(mountpoint)?);
-    dirs.iter()
-        .try_for_each(|dir| paths::check_mountpoint(&mountpoint, dir))?;
+    let mountpoint = paths::resolve(mountpoint)?;
     check_fuse()?;
+    options.alert.as_deref().map_or(Ok(()), alert::check)?;
+    let drives = dirs.gather(&mountpoint, options.wait)?;
     prepare_process();
-    let drives: Vec<_> = dirs.into_iter().map(paths::drive).collect();
     let id = pool::identify(&drives)?;
     let lock = Arc::new(lock(id)?);
     clear(&mountpoint)?;
@@ -205,7 +206,7 @@ fn serve(
     server: &Arc<Server>,
     options: &MountOptions,
     (ends, end): (mpsc::Sender<End>, mpsc::Receiver<End>),
-    ready: impl FnOnce(&Status),
+    ready: impl FnOnce(Vec<String>),
 ) -> Result<()> {
     let name = text::path(&server.mountpoint);
     let session = fuser::Session::new(
@@ -248,7 +249,11 @@ fn serve(
         status.pool,
         status.state.name()
     );
-    ready(&status);
+    let (watched, program) = (server.clone(), options.alert.clone());
+    crate::spawn("alert", move || alert::watch(watched, program));
+    let mut warnings = server.fs.pool.notes();
+    warnings.extend((status.state != PoolState::Healthy).then(|| status.verdict()));
+    ready(warnings);
 
     let mut detached = Ok(());
     if let Ok(End::Signal) = end.recv()

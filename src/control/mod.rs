@@ -1,7 +1,9 @@
 //! The daemon's life cycle, and the socket through which commands reach it.
 
+mod alert;
 pub mod client;
 pub mod daemon;
+pub mod dirs;
 pub mod mounts;
 pub mod options;
 pub mod paths;

@@ -1,6 +1,9 @@
 //! Mount options, as `-o` takes them.
 
-use anyhow::{Result, bail};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
 use fuser::{Config, MountOption, SessionACL};
 
 use super::mounts::SUBTYPE;
@@ -9,16 +12,28 @@ use crate::text;
 /// Requests may wait for a disk, so there are more threads than cores.
 const THREADS: usize = 12;
 
+/// Options that always hold, that make no difference, or that are meant for whoever reads fstab.
+#[rustfmt::skip]
+const IGNORED: [&str; 21] = [
+    "", "defaults", "default_permissions",
+    "atime", "noatime", "diratime", "nodiratime", "relatime", "norelatime", "lazytime", "nolazytime",
+    "auto", "noauto", "nofail", "_netdev", "user", "users", "nouser", "owner", "group", "comment",
+];
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct MountOptions {
     pub read_only: bool,
     pub takeover: bool,
     pub allow_other: bool,
+    /// How long to wait for late disks.
+    pub wait: Duration,
+    /// The program to run on each change of health.
+    pub alert: Option<PathBuf>,
     suid: bool,
     dev: bool,
     noexec: bool,
     sync: bool,
-    fsname: Option<String>,
+    pub fsname: Option<String>,
 }
 
 impl MountOptions {
@@ -26,30 +41,51 @@ impl MountOptions {
     pub fn parse(lists: &[String]) -> Result<MountOptions> {
         let mut options = MountOptions::default();
         for option in lists.iter().flat_map(|list| list.split(',')) {
-            match option.split_once('=').unwrap_or((option, "")) {
-                ("ro" | "rw", "") => options.read_only = option == "ro",
-                ("suid" | "nosuid", "") => options.suid = option == "suid",
-                ("dev" | "nodev", "") => options.dev = option == "dev",
-                ("exec" | "noexec", "") => options.noexec = option == "noexec",
-                ("sync" | "async", "") => options.sync = option == "sync",
-                ("allow_other", "") => options.allow_other = true,
-                ("takeover", "") => options.takeover = true,
-                ("fsname", name) if !name.is_empty() => options.fsname = Some(name.to_owned()),
-                // Always so, or meant for whoever reads fstab.
-                (
-                    "" | "defaults" | "default_permissions" | "noatime" | "nodiratime" | "relatime",
-                    "",
-                ) => {}
-                ("auto" | "noauto" | "nofail" | "_netdev" | "user" | "users" | "nouser", "")
-                | ("comment", _) => {}
-                (name, _) if name.starts_with("x-") || name.starts_with("X-") => {}
-                _ => bail!(
+            if !options.apply(option)? {
+                bail!(
                     "unknown mount option '{}'; `regenfs mount --help` lists them",
                     text::name(option.as_bytes())
-                ),
+                );
             }
         }
         Ok(options)
+    }
+
+    pub fn knows(option: &str) -> bool {
+        MountOptions::default().apply(option).unwrap_or(true)
+    }
+
+    /// Returns whether the option is known.
+    fn apply(&mut self, option: &str) -> Result<bool> {
+        match option.split_once('=').unwrap_or((option, "")) {
+            ("ro" | "rw", "") => self.read_only = option == "ro",
+            ("suid" | "nosuid", "") => self.suid = option == "suid",
+            ("dev" | "nodev", "") => self.dev = option == "dev",
+            ("exec" | "noexec", "") => self.noexec = option == "noexec",
+            ("sync" | "async", "") => self.sync = option == "sync",
+            ("allow_other", "") => self.allow_other = true,
+            ("takeover", "") => self.takeover = true,
+            ("fsname", name) if !name.is_empty() => self.fsname = Some(name.to_owned()),
+            ("wait", seconds) => {
+                let seconds = seconds.parse().ok();
+                self.wait = Duration::from_secs(
+                    seconds.context("wait takes whole seconds, as in wait=30")?,
+                );
+            }
+            ("alert", program) if program.starts_with('/') => self.alert = Some(program.into()),
+            ("alert", _) => {
+                bail!("alert takes an absolute path, as in alert=/usr/local/bin/notify")
+            }
+            ("remount", "") => {
+                bail!("a pool cannot be remounted; unmount it, and mount it with the new options")
+            }
+            (name, _) => {
+                return Ok(IGNORED.contains(&name)
+                    || name.starts_with("x-")
+                    || name.starts_with("X-"));
+            }
+        }
+        Ok(true)
     }
 
     pub fn fuse_config(&self) -> Config {

@@ -30,23 +30,31 @@ pub fn resolve(path: &Path) -> Result<PathBuf> {
     Ok(resolved)
 }
 
-/// Resolves the directories of a pool, of which some may be absent or hung.
-pub fn resolve_all(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
+/// Runs `look` on all paths at once. Those on a hung disk yield `None`.
+pub fn in_time<T: Send + 'static>(paths: &[PathBuf], look: fn(&Path) -> T) -> Vec<Option<T>> {
     let start = |path: &PathBuf| {
         let (path, (sender, receiver)) = (path.clone(), mpsc::channel());
-        crate::spawn("resolve", move || drop(sender.send(resolve(&path))));
+        crate::spawn("resolve", move || drop(sender.send(look(&path))));
         receiver
     };
-    let (answers, limit): (Vec<_>, _) = (
-        paths.iter().map(start).collect(),
-        Instant::now() + RESOLVE_LIMIT,
-    );
-    let finish = |(path, answer): (&PathBuf, mpsc::Receiver<Result<PathBuf>>)| {
-        answer
-            .recv_timeout(limit.saturating_duration_since(Instant::now()))
-            .unwrap_or_else(|_| Ok(std::path::absolute(path)?))
-    };
-    paths.iter().zip(answers).map(finish).collect()
+    let answers: Vec<_> = paths.iter().map(start).collect();
+    let limit = Instant::now() + RESOLVE_LIMIT;
+    let left = || limit.saturating_duration_since(Instant::now());
+    let answers = answers
+        .iter()
+        .map(|answer| answer.recv_timeout(left()).ok());
+    answers.collect()
+}
+
+/// Resolves the directories of a pool, of which some may be absent or hung.
+pub fn resolve_all(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
+    let finish =
+        |(path, answer): (_, Option<_>)| answer.unwrap_or_else(|| Ok(std::path::absolute(path)?));
+    paths
+        .iter()
+        .zip(in_time(paths, resolve))
+        .map(finish)
+        .collect()
 }
 
 /// Resolves a directory that must exist.

@@ -195,6 +195,32 @@ fn shapes(state: &State, health: &Health) -> Result<Vec<Shape>> {
 }
 
 impl Status {
+    /// The pool's health in a sentence or two.
+    pub fn verdict(&self) -> String {
+        let margin = match (self.state, self.tolerates) {
+            (PoolState::Damaged, _) => "some data cannot be read".to_owned(),
+            (PoolState::Healthy, count) => {
+                format!("it survives the loss of any {}", text::count(count, "disk"))
+            }
+            (_, 0) => "no more disks may be lost".to_owned(),
+            (_, count) => format!(
+                "it survives the loss of {count} more disk{}",
+                if count == 1 { "" } else { "s" }
+            ),
+        };
+        let troubled = self.disks.iter().filter(|disk| disk.state != DiskState::Ok);
+        let disks: String = troubled
+            .map(|disk| format!(" Slot {} is {}.", disk.slot, disk.state.name()))
+            .collect();
+        let read_only = self.read_only.as_ref().map_or(String::new(), |reason| {
+            format!(" It is read-only: {reason}.")
+        });
+        format!(
+            "The pool is {}: {margin}.{disks}{read_only}",
+            self.state.name()
+        )
+    }
+
     /// Reads no disk, once the few rows that it needs are cached.
     pub fn of(pool: &Pool, upkeep: &Upkeep, mountpoint: Option<String>) -> Result<Status> {
         pool.view(|state| {

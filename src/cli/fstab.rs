@@ -1,0 +1,90 @@
+//! `regenfs mount-helper`, which is what `mount -t regenfs` and fstab run.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use anyhow::{Result, bail};
+
+use super::mount::Launch;
+use crate::control::client::Client;
+use crate::control::dirs::Dirs;
+use crate::control::mounts::Mount;
+use crate::control::options::MountOptions;
+use crate::control::paths;
+use crate::pool;
+
+/// At boot, disks are often late.
+const DEFAULT_WAIT: &str = "wait=30";
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  mount -t regenfs '/mnt/disk*' /mnt/pool")]
+pub struct Args {
+    /// Directories or patterns, separated by colons
+    source: OsString,
+    mountpoint: PathBuf,
+    /// Mount options, separated by commas
+    #[arg(short = 'o')]
+    options: Vec<String>,
+    /// Check the arguments, and mount nothing
+    #[arg(short = 'f')]
+    fake: bool,
+    /// Leave out unknown options
+    #[arg(short = 's')]
+    sloppy: bool,
+    /// Not supported
+    #[arg(short = 'N')]
+    namespace: Option<OsString>,
+    /// Ignored
+    #[arg(short = 'n')]
+    _no_mtab: bool,
+    /// Ignored
+    #[arg(short = 'v')]
+    _verbose: bool,
+    /// Ignored
+    #[arg(short = 't', value_name = "TYPE")]
+    _type: Option<OsString>,
+}
+
+/// Whether the pool in `dirs` is being served at the mount point already.
+fn is_mounted(dirs: &Dirs, mountpoint: &std::path::Path) -> Result<bool> {
+    let Some(mount) = Mount::at(mountpoint)? else {
+        return Ok(false);
+    };
+    let drives: Vec<_> = dirs
+        .list(&mount.path)?
+        .into_iter()
+        .map(paths::drive)
+        .collect();
+    let (here, of_pool) = (
+        Client::of_mount(&mount)?,
+        Client::of_pool(pool::identify(&drives)?)?,
+    );
+    Ok(here
+        .zip(of_pool)
+        .is_some_and(|(one, other)| one.pid == other.pid))
+}
+
+pub fn run(args: Args) -> Result<()> {
+    if args.namespace.is_some() {
+        bail!("mount -N is not supported; run mount under `nsenter` instead");
+    }
+    let dirs = Dirs::of_source(&args.source)?;
+    let given = args.options.iter().flat_map(|list| list.split(','));
+    let given = given.filter(|option| !args.sloppy || MountOptions::knows(option));
+    let options: Vec<_> = [DEFAULT_WAIT]
+        .into_iter()
+        .chain(given)
+        .map(str::to_owned)
+        .collect();
+    MountOptions::parse(&options)?;
+    if args.fake || is_mounted(&dirs, &args.mountpoint)? {
+        return Ok(());
+    }
+    Launch {
+        options,
+        source: true,
+        dirs: vec![args.source.into()],
+        mountpoint: args.mountpoint,
+    }
+    .start_daemon()
+}
