@@ -8,6 +8,6 @@ pub mod mounts;
 pub mod options;
 pub mod paths;
 pub mod protocol;
-mod server;
+pub mod server;
 mod socket;
 pub mod status;
