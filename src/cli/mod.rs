@@ -116,8 +116,7 @@ fn run() -> anyhow::Result<Outcome> {
         Command::Remove(args) => remove::run(args),
         Command::Reshape(args) => reshape::run(args),
         Command::Plan(args) => plan::run(args).map(fine),
-    };
-    match result {}
+    }
 }
 
 pub fn main() -> ExitCode {
