@@ -11,6 +11,9 @@ use crate::wire::{self, FrameError, Magic};
 /// A file of set-aside space, given up when accepted writes meet a full disk.
 pub const RESERVE: &str = "reserve";
 
+/// The least that metadata takes from the reserve at a time.
+const METADATA_DRAW: usize = 64 << 10;
+
 pub struct Dir<'a> {
     pub(super) io: &'a dyn DiskIo,
     pub(super) root: &'a str,
@@ -98,29 +101,39 @@ impl Dir<'_> {
 
     /// Writes metadata, drawing on the reserve if the disk is full.
     pub fn write_metadata(&self, file: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        match self.write(file, offset, &[bytes]) {
-            Err(error) if Dir::is_full(&error) => {
-                self.allocate(RESERVE, 0)?;
-                self.sync(RESERVE)?;
-                self.write(file, offset, &[bytes])
+        let len = bytes.len().max(METADATA_DRAW) as u64;
+        self.with_reserve(len, 0, || self.write(file, offset, &[bytes]))
+    }
+
+    /// Runs `write`, which needs about `len` bytes. While the disk is full, gives
+    /// up that much of the reserve, down to `keep`, and tries again. More would
+    /// only go to whichever program is filling the disk.
+    pub fn with_reserve(
+        &self,
+        len: u64,
+        keep: u64,
+        write: impl Fn() -> io::Result<()>,
+    ) -> io::Result<()> {
+        loop {
+            let result = write();
+            if !result.as_ref().is_err_and(Dir::is_full) {
+                return result;
             }
-            result => result,
+            let size = self.size(RESERVE).unwrap_or(0);
+            // If that much is free, it is not bytes that the disk lacks.
+            let space = self.space()?;
+            if size <= keep || (space.free_inodes == 0 && space.free_bytes > 2 * len) {
+                return result;
+            }
+            self.allocate(RESERVE, size.saturating_sub(len).max(keep))?;
+            self.sync(RESERVE)?;
         }
     }
 
-    /// Frees `len` bytes of the reserve, if that leaves some for metadata.
-    pub fn draw_on_reserve(&self, len: u64) -> io::Result<()> {
-        match self.size(RESERVE).unwrap_or(0).checked_sub(len) {
-            Some(left) if left >= len / 4 => self
-                .allocate(RESERVE, left)
-                .and_then(|()| self.sync(RESERVE)),
-            _ => Err(ErrorKind::StorageFull.into()),
-        }
-    }
-
-    /// Brings the reserve to `len` bytes, if the disk has twice that free.
+    /// Brings the reserve to `len` bytes, if that leaves half as much free.
     pub fn refill_reserve(&self, len: u64) -> io::Result<()> {
-        if self.size(RESERVE).is_ok_and(|size| size == len) || self.space()?.free_bytes < 2 * len {
+        let size = self.size(RESERVE).unwrap_or(0);
+        if size == len || self.space()?.free_bytes < len.saturating_sub(size) + len / 2 {
             return Ok(());
         }
         match self.allocate(RESERVE, len) {

@@ -83,7 +83,7 @@ pub struct Totals {
     pub inodes: u64,
     pub last_stripe_serial: u64,
     pub live_bytes: u64,
-    /// Bytes in sealed stripes that no extent points to.
+    /// Bytes in sealed stripes that no extent points to, where they are at least 1/128 of it.
     pub dead_bytes: u64,
 }
 

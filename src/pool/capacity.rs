@@ -17,25 +17,27 @@ pub fn stripe_bytes(mut rooms: Vec<u64>, width: usize) -> u64 {
     (0..width).map(bound).min().unwrap_or(0)
 }
 
-/// Spreads `bytes` over `rooms`, the roomiest first. Returns what does not fit.
-pub fn pour(rooms: &mut [&mut u64], bytes: u64) -> u64 {
-    let above = |level: u64| {
-        rooms.iter().fold(0u64, |sum, room| {
-            sum.saturating_add(room.saturating_sub(level))
-        })
+/// By how many bytes `budgets` fall short of holding `stripes`, each given as
+/// its width and the bytes of one block.
+///
+/// Apart from any `spared` disks, a stripe still puts `width − spared` blocks on
+/// the others. If those fit even where the largest disks are the spared ones,
+/// some placement exists (Gale and Ryser).
+pub fn shortfall(mut budgets: Vec<u64>, stripes: &[(usize, u64)]) -> u64 {
+    budgets.sort_unstable_by(|a, b| b.cmp(a));
+    let lacking = |spared: usize| {
+        let blocks = |&(width, bytes): &(usize, u64)| {
+            width.saturating_sub(spared) as u128 * u128::from(bytes)
+        };
+        let offered: u128 = budgets[spared..].iter().copied().map(u128::from).sum();
+        let lacking = stripes
+            .iter()
+            .map(blocks)
+            .sum::<u128>()
+            .saturating_sub(offered);
+        u64::try_from(lacking).unwrap_or(u64::MAX)
     };
-    let overflow = bytes.saturating_sub(above(0));
-    let (mut low, mut high) = (0, rooms.iter().map(|room| **room).max().unwrap_or(0));
-    while low < high {
-        let middle = low + (high - low).div_ceil(2);
-        if above(middle) >= bytes {
-            low = middle
-        } else {
-            high = middle - 1
-        }
-    }
-    rooms.iter_mut().for_each(|room| **room = low.min(**room));
-    overflow
+    (0..=budgets.len()).map(lacking).max().unwrap_or(0)
 }
 
 #[cfg(test)]
@@ -56,11 +58,20 @@ mod tests {
     }
 
     #[test]
-    fn pouring_levels_the_roomiest() {
-        let (mut a, mut b) = (10, 4);
-        assert_eq!(pour(&mut [&mut a, &mut b], 8), 0);
-        assert_eq!((a, b), (3, 3));
-        assert_eq!(pour(&mut [&mut a, &mut b], 7), 1);
-        assert_eq!((a, b), (0, 0));
+    fn a_shortfall_counts_the_blocks_without_a_disk() {
+        for (budgets, stripes, expected) in [
+            (vec![4, 4, 2, 2, 2, 2], vec![(4, 4)], 0),
+            (vec![4, 4, 2, 2, 2], vec![(4, 4)], 2),
+            (vec![100, 100, 3], vec![(3, 5)], 2),
+            (vec![9, 9, 9, 1], vec![(3, 7), (4, 2)], 1),
+            (vec![9, 9], vec![(3, 1)], 1),
+            (vec![9, 9], vec![], 0),
+        ] {
+            assert_eq!(
+                shortfall(budgets.clone(), &stripes),
+                expected,
+                "{budgets:?}"
+            );
+        }
     }
 }

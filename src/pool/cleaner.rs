@@ -2,12 +2,15 @@
 
 use super::{Pool, Span, State, Turn};
 use crate::error::{Error, Result};
-use crate::ids::StripeId;
+use crate::ids::{Members, StripeId};
 use crate::meta::tables::{Counters, worklist};
+use crate::stripe::Install;
 
 /// Short stripes of about one length are merged once there are this many, so
 /// each byte is rewritten only a few times on its way to a full stripe.
 const MERGE_COUNT: usize = 8;
+/// A pool that is never idle merges them once there are this many.
+const BUSY_MERGE_COUNT: usize = 64;
 const CANDIDATES: usize = 4096;
 
 /// How hard to try.
@@ -20,41 +23,81 @@ pub enum Thrift {
     Desperate,
 }
 
+/// Stripes with fewer live thirty-seconds than this are worth cleaning.
+fn live_share_limit(thrift: Thrift, live: u64, dead: u64, free: u64, stripe: u64) -> u8 {
+    match thrift {
+        Thrift::Busy if dead < live.min(free).max(4 * stripe) => 0,
+        Thrift::Idle if dead > live / 16 => 29,
+        Thrift::Busy | Thrift::Idle => 16,
+        Thrift::Desperate => worklist::BY_LIVE_SHARE.end,
+    }
+}
+
+fn by_source(spans: &[Span]) -> impl Iterator<Item = &[Span]> {
+    spans.chunk_by(|a, b| a.extent.stripe == b.extent.stripe)
+}
+
 impl State {
-    fn worth_cleaning(&self, thrift: Thrift) -> Result<Vec<Span>> {
+    /// What must change before cleaning that has failed is worth another try.
+    fn cleaning_conditions(&self) -> Result<(u64, Members)> {
         let totals = self.store.get_or_default::<Counters>(&())?;
-        let (live, dead) = (totals.live_bytes, totals.dead_bytes);
-        // In thirty-seconds of a stripe that are live.
-        let below = match thrift {
-            Thrift::Busy if dead < live.max(16 * self.stripe_capacity() as u64) => {
-                return Ok(Vec::new());
-            }
-            Thrift::Idle if dead > live / 8 => 29,
-            Thrift::Busy | Thrift::Idle => 16,
-            Thrift::Desperate => 31,
-        };
-        let spans = self.gather(&self.listed(
-            worklist::BY_LIVE_SHARE.start..below,
-            StripeId::MIN,
-            CANDIDATES,
-        )?)?;
-        if !spans.is_empty() || thrift == Thrift::Busy {
-            return Ok(spans);
+        Ok((totals.dead_bytes, self.disks.writable()))
+    }
+
+    fn wasteful(&self, thrift: Thrift) -> Result<Vec<Span>> {
+        let totals = self.store.get_or_default::<Counters>(&())?;
+        let capacity = self.stripe_capacity();
+        let below = live_share_limit(
+            thrift,
+            totals.live_bytes,
+            totals.dead_bytes,
+            self.free_bytes()?,
+            capacity as u64,
+        );
+        if below == 0 {
+            return Ok(Vec::new());
         }
+        let lists = worklist::BY_LIVE_SHARE.start..below;
+        let mut spans = self.gather(&self.listed(lists, StripeId::MIN, CANDIDATES)?)?;
+        // A source that is only partly moved frees nothing yet, and a writer is waiting.
+        if thrift == Thrift::Desperate && spans.iter().map(Span::len).sum::<usize>() == capacity {
+            let last = by_source(&spans).skip(1).last().map_or(0, <[Span]>::len);
+            spans.truncate(spans.len() - last);
+        }
+        Ok(spans)
+    }
+
+    fn mergeable(&self, thrift: Thrift) -> Result<Vec<Span>> {
+        let enough = match thrift {
+            Thrift::Busy => BUSY_MERGE_COUNT,
+            Thrift::Idle | Thrift::Desperate => MERGE_COUNT,
+        };
         for tier in worklist::SHORT {
             let shorts = self.listed(tier..tier + 1, StripeId::MIN, CANDIDATES)?;
-            if shorts.len() >= MERGE_COUNT {
+            if shorts.len() >= enough {
                 let spans = self.gather(&shorts)?;
-                if spans
-                    .chunk_by(|a, b| a.extent.stripe == b.extent.stripe)
-                    .count()
-                    > 2
-                {
+                if by_source(&spans).count() > 2 {
                     return Ok(spans);
                 }
             }
         }
         Ok(Vec::new())
+    }
+
+    fn worth_cleaning(&self, thrift: Thrift) -> Result<Vec<Span>> {
+        if thrift != Thrift::Desperate && self.cleaned_in_vain == Some(self.cleaning_conditions()?)
+        {
+            return Ok(Vec::new());
+        }
+        let mut spans = self.wasteful(thrift)?;
+        if spans.is_empty() {
+            spans = self.mergeable(thrift)?;
+        }
+        let len = spans.iter().map(Span::len).sum();
+        match (len > 0).then(|| self.lay_out_copy(StripeId::MIN, len, Install::Accepted)) {
+            Some(Err(Error::NoSpace)) => Ok(Vec::new()),
+            checked => checked.transpose().map(|_| spans),
+        }
     }
 }
 
@@ -62,9 +105,37 @@ impl Pool {
     /// Writes one new stripe from the live bytes of wasteful ones. Returns
     /// whether it did. The space comes back after a commit and a collection.
     pub fn clean(&self, turn: &Turn<'_>, thrift: Thrift) -> Result<bool> {
-        match self.relocate(turn, self.view(|state| state.worth_cleaning(thrift))?) {
-            Err(Error::NoSpace) => Ok(false),
-            result => result,
+        let spans = self.view(|state| state.worth_cleaning(thrift))?;
+        if spans.is_empty() {
+            return Ok(false);
+        }
+        let moved = match self.relocate_as(turn, spans, Install::Accepted) {
+            Err(Error::NoSpace) => false,
+            result => result?,
+        };
+        let mut state = self.lock()?;
+        state.cleaned_in_vain = (!moved).then_some(state.cleaning_conditions()?);
+        Ok(moved)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn effort_follows_waste_and_need() {
+        for (thrift, live, dead, free, expected) in [
+            (Thrift::Busy, 1000, 900, 5000, 0),
+            (Thrift::Busy, 1000, 1000, 5000, 16),
+            (Thrift::Busy, 1000, 300, 200, 16),
+            (Thrift::Busy, 10, 39, 0, 0),
+            (Thrift::Idle, 1600, 100, 5000, 16),
+            (Thrift::Idle, 1600, 101, 5000, 29),
+            (Thrift::Desperate, 1000, 1, 0, 32),
+        ] {
+            let limit = live_share_limit(thrift, live, dead, free, 10);
+            assert_eq!(limit, expected, "{thrift:?} {live} {dead} {free}");
         }
     }
 }

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use rustix::io::Errno;
 
+use super::space::RESERVED_STRIPES;
 use super::{Pool, State};
 use crate::error::Result;
 use crate::ids::Ino;
@@ -62,7 +63,10 @@ impl Pool {
             if state.intake.draining {
                 self.progress.wait(&mut state);
                 state.store.revive()?;
-            } else if state.intake.closed_bytes() > BACKLOG.clamp(capacity, 2 * capacity) {
+            } else if state.intake.closed_bytes() > BACKLOG.clamp(capacity, 2 * capacity)
+                || (state.intake.bytes() + data.len() > RESERVED_STRIPES * capacity
+                    && !state.intake.closed.is_empty())
+            {
                 self.help_seal(&mut state)?;
             } else if state.credit < data.len() as u64 {
                 drop(state);

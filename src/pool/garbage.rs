@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use super::{Pool, State, Turn};
 use crate::disk::Batch;
 use crate::error::Result;
-use crate::ids::{Members, StripeId};
+use crate::ids::{MemberId, Members, StripeId};
 use crate::stripe::{Stripe, block};
 
 const BATCH: usize = 256;
@@ -30,7 +30,8 @@ struct Entry {
     members: Members,
     /// The version of the store that must be durable first.
     version: u64,
-    data_bytes: u64,
+    /// The members that are known to have a file, and its length.
+    files: (Members, u64),
 }
 
 impl Garbage {
@@ -40,9 +41,15 @@ impl Garbage {
             .fold(Members::NONE, |all, entry| all | entry.members)
     }
 
-    /// The stripe data whose space is about to come back.
-    pub fn data_bytes(&self) -> u64 {
-        self.entries.values().map(|entry| entry.data_bytes).sum()
+    /// The bytes that each member is about to get back.
+    pub fn file_bytes(&self) -> BTreeMap<MemberId, u64> {
+        let mut bytes = BTreeMap::new();
+        for (members, len) in self.entries.values().map(|entry| entry.files) {
+            for member in members.iter() {
+                *bytes.entry(member).or_default() += len;
+            }
+        }
+        bytes
     }
 }
 
@@ -81,15 +88,19 @@ impl State {
     }
 
     /// Queues block files to be unlinked. It is safe to name too many: those
-    /// that the tables still refer to then are kept.
-    pub fn discard(&mut self, id: StripeId, members: Members, data_bytes: u64) {
+    /// that the tables still refer to then are kept. `file_len` is 0 for files
+    /// that may not be garbage.
+    pub fn discard(&mut self, id: StripeId, members: Members, file_len: u64) {
         if !members.is_empty() {
             let entry = self.garbage.entries.entry(id).or_default();
-            let data_bytes = data_bytes.max(entry.data_bytes);
+            let files = match file_len {
+                0 => entry.files,
+                _ => (entry.files.0 | members, file_len),
+            };
             *entry = Entry {
                 members: entry.members | members,
                 version: self.store.version(),
-                data_bytes,
+                files,
             };
         }
     }

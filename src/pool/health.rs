@@ -20,9 +20,10 @@ pub struct Health {
     pub owed_bytes: BTreeMap<MemberId, u64>,
     /// Bytes of block files that name a leaving member.
     pub leaving_bytes: u64,
-    /// Bytes of block files of stripes in an earlier shape, one per stripe.
+    /// Bytes of the data blocks of stripes in the present shape, and in earlier ones.
+    pub current_bytes: u64,
     pub outdated_bytes: u64,
-    /// The members that hold such stripes.
+    /// The members that hold stripes in an earlier shape.
     pub outdated_on: Members,
 }
 
@@ -57,8 +58,13 @@ impl State {
                     .file_bytes
                     .saturating_mul((members & leaving).len() as u64),
             );
-            if !self.is_current(shape) {
-                add(&mut health.outdated_bytes, usage.file_bytes);
+            let data_bytes = usage
+                .file_bytes
+                .saturating_mul(self.code(shape)?.k() as u64);
+            if self.is_current(shape) {
+                add(&mut health.current_bytes, data_bytes);
+            } else {
+                add(&mut health.outdated_bytes, data_bytes);
                 health.outdated_on = health.outdated_on | members;
             }
         }

@@ -21,7 +21,7 @@ pub fn worklists(record: &StripeRecord) -> Vec<u8> {
     };
     let (live, len) = (u64::from(record.live), u64::from(placement.len).max(1));
     let lists = [
-        (live < len && !placement.lost, (live * 32 / len) as u8),
+        (record.dead_bytes() > 0, (live * 32 / len) as u8),
         (
             placement.short && live * 2 >= len && !placement.lost,
             worklist::SHORT.start + len.ilog(8) as u8,
@@ -35,10 +35,16 @@ pub fn worklists(record: &StripeRecord) -> Vec<u8> {
         .collect()
 }
 
-fn dead_bytes(record: &StripeRecord) -> u64 {
-    record.placement.as_ref().map_or(0, |placement| {
-        placement.len.saturating_sub(record.live).into()
-    })
+impl StripeRecord {
+    /// The bytes that cleaning a stripe would give back. Under 1/128 of it are not
+    /// worth that, and so are neither listed nor promised by `df`.
+    pub fn dead_bytes(&self) -> u64 {
+        self.placement.as_ref().map_or(0, |placement| {
+            let dead = placement.len.saturating_sub(self.live);
+            let worthwhile = dead >= placement.len / 128 && !placement.lost;
+            if worthwhile { dead.into() } else { 0 }
+        })
+    }
 }
 
 impl State {
@@ -109,8 +115,8 @@ impl State {
                 .saturating_sub(old.live.into());
             totals.dead_bytes = totals
                 .dead_bytes
-                .saturating_add(dead_bytes(&new))
-                .saturating_sub(dead_bytes(&old));
+                .saturating_add(new.dead_bytes())
+                .saturating_sub(old.dead_bytes());
         })?;
 
         let (was_on, is_on) = (worklists(&old), worklists(&new));
@@ -140,8 +146,8 @@ impl State {
                     .placement
                     .as_ref()
                     .map_or(Members::NONE, Placement::member_set);
-                let freed = if kept.is_empty() { placement.len } else { 0 };
-                self.discard(id, placement.member_set() - kept, freed.into());
+                let file_len = block::file_len(placement.block_len as usize) as u64;
+                self.discard(id, placement.member_set() - kept, file_len);
             }
         }
         Ok(())

@@ -1,14 +1,14 @@
 //! Changing the pool's disks and shape. Each change is one commit; moving the
 //! data is left to the jobs, which see from the tables what remains to do.
 
-use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
 use serde_bytes::ByteBuf;
 
 use super::create::{self, MAX_DISKS};
-use super::{Flush, Pool, State, Turn, capacity, space};
+use super::space::Room;
+use super::{Flush, Pool, State, Turn, capacity};
 use crate::code::{Code, CodeRequest, CodeSpec};
 use crate::disk::{Disk, Drive, Space, label};
 use crate::error::{Error, Result, refuse};
@@ -47,34 +47,28 @@ impl State {
         }
     }
 
-    /// Refuses unless the blocks of `leaving` fit on the other disks, and on a new one with `extra` room.
+    /// Refuses unless all blocks fit on the disks other than `leaving`, and on a
+    /// new one with `extra` room. It may take a rebalance to get them there.
     fn check_drain(&self, leaving: MemberId, extra: Option<u64>) -> Result<()> {
-        let mut rooms: BTreeMap<_, _> = self
-            .rooms()?
-            .0
-            .into_iter()
-            .map(|(member, room)| (member, room.spare()))
-            .collect();
-        rooms.remove(&leaving);
-        rooms.extend(extra.map(|room| (Members::LIMIT, room)));
-        let (mut needed, mut lacking) = (0u64, 0u64);
+        let mut rooms = self.rooms()?.0;
+        let needed = rooms.remove(&leaving).map_or(0, |room| room.used);
+        // A disk keeps what it has, however full it is. One that is away takes no more.
+        let budget = |room: &Room| match self.read_only.is_some() || room.writable {
+            true => room.budget().max(room.used),
+            false => room.used,
+        };
+        let budgets: Vec<u64> = rooms.values().map(budget).chain(extra).collect();
+        let mut stripes = Vec::new();
         for ((shape, members, _), usage) in self.store.all::<Layouts>()? {
-            if members.contains(leaving) {
-                let mut others: Vec<_> = rooms
-                    .iter_mut()
-                    .filter(|(member, _)| !members.contains(**member))
-                    .map(|(_, room)| room)
-                    .collect();
-                if others.is_empty() {
-                    refuse!(
-                        "stripes of {} still need every disk; wait for the reshape to finish",
-                        self.code(shape)?.spec()
-                    );
-                }
-                needed = needed.saturating_add(usage.file_bytes);
-                lacking = lacking.saturating_add(capacity::pour(&mut others, usage.file_bytes));
+            if members.len() > budgets.len() {
+                refuse!(
+                    "stripes of {} still need every disk; wait for the reshape to finish",
+                    self.code(shape)?.spec()
+                );
             }
+            stripes.push((members.len(), usage.file_bytes));
         }
+        let lacking = capacity::shortfall(budgets, &stripes).min(needed);
         // A replacement as large as the old disk may use part of its margin.
         if lacking > extra.map_or(0, |_| self.block_size() as u64 * 3 / 2) {
             refuse!(
@@ -84,17 +78,6 @@ impl State {
             );
         }
         Ok(())
-    }
-
-    /// The data that the disks would hold, all told, under `code`.
-    pub fn capacity_under(&self, code: &Code) -> Result<u64> {
-        let budgets = self
-            .rooms()?
-            .0
-            .values()
-            .map(|room| room.used.saturating_add_signed(room.bytes))
-            .collect();
-        Ok(space::data_bytes(budgets, code, self.block_size()))
     }
 }
 

@@ -146,6 +146,7 @@ impl Pool {
             sweeping: Members::NONE,
             durable_version: 0,
             credit: 0,
+            cleaned_in_vain: None,
             disks: disks.clone(),
             codes: Default::default(),
             intake: Default::default(),

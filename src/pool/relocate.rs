@@ -4,12 +4,14 @@
 //! Extents are pointed at the copy only once it is durable and as safe as what
 //! it replaces. Bytes that were overwritten meanwhile keep their newer home.
 
+use std::collections::BTreeSet;
+
 use super::{Pool, Span, State, Turn};
 use crate::buf::Buf;
 use crate::error::{Error, Result};
 use crate::ids::{Members, StripeId};
 use crate::meta::tables::{Extent, Placement};
-use crate::stripe::Install;
+use crate::stripe::{Install, Stripe};
 
 /// Bounds the rows that one new stripe changes.
 const MAX_SPANS: usize = 1 << 15;
@@ -34,18 +36,22 @@ impl State {
     }
 
     /// As many live extents of `sources`, taken in order, as fill one stripe.
-    /// Sources that a new stripe would be less safe than are passed over.
+    /// Sources that are out of reach, or that a new stripe would be less safe
+    /// than, are passed over.
     pub fn gather(&self, sources: &[StripeId]) -> Result<Vec<Span>> {
         let (mut spans, mut room, offered) = (
             Vec::new(),
             self.stripe_capacity() as u64,
             self.safety_on_offer()?,
         );
+        let readable = self.disks.readable();
         for &id in sources {
             let Some(placement) = self.placement(id)?.filter(|placement| !placement.lost) else {
                 continue;
             };
-            if self.safety(&placement)? > offered {
+            let at_hand = (placement.member_set() & readable) - placement.owed;
+            if self.safety(&placement)? > offered || at_hand.len() < self.code(placement.shape)?.k()
+            {
                 continue;
             }
             for span in self.spans_in(id, MAX_SPANS - spans.len())? {
@@ -57,6 +63,29 @@ impl State {
             }
         }
         Ok(spans)
+    }
+
+    /// Lays out a stripe for a job, if its disks have the room.
+    pub(super) fn lay_out_copy(
+        &self,
+        id: StripeId,
+        len: usize,
+        install: Install,
+    ) -> Result<(Stripe, Placement)> {
+        let (stripe, placement) = self.lay_out(id, len)?;
+        let mut rooms = self.rooms()?;
+        // Accepted writes have the first claim on the reserve.
+        if install == Install::Accepted && self.intake.is_empty() {
+            rooms = rooms.with_loans();
+        }
+        let accepts = |member| rooms.accepts(member, stripe.block_len());
+        match (placement.member_set() - placement.owed)
+            .iter()
+            .all(accepts)
+        {
+            true => Ok((stripe, placement)),
+            false => Err(Error::NoSpace),
+        }
     }
 
     /// Points what is left of `old` at its copy, which starts at `at` in stripe `id`.
@@ -99,44 +128,28 @@ impl Pool {
 
     /// Copies `spans`, which fit in one stripe, to a new one. Those that cannot
     /// be read stay where they are. Returns whether any moved.
-    pub fn relocate(&self, turn: &Turn<'_>, mut spans: Vec<Span>) -> Result<bool> {
-        let len: usize = spans.iter().map(Span::len).sum();
-        if len == 0 {
-            return Ok(false);
-        }
-        let id = self.change(State::new_stripe_id)?;
-        let (stripe, mut placement, needed) = self.view(|state| {
-            let (stripe, placement) = state.lay_out(id, len)?;
-            let rooms = state.rooms()?;
-            if (placement.member_set() - placement.owed)
-                .iter()
-                .any(|member| !rooms.accepts(member, stripe.block_len()))
-            {
-                return Err(Error::NoSpace);
-            }
-            let mut needed = 0;
-            for source in spans.chunk_by(|a, b| a.extent.stripe == b.extent.stripe) {
-                let source = state
-                    .placement(source[0].extent.stripe)?
-                    .filter(|source| !source.lost);
-                needed = needed.max(source.map_or(Ok(0), |source| state.safety(&source))?);
-            }
-            Ok((stripe, placement, needed))
-        })?;
+    pub fn relocate(&self, turn: &Turn<'_>, spans: Vec<Span>) -> Result<bool> {
+        self.relocate_as(turn, spans, Install::New)
+    }
 
-        // Laid out in the order of the files, and read in the order of the sources.
+    /// Reads `spans` into one buffer, in the order of their files. Returns those
+    /// that could be read, each with its place there, and their total length.
+    fn read_spans(
+        &self,
+        turn: &Turn<'_>,
+        mut spans: Vec<Span>,
+        data: &mut [u8],
+    ) -> (Vec<(Span, usize)>, usize) {
         spans.sort_by_key(|span| (span.ino, span.start));
         let ends = spans.iter().scan(0, |end, span| {
             Some((*span, std::mem::replace(end, *end + span.len())))
         });
         let mut moves: Vec<(Span, usize)> = ends.collect();
+        // The disks are read in their own order.
         moves.sort_by_key(|(span, _)| (span.extent.stripe, span.extent.at));
-        let mut data = Buf::new(stripe.sub_len() * stripe.code.data_sub_blocks());
-        data[len..].fill(0);
         moves.retain(|(span, at)| {
             let mut into = &mut data[*at..][..span.len()];
             let Ok(Some(parts)) = self.read_span(turn, span) else {
-                into.fill(0);
                 return false;
             };
             parts.iter().for_each(|part| {
@@ -146,19 +159,59 @@ impl Pool {
             });
             true
         });
+        // A gap would be dead bytes in the copy, and the cleaner would never end.
+        moves.sort_by_key(|(_, at)| *at);
+        let mut len = 0;
+        for (span, at) in &mut moves {
+            if *at != len {
+                data.copy_within(*at..*at + span.len(), len);
+            }
+            (*at, len) = (len, len + span.len());
+        }
+        (moves, len)
+    }
+
+    pub(super) fn relocate_as(
+        &self,
+        turn: &Turn<'_>,
+        spans: Vec<Span>,
+        install: Install,
+    ) -> Result<bool> {
+        let wanted: usize = spans.iter().map(Span::len).sum();
+        if wanted == 0 {
+            return Ok(false);
+        }
+        // Before anything is read or changed, so that a full pool stays silent.
+        let padded = self.view(|state| {
+            state.lay_out_copy(StripeId::MIN, wanted, install)?;
+            Ok(state.shape_for(wanted).1)
+        })?;
+        let mut data = Buf::new(padded);
+        let (moves, len) = self.read_spans(turn, spans, &mut data);
         if moves.is_empty() {
             return Ok(false);
         }
+        data[len..].fill(0);
+        let id = self.change(State::new_stripe_id)?;
+        let (stripe, mut placement, needed) = self.view(|state| {
+            let (stripe, placement) = state.lay_out_copy(id, len, install)?;
+            let mut needed = 0;
+            let sources: BTreeSet<_> = moves.iter().map(|(span, _)| span.extent.stripe).collect();
+            for source in sources {
+                let source = state.placement(source)?.filter(|source| !source.lost);
+                needed = needed.max(source.map_or(Ok(0), |source| state.safety(&source))?);
+            }
+            Ok((stripe, placement, needed))
+        })?;
 
         let members: Members = placement.member_set();
-        let owed = self.write_stripe(&stripe, data.freeze(), Install::New);
+        let owed = self.write_stripe(&stripe, data.freeze(), install);
         // In case nothing comes to point at it.
         self.state.lock().discard(id, members, 0);
         placement.owed = owed?;
         if self.view(|state| state.safety(&placement))? < needed {
             return Ok(false);
         }
-        moves.sort_by_key(|(_, at)| *at);
         for batch in moves.chunks(REPOINT_BATCH) {
             self.change(|state| {
                 batch

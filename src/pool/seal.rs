@@ -120,8 +120,9 @@ impl Pool {
             state.intake.closed.remove(&id);
         } else {
             set_phase(state, Phase::Parked);
-            state.credit = 0;
         }
+        // The disks may have turned out fuller than was thought.
+        state.credit = 0;
         self.progress.notify_all();
         result
     }

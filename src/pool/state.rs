@@ -36,6 +36,8 @@ pub struct State {
     pub(super) durable_version: u64,
     /// Bytes that may be accepted before free space is worked out again.
     pub(super) credit: u64,
+    /// The dead bytes and the writable disks when cleaning last wrote in vain.
+    pub(super) cleaned_in_vain: Option<(u64, Members)>,
     pub(super) disks: Arc<DiskSet>,
     pub(super) codes: BTreeMap<u32, Arc<Code>>,
     pub(super) intake: Intake,
@@ -147,8 +149,11 @@ impl State {
         &self.codes[&self.settings.shape]
     }
 
+    /// Whether stripes of `shape` need no reshape. A pool may go back to a code
+    /// that it had. Shapes come in pairs: a code, and its stand-in for tiny stripes.
     pub fn is_current(&self, shape: u32) -> bool {
-        shape == self.settings.shape || shape == self.settings.tiny_shape
+        let code = self.codes.get(&(shape & !1));
+        code.is_some_and(|code| code.spec() == self.current_code().spec())
     }
 
     pub fn block_size(&self) -> usize {

@@ -39,7 +39,8 @@ pub fn encode(stripe: &Stripe, data: &Bytes) -> Vec<Vec<Bytes>> {
 pub enum Install {
     /// Nothing refers to the file yet.
     New,
-    /// The same, for bytes that a program has handed over. They may use the reserve.
+    /// The same, for bytes that a program has handed over or that the cleaner
+    /// moves. They may use the reserve.
     Accepted,
     /// The file may exist with pages that are still needed, so it is swapped in whole.
     Replace,
@@ -61,11 +62,13 @@ impl BlockWrites {
     pub fn start(&mut self, disk: &Arc<Disk>, block: Block, parts: Vec<Bytes>, install: Install) {
         let target = disk.clone();
         disk.submit(&mut self.batch, disk.clone(), move |dir| {
-            let mut result = write(dir, &block, &parts, install);
-            if install == Install::Accepted && result.as_ref().is_err_and(Dir::is_full) {
-                let drawn = dir.draw_on_reserve(block::file_len(block.len) as u64);
-                result = drawn.and_then(|()| write(dir, &block, &parts, install));
-            }
+            let attempt = || write(dir, &block, &parts, install);
+            let len = block::file_len(block.len) as u64;
+            let result = match install {
+                // Some is left for the metadata that will point to the block.
+                Install::Accepted => dir.with_reserve(len, len / 4, attempt),
+                Install::New | Install::Replace => attempt(),
+            };
             target.remeasure(dir);
             result
         });

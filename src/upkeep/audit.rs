@@ -79,7 +79,7 @@ impl Audit<'_> {
             worklists(&record)
                 .into_iter()
                 .for_each(|list| audit.claim("worklists", (list, id), 1));
-            let Some(placement) = record.placement else {
+            let Some(placement) = record.placement.clone() else {
                 return Ok(());
             };
             let sane = audit
@@ -91,11 +91,7 @@ impl Audit<'_> {
                     && (placement.owed - members).is_empty(),
                 || format!("stripe {id} is malformed"),
             );
-            audit.claim(
-                "totals",
-                "dead",
-                placement.len.saturating_sub(record.live).into(),
-            );
+            audit.claim("totals", "dead", record.dead_bytes());
             for (unit, amount) in [
                 (0u8, 1),
                 (1, block::file_len(placement.block_len as usize) as u64),

@@ -111,7 +111,7 @@ impl Upkeep {
             running.push((
                 JobKind::Reshape,
                 health.outdated_bytes,
-                None,
+                Some(health.current_bytes),
                 Some((JobKind::Reshape, reshape::conditions(pool, state, health)?)),
             ));
         }
