@@ -18,6 +18,8 @@ pub mod gf;
 mod ids;
 mod meta;
 mod pool;
+#[cfg(test)]
+mod sim;
 mod stripe;
 mod text;
 mod upkeep;

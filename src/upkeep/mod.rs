@@ -20,6 +20,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+#[cfg(test)]
+pub use audit::audit;
 pub use jobs::{Job, JobKind};
 pub use rescue::lost_files;
 

@@ -1,0 +1,211 @@
+//! What the operator does in a simulation, and what must hold afterwards.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::machine;
+use super::observe::Observation;
+use super::ops::Pick;
+use super::run::{self, Daemon, Run};
+use super::schedule::Shape;
+use super::{Verdict, must, require};
+use crate::disk::Drive;
+use crate::error::{Error, Result};
+use crate::ids::MemberId;
+use crate::meta::tables::{Counters, Stripes};
+use crate::pool::{Flush, Options, Pool, Thrift};
+use crate::stripe::block::{self, BLOCKS_DIR};
+use crate::upkeep::audit;
+
+/// Jobs that take more steps than this are taken never to end.
+const STEP_LIMIT: usize = 2000;
+
+impl Run {
+    pub fn member(&self, pick: Pick) -> MemberId {
+        let members = self.members();
+        let picked = members.get(usize::from(pick) % members.len().max(1));
+        picked.map_or(0, |(member, _)| *member)
+    }
+
+    /// Notes the outcome of a change to the pool, which may be refused.
+    pub fn administer(&mut self, result: Result<()>) -> Verdict {
+        log::debug!("{result:?}");
+        match result {
+            Err(Error::Refused(_)) => Ok(()),
+            result => self.acknowledge(result),
+        }
+    }
+
+    pub fn enlist(&mut self, change: impl FnOnce(&Pool, Arc<Drive>) -> Result<()>) -> Verdict {
+        let bay = self.machine.lock().install(self.rig.disk_kib << 10);
+        self.bays.push(bay);
+        self.administer(change(
+            &self.daemon().pool,
+            machine::drive(&self.machine, bay),
+        ))
+    }
+
+    pub fn replace(&mut self, member: MemberId) -> Verdict {
+        // Forcing is a promise that the disks which are away stay away, or at least are few.
+        let force = !self.reckless && !self.is_writable();
+        self.enlist(|pool, drive| pool.replace(member, drive, force))
+    }
+
+    pub fn reshape(&mut self, shape: Shape) -> Verdict {
+        if self.tainted.len() > shape.2 && !self.reckless {
+            return Ok(());
+        }
+        self.parity = self.parity.min(shape.2);
+        self.administer(self.daemon().pool.reshape(&shape.request(), true).map(drop))
+    }
+
+    pub fn probe(&mut self) -> Verdict {
+        let pool = self.daemon().pool.clone();
+        let committed = pool.commit(Flush::Changes);
+        pool.inspect(true);
+        let health = pool.view(|state| state.health());
+        let sure = committed.is_ok() && self.is_writable() && !self.damaged && !self.is_dead();
+        self.acknowledge(committed)?;
+        let (Ok(tolerates @ 0..), true) = (health.map(|health| health.tolerates), sure) else {
+            return Ok(());
+        };
+
+        let mut copy = self.machine.lock().clone();
+        let at_hand = pool.disks.all().into_iter().filter(|it| it.is_readable());
+        let mut kept: Vec<_> = at_hand
+            .filter_map(|disk| machine::bay_at(disk.drive()?.path()))
+            .collect();
+        self.rng.shuffle(&mut kept);
+        kept.truncate(kept.len() - tolerates as usize);
+        for (number, bay) in copy.bays.iter_mut().enumerate() {
+            bay.restore();
+            bay.unplugged = !kept.contains(&number);
+        }
+        copy.doom = None;
+        copy.restart(true);
+        let options = Options {
+            read_only: true,
+            ..run::options(0)
+        };
+        let what = format!("`tolerates` is {tolerates}, but reading from {kept:?}");
+        let daemon = Daemon::start(&Arc::new(Mutex::new(copy)), self.id, options);
+        let seen = daemon.and_then(|daemon| Observation::take(&daemon.fs, &BTreeSet::new()));
+        let seen = must(&what, seen)?;
+        require!(seen.unreadable.is_empty(), "{what} gave EIO");
+        seen.compare(&self.model.unmounted())
+    }
+
+    fn finish_jobs(&self) -> Verdict {
+        for _ in 0..STEP_LIMIT {
+            if !must("a job", self.daemon().upkeep.step(Thrift::Idle))? {
+                return Ok(());
+            }
+        }
+        Err("the jobs never end".to_owned())
+    }
+
+    /// Replaces the disks that are away, and rebuilds them before they return.
+    pub fn renew(&mut self) -> Verdict {
+        self.machine.lock().doom = None;
+        for (member, bay) in self.members() {
+            if !self.reckless && bay.is_some_and(|bay| self.machine.lock().bays[bay].unplugged) {
+                self.replace(member)?;
+            }
+        }
+        for _ in 0..STEP_LIMIT {
+            match self.daemon().upkeep.step(Thrift::Idle) {
+                Ok(true) => {}
+                result => return self.excuse(result.map(drop)).and_then(|()| self.heal()),
+            }
+        }
+        Err("the rebuild never ends".to_owned())
+    }
+
+    pub fn heal(&mut self) -> Verdict {
+        self.machine.lock().doom = None;
+        self.restore_all();
+        let Daemon { pool, upkeep, .. } = self.daemon();
+        let (pool, upkeep) = (pool.clone(), upkeep.clone());
+        // The first commit may only find out that a disk had been away.
+        let _ = pool.sync();
+        must("taking the disks back", pool.sync())?;
+        self.finish_jobs()?;
+        if self.damaged {
+            must("starting a scrub", upkeep.start_scrub())?;
+            self.finish_jobs()?;
+            // A disk may have dropped out over what the scrub found.
+            must("a sync", pool.sync())?;
+            self.finish_jobs()?;
+        }
+        must("a sync", pool.sync())?;
+        self.acknowledge(Ok(()))?;
+        self.check()?;
+        let problems = must("the audit", audit(&pool))?;
+        require!(problems.count == 0, "the audit finds {problems:?}");
+        self.find_leaks()?;
+
+        let standing = pool.view(|state| Ok((state.health()?, state.current_code().r())));
+        let (health, r) = must("status", standing)?;
+        let left = (health.owed_bytes.len(), health.leaving_bytes);
+        if (health.tolerates, left, health.outdated_bytes) == (r as i64, (0, 0), 0) {
+            self.bays = self.members().iter().filter_map(|(_, bay)| *bay).collect();
+            (self.parity, self.damaged, self.cramped) = (r, false, false);
+            self.tainted.clear();
+        } else {
+            let small = self.rig.disk_kib < 4 << 10;
+            require!(small, "the jobs are done, and r is {r}, but {health:?}");
+        }
+        Ok(())
+    }
+
+    /// Checks that each member has the block files that the tables name, and no others.
+    fn find_leaks(&self) -> Verdict {
+        let stripes = (self.daemon().pool).view(|state| state.store.all::<Stripes>());
+        let stripes = must("listing the stripes", stripes)?;
+        for (member, bay) in self.members() {
+            let expected = stripes.iter().filter_map(|(id, record)| {
+                let placement = record.placement.as_ref()?;
+                let held = (placement.member_set() - placement.owed).contains(member);
+                held.then(|| block::file(*id))
+            });
+            let expected: BTreeSet<_> = expected.collect();
+            let machine = self.machine.lock();
+            let found: BTreeSet<_> = (machine.bays[bay.ok_or("a member is lost")?].volume.files())
+                .filter_map(|name| Some(name.split_once('/')?.1.to_owned()))
+                .filter(|name| name.starts_with(BLOCKS_DIR))
+                .collect();
+            require!(
+                found == expected,
+                "disk {bay:?} leaks {:?} and lacks {:?}",
+                found.difference(&expected).collect::<Vec<_>>(),
+                expected.difference(&found).collect::<Vec<_>>()
+            );
+        }
+        Ok(())
+    }
+
+    pub fn empty(&mut self) -> Verdict {
+        self.heal()?;
+        let fs = self.daemon().fs.clone();
+        self.model.held.iter().for_each(|&ino| fs.forget(ino, 1));
+        self.model = self.model.unmounted();
+        while !self.model.names.is_empty() {
+            for (place, ino) in self.model.names.clone() {
+                let is_directory = self.model.is_directory(ino);
+                if self.model.remove(&place, is_directory).is_ok() {
+                    must("deleting", fs.remove(place.0, &place.1, is_directory))?;
+                }
+            }
+        }
+        self.heal()?;
+        let totals = fs.pool.view(|state| {
+            let totals = state.store.get_or_default::<Counters>(&())?;
+            let stripes = state.store.all::<Stripes>()?.len();
+            Ok((totals.inodes, totals.live_bytes, totals.dead_bytes, stripes))
+        });
+        require!(totals == Ok((1, 0, 0, 0)), "an empty pool has {totals:?}");
+        Ok(())
+    }
+}

@@ -1,0 +1,397 @@
+//! Playing a schedule, and the oracle.
+//!
+//! The oracle keeps every state that the files have had since the last
+//! acknowledged commit: recovery must find one of them. It also keeps its own
+//! count of *tainted* disks, those that were away, failing or damaged since the
+//! pool was last whole. While they are at most r, nothing may be unreadable.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::{Arc, LazyLock};
+
+use fastrand::Rng;
+use parking_lot::Mutex;
+use rustix::io::Errno;
+
+use super::machine::{self, Fault, Machine, SyncOf};
+use super::model::Model;
+use super::observe::Observation;
+use super::ops::{Op, Pick};
+use super::schedule::{Crash, Rig, Schedule, Step};
+use super::{Verdict, must, require};
+use crate::disk::{Drive, Scheduling};
+use crate::error::{Error, Result};
+use crate::fs::Fs;
+use crate::ids::{MemberId, Members, PoolId};
+use crate::pool::{Blueprint, Options, Pool, Thrift};
+use crate::upkeep::Upkeep;
+
+pub struct Daemon {
+    pub pool: Arc<Pool>,
+    pub fs: Arc<Fs>,
+    pub upkeep: Arc<Upkeep>,
+}
+
+pub struct Run {
+    pub rig: Rig,
+    pub reckless: bool,
+    pub rng: Rng,
+    pub machine: Arc<Mutex<Machine>>,
+    pub id: PoolId,
+    daemon: Option<Daemon>,
+    /// How the daemon will die, when its time comes.
+    doom: Crash,
+    pub model: Model,
+    /// The states that a crash may leave, oldest first.
+    possible: Vec<Model>,
+    /// This mount has never been writable, so what it shows may yet be undone.
+    provisional: bool,
+    /// The bays that hold members, or may.
+    pub bays: Vec<usize>,
+    pub tainted: BTreeSet<usize>,
+    /// The least r of all shapes since the pool was last whole.
+    pub parity: usize,
+    /// Some disk may hold wrong bytes that only a scrub would find.
+    pub damaged: bool,
+    /// Some disk may be full.
+    pub cramped: bool,
+}
+
+pub fn drives(machine: &Arc<Mutex<Machine>>) -> Vec<Arc<Drive>> {
+    let bays = 0..machine.lock().bays.len();
+    bays.map(|bay| machine::drive(machine, bay)).collect()
+}
+
+pub fn options(seed: u64) -> Options {
+    Options {
+        scheduling: Scheduling::Inline,
+        seed: Some(seed),
+        ..Options::default()
+    }
+}
+
+/// A machine with a new pool. Each rig is made only once.
+fn created(rig: Rig) -> (Machine, PoolId) {
+    static MADE: LazyLock<Mutex<HashMap<Rig, (Machine, PoolId)>>> = LazyLock::new(Mutex::default);
+    let create = || {
+        let machine = Arc::new(Mutex::new(Machine::new()));
+        for _ in 0..rig.disks {
+            machine.lock().install(rig.disk_kib << 10);
+        }
+        let blueprint = Blueprint {
+            code: rig.shape.request(),
+            block_size: Some(rig.block_kib << 10),
+            uid: 0,
+            gid: 0,
+        };
+        let created = Pool::create(drives(&machine), &blueprint, options(0));
+        (machine.lock().clone(), created.expect("a valid rig").id)
+    };
+    MADE.lock().entry(rig).or_insert_with(create).clone()
+}
+
+impl Daemon {
+    pub fn start(machine: &Arc<Mutex<Machine>>, id: PoolId, options: Options) -> Result<Daemon> {
+        let pool = Pool::open(drives(machine), id, options)?;
+        let fs = Fs::new(pool.clone())?;
+        let upkeep = Upkeep::new(fs.clone());
+        Ok(Daemon { pool, fs, upkeep })
+    }
+}
+
+/// Plays `schedule`, and returns how many crash points it passed.
+pub fn play(schedule: &Schedule, ignored: Option<SyncOf>) -> Verdict<u32> {
+    let (mut machine, id) = created(schedule.rig);
+    let mut rng = Rng::with_seed(!schedule.seed);
+    (machine.rng, machine.ignored) = (rng.fork(), ignored);
+    let mut run = Run {
+        rig: schedule.rig,
+        reckless: schedule.reckless,
+        rng,
+        machine: Arc::new(Mutex::new(machine)),
+        id,
+        daemon: None,
+        doom: Crash::PowerCut,
+        model: Model::new(),
+        possible: vec![Model::new()],
+        provisional: true,
+        bays: (0..schedule.rig.disks).collect(),
+        tainted: BTreeSet::new(),
+        parity: schedule.rig.shape.2,
+        damaged: false,
+        cramped: false,
+    };
+    run.mount()?;
+    let first = run.machine.lock().calls;
+    for (number, &step) in schedule.steps.iter().enumerate() {
+        log::debug!("step {number}: {step:?}, with {:?} tainted", run.tainted);
+        run.step(step)
+            .map_err(|problem| format!("at step {number}, {step:?}: {problem}"))?;
+    }
+    Ok(run.machine.lock().calls - first)
+}
+
+impl Run {
+    pub fn daemon(&self) -> &Daemon {
+        self.daemon.as_ref().expect("the pool is mounted")
+    }
+
+    pub fn is_dead(&self) -> bool {
+        self.machine.lock().is_dead()
+    }
+
+    pub fn is_writable(&self) -> bool {
+        let writable = (self.daemon().pool).view(|state| Ok(state.read_only.is_none()));
+        writable == Ok(true)
+    }
+
+    fn is_overdrawn(&self) -> bool {
+        self.tainted.len() > self.parity
+    }
+
+    pub fn may_be_full(&self) -> bool {
+        self.cramped || self.rig.disk_kib < 4 << 10
+    }
+
+    /// The active members, each with its bay.
+    pub fn members(&self) -> Vec<(MemberId, Option<usize>)> {
+        let members = self.daemon().pool.view(|state| {
+            let bay = |member| (member, machine::bay_at(&state.path_of(member)));
+            Ok(state.roster.voters().iter().map(bay).collect())
+        });
+        members.unwrap_or_default()
+    }
+
+    /// Passes a failure only if there is a reason for it.
+    pub fn excuse(&self, result: Result<()>) -> Verdict {
+        let Err(error) = result else { return Ok(()) };
+        let sound = |bay: Option<usize>| bay.is_some_and(|bay| !self.tainted.contains(&bay));
+        let members = self.members().into_iter();
+        let sound: Members = members.filter(|m| sound(m.1)).map(|m| m.0).collect();
+        let quorum = (self.daemon().pool).view(|state| Ok(state.roster.can_commit_on(sound)));
+        let excused = match &error {
+            _ if self.is_dead() => true,
+            _ if error.errno() == Errno::NOSPC => self.may_be_full(),
+            Error::Unavailable(_) | Error::ReadOnly(_) => {
+                // A change of members needs the old quorum too.
+                let changed = self.bays.len() != self.rig.disks && !self.tainted.is_empty();
+                self.is_overdrawn() || quorum != Ok(true) || (changed && !self.is_writable())
+            }
+            _ => false,
+        };
+        require!(excused, "with {:?} tainted: {error}", self.tainted);
+        Ok(())
+    }
+
+    /// Notes the outcome of a request that promises durability.
+    pub fn acknowledge(&mut self, result: Result<()>) -> Verdict {
+        if result.is_ok() && !self.is_dead() && !self.provisional {
+            self.possible = vec![self.model.unmounted()];
+        }
+        self.excuse(result)
+    }
+
+    /// Picks a disk to come to harm, if the pool is meant to survive that.
+    fn victim(&mut self, pick: Pick) -> Option<usize> {
+        let mut bay = self.bays[usize::from(pick) % self.bays.len()];
+        if self.tainted.len() >= self.parity && !self.reckless && !self.tainted.contains(&bay) {
+            let mut tainted = self.tainted.iter().copied();
+            bay = tainted.nth(usize::from(pick) % self.tainted.len())?;
+        }
+        self.tainted.insert(bay);
+        Some(bay)
+    }
+
+    fn unplug(&mut self, pick: Pick) {
+        if let Some(bay) = self.victim(pick) {
+            log::debug!("disk {bay} is unplugged");
+            let machine = &mut *self.machine.lock();
+            machine.bays[bay].unplug(&mut machine.rng);
+        }
+    }
+
+    pub fn restore_all(&mut self) {
+        log::debug!("all disks are restored");
+        let bays = &mut self.machine.lock().bays;
+        bays.iter_mut().for_each(|bay| bay.restore());
+    }
+
+    /// Reads everything, and finds which of `models` it is. If too many disks
+    /// are away to tell, they are brought back.
+    fn identify(&mut self, models: &[Model]) -> Verdict<Model> {
+        let held = &models[0].held;
+        let mut seen = Observation::take(&self.daemon().fs, held);
+        let whole = seen.as_ref().is_ok_and(|seen| seen.unreadable.is_empty());
+        if !whole && self.is_overdrawn() {
+            if let Ok(seen) = &seen {
+                seen.among(models)?;
+            }
+            self.restore_all();
+            let doom = self.machine.lock().doom.take();
+            // What matters is whether the files can be read after it.
+            let _ = self.daemon().pool.look_around(true);
+            self.machine.lock().doom = doom;
+            seen = Observation::take(&self.daemon().fs, held);
+        }
+        let seen = must("reading the files", seen)?;
+        if let Some((ino, error)) = seen.unreadable.first_key_value() {
+            return Err(format!("inode {ino} cannot be read: {error}"));
+        }
+        seen.among(models)
+    }
+
+    pub fn check(&mut self) -> Verdict {
+        self.identify(&[self.model.clone()]).map(drop)
+    }
+
+    fn mount(&mut self) -> Verdict {
+        let mut restored = false;
+        self.daemon = loop {
+            log::debug!("mounting");
+            match Daemon::start(&self.machine, self.id, options(self.rng.u64(..))) {
+                _ if self.is_dead() => self.go_down(self.doom),
+                Ok(daemon) => break Some(daemon),
+                Err(_) if self.is_overdrawn() && !std::mem::replace(&mut restored, true) => {
+                    self.restore_all();
+                    continue;
+                }
+                Err(error) => return Err(format!("with {:?} tainted: {error}", self.tainted)),
+            }
+            restored = false;
+        };
+        self.model = self.identify(&self.possible.clone())?;
+        self.provisional = !self.is_writable();
+        self.acknowledge(Ok(()))
+    }
+
+    /// Ends the daemon. Before the next one starts, disks may come and go.
+    fn go_down(&mut self, crash: Crash) {
+        log::debug!("{crash:?}");
+        self.daemon = None;
+        self.machine.lock().restart(crash == Crash::PowerCut);
+        if self.rng.u8(..4) == 0 {
+            self.restore_all();
+        }
+        for _ in 0..[0, 1, self.parity, 2 * self.parity][self.rng.usize(..4)] {
+            let pick = self.rng.u8(..);
+            self.unplug(pick);
+        }
+        if self.rng.u8(..5) == 0 {
+            let calls = self.rng.u32(..16 * self.bays.len() as u32);
+            let crash = [Crash::PowerCut, Crash::Kill][self.rng.usize(..2)];
+            self.crash_after(calls, crash);
+        }
+    }
+
+    fn crash_after(&mut self, calls: u32, crash: Crash) {
+        let mut machine = self.machine.lock();
+        (machine.doom, self.doom) = (Some(machine.calls + calls), crash);
+    }
+
+    pub fn perform(&mut self, op: Op) -> Verdict {
+        let (fs, mut after) = (self.daemon().fs.clone(), self.model.clone());
+        let (answer, expected) = op.perform(&fs, &mut after, &mut self.rng)?;
+        let is_answer =
+            |error: &Error| matches!(error, Error::Posix(errno) if *errno != Errno::NOSPC);
+        if answer.as_ref().err().is_none_or(is_answer) {
+            let answer = answer.map_err(|error| error.errno());
+            require!(answer == expected, "answered {answer:?}, not {expected:?}");
+            if answer.is_ok() && after != self.model {
+                self.possible.push(after.unmounted());
+                self.model = after;
+            }
+            return Ok(());
+        }
+        self.excuse(answer)?;
+        // A change that fails may have been made, but only as a whole.
+        if expected.is_ok() && after.files.len() <= self.model.files.len() {
+            self.possible.push(after.unmounted());
+            if !self.is_dead() && after.held == self.model.held {
+                self.model = self.identify(&[self.model.clone(), after])?;
+            }
+        }
+        Ok(())
+    }
+
+    fn step(&mut self, step: Step) -> Verdict {
+        self.take(step)?;
+        if self.is_dead() {
+            self.go_down(self.doom);
+            return self.mount();
+        }
+        self.provisional &= !self.is_writable();
+        Ok(())
+    }
+
+    fn take(&mut self, step: Step) -> Verdict {
+        let Daemon { pool, fs, upkeep } = self.daemon();
+        match step {
+            Step::Do(op) => self.perform(op)?,
+            Step::Scatter(file) => {
+                for offset in (0..160).step_by(2) {
+                    self.step(Step::Do(Op::Write(file, offset, 1)))?;
+                }
+            }
+            Step::Commit(flush) => self.acknowledge(pool.commit(flush))?,
+            Step::SyncPool => self.acknowledge(pool.sync())?,
+            Step::Check => self.check()?,
+            Step::Remount => {
+                self.acknowledge(fs.close())?;
+                if !self.is_dead() {
+                    self.daemon = None;
+                    self.machine.lock().restart(self.rng.bool());
+                    self.mount()?;
+                }
+            }
+            Step::Work(steps) => {
+                self.excuse((0..steps).try_for_each(|_| upkeep.step(Thrift::Idle).map(drop)))?
+            }
+            Step::Clean => self.excuse(pool.clean(&pool.turn(), Thrift::Desperate).map(drop))?,
+            Step::Scrub => self.excuse(upkeep.start_scrub())?,
+            Step::Look => self.excuse(pool.look_around(true))?,
+            Step::CrashNow(crash) => {
+                self.go_down(crash);
+                self.mount()?;
+            }
+            Step::CrashAfter(calls, crash) => self.crash_after(calls, crash),
+            Step::Unplug(pick) => self.unplug(pick),
+            Step::Restore(pick) => {
+                let nth = usize::from(pick) % self.tainted.len().max(1);
+                if let Some(&bay) = self.tainted.iter().nth(nth) {
+                    self.machine.lock().bays[bay].restore();
+                }
+            }
+            Step::Inject(_, fault, ..) if fault.is_silent() && self.reckless => {}
+            Step::Inject(pick, fault, after, lasts) => {
+                if let Some(bay) = self.victim(pick) {
+                    self.machine.lock().bays[bay].arm(fault, after, lasts);
+                    self.damaged |= fault.is_silent();
+                    self.cramped |= fault == Fault::Full;
+                }
+            }
+            Step::Rot(..) if self.reckless => {}
+            Step::Rot(pick, files) => self.rot(pick, files),
+            Step::Replace(pick) => self.replace(self.member(pick))?,
+            Step::Add => self.enlist(|pool, drive| pool.add(drive))?,
+            Step::Remove(pick) => self.administer(pool.remove(self.member(pick)))?,
+            Step::Reshape(shape) => self.reshape(shape)?,
+            Step::Probe => self.probe()?,
+            Step::Heal => self.heal()?,
+            Step::Renew => self.renew()?,
+            Step::Empty => self.empty()?,
+        }
+        Ok(())
+    }
+
+    fn rot(&mut self, pick: Pick, files: u8) {
+        let Some(bay) = self.victim(pick) else { return };
+        let volume = &mut self.machine.lock().bays[bay].volume;
+        for _ in 0..files {
+            let names: Vec<_> = volume.files().map(str::to_owned).collect();
+            if let Some(name) = self.rng.choice(names) {
+                log::debug!("disk {bay}: {name} rots");
+                volume.rot(&name, &mut self.rng);
+            }
+        }
+        self.damaged = true;
+    }
+}

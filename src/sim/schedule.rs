@@ -1,0 +1,240 @@
+//! What happens in one simulation, and how a seed decides it.
+
+use fastrand::Rng;
+
+use super::machine::Fault;
+use super::ops::{Kind, Op, Pick};
+use crate::code::CodeKind::{self, *};
+use crate::code::CodeRequest;
+use crate::pool::Flush;
+
+/// A code, with k and r.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Shape(pub CodeKind, pub usize, pub usize);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Rig {
+    pub shape: Shape,
+    pub disks: usize,
+    pub block_kib: u64,
+    pub disk_kib: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Crash {
+    PowerCut,
+    /// What was not synced stays in the system's cache, until a later power cut.
+    Kill,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    Do(Op),
+    /// Gives a file more extents than one operation removes.
+    Scatter(Pick),
+    Commit(Flush),
+    /// `regenfs sync`.
+    SyncPool,
+    /// Reads everything back.
+    Check,
+    Remount,
+    /// So many steps of the background jobs.
+    Work(u8),
+    Clean,
+    Scrub,
+    /// The pool looks for disks that have gone or come back.
+    Look,
+    /// After a crash, disks may go or return, and recovery may crash too.
+    CrashNow(Crash),
+    /// The same, after so many more calls that change a disk.
+    CrashAfter(u32, Crash),
+    Unplug(Pick),
+    /// Brings back a disk that is away or faulty.
+    Restore(Pick),
+    /// With the calls that it spares, and those that it then strikes.
+    Inject(Pick, Fault, u32, u32),
+    /// Damages so many files of a disk.
+    Rot(Pick, u8),
+    Replace(Pick),
+    Add,
+    Remove(Pick),
+    Reshape(Shape),
+    /// Checks on a copy of the machine that the pool survives what it says it does.
+    Probe,
+    /// Ends all faults, lets the jobs finish, and audits. After it, any r disks may go.
+    Heal,
+    /// Replaces the disks that are away, and heals.
+    Renew,
+    /// Deletes everything, and checks that the space comes back.
+    Empty,
+}
+
+#[derive(Clone, Debug)]
+pub struct Schedule {
+    /// Decides the bytes written, and what each crash leaves.
+    pub seed: u64,
+    pub rig: Rig,
+    /// More than r disks may be away or failing, though none is damaged.
+    pub reckless: bool,
+    pub steps: Vec<Step>,
+}
+
+impl Shape {
+    pub fn request(self) -> CodeRequest {
+        let mut request = CodeRequest::new(self.1, self.2);
+        request.kind = Some(self.0);
+        request
+    }
+}
+
+impl Rig {
+    pub const fn new(shape: Shape, disks: usize) -> Rig {
+        Rig {
+            shape,
+            disks,
+            block_kib: 16,
+            disk_kib: 64 << 10,
+        }
+    }
+
+    fn random(rng: &mut Rng) -> Rig {
+        let (shape, disks, block_kib) = match rng.u8(..32) {
+            0..8 => (Shape(Rs, 2, 1), 3, 16),
+            8..12 => (Shape(Rs, 2, 1), 4, 16),
+            12..17 => (Shape(PmRbt, 2, 2), 4, 16),
+            17..20 => (Shape(Clay, 2, 2), 5, 16),
+            20..23 => (Shape(Rs, 3, 2), 5, 16),
+            23 => (Shape(Rs, 1, 2), 3, 64),
+            24 => (Shape(Rs, 1, 1), 3, 32),
+            25..28 => (Shape(PmRbt, 3, 3), 6, 16),
+            28 => (Shape(Clay, 4, 2), 6, 32),
+            29 => (Shape(Butterfly, 3, 2), 6, 32),
+            30 => (Shape(PmMsr, 2, 2), 4, 64),
+            _ => (Shape(Beehive, 3, 4), 7, 32),
+        };
+        Rig {
+            block_kib,
+            ..Rig::new(shape, disks)
+        }
+    }
+}
+
+fn crash(rng: &mut Rng) -> Crash {
+    [Crash::PowerCut, Crash::PowerCut, Crash::Kill][rng.usize(..3)]
+}
+
+fn upkeep(rng: &mut Rng) -> Step {
+    match rng.u8(..20) {
+        0..7 => Step::Commit(Flush::Changes),
+        7..9 => Step::Commit(Flush::Seal),
+        9 => Step::Commit(Flush::Checkpoint),
+        10 => Step::SyncPool,
+        11..15 => Step::Work(rng.u8(1..8)),
+        15 => Step::Clean,
+        16 => Step::Check,
+        17 => [Step::Scrub, Step::Remount][rng.usize(..2)],
+        _ => Step::Look,
+    }
+}
+
+fn mishap(rng: &mut Rng) -> Step {
+    use Fault::*;
+    const FAULTS: [Fault; 10] = [
+        Dead,
+        ReadError,
+        WriteError,
+        SyncError,
+        ReadOnly,
+        Full,
+        Vanish,
+        FlippedRead,
+        LostWrite,
+        MisplacedWrite,
+    ];
+    let (disk, after) = (rng.u8(..), rng.u32(..32) >> rng.u8(..4));
+    let lasts = [1, 1, 3, 20, u32::MAX][rng.usize(..5)];
+    match rng.u8(..20) {
+        0..5 => Step::CrashAfter(rng.u32(..120) >> rng.u8(..3), crash(rng)),
+        5..8 => Step::Unplug(disk),
+        8..11 => Step::Restore(disk),
+        11..16 => Step::Inject(disk, FAULTS[rng.usize(..FAULTS.len())], after, lasts),
+        16..18 => Step::Rot(disk, rng.u8(1..12)),
+        18 => Step::Probe,
+        _ => [Step::Heal, Step::Renew][rng.usize(..2)],
+    }
+}
+
+fn change_of_disks(rng: &mut Rng, rig: Rig) -> Step {
+    let (width, disk) = (rng.usize(2..=rig.disks + 1), rng.u8(..));
+    let r = rng.usize(1..width.min(4));
+    let kind = [Rs, Rs, PmRbt, Clay][rng.usize(..4)];
+    match rng.u8(..4) {
+        0 => Step::Replace(disk),
+        1 => Step::Add,
+        2 => Step::Remove(disk),
+        _ => Step::Reshape(Shape(kind, width - r, r)),
+    }
+}
+
+impl Schedule {
+    /// Two files, so that there is something to lose, and then `steps`.
+    pub fn of(seed: u64, rig: Rig, steps: &[Step]) -> Schedule {
+        let make = |name| Step::Do(Op::Make((0, name), Kind::Regular));
+        Schedule {
+            seed,
+            rig,
+            reckless: false,
+            steps: [&[make(0), make(1)], steps].concat(),
+        }
+    }
+
+    /// A short life with much bad luck.
+    pub fn faulty(seed: u64) -> Schedule {
+        let rng = &mut Rng::with_seed(seed);
+        let (rig, reckless, changing) = (Rig::random(rng), rng.u8(..4) == 0, rng.u8(..3) == 0);
+        let mut steps = vec![Step::Do(Op::Append(0, rng.usize(1..80_000)))];
+        let longest = [16, 16, 32, 64][rng.usize(..4)];
+        for _ in 0..rng.usize(6..longest) {
+            steps.push(match rng.u8(..200) {
+                0..24 if changing => change_of_disks(rng, rig),
+                0..88 => match Op::random(rng, 60_000) {
+                    // A punch of scattered extents is several operations.
+                    Op::Punch(file, offset, len) => Step::Do(Op::Punch(file, offset.max(256), len)),
+                    op => Step::Do(op),
+                },
+                88 => Step::Scatter(rng.u8(..2)),
+                89..150 => upkeep(rng),
+                _ => mishap(rng),
+            });
+        }
+        steps.push(Step::CrashNow(Crash::PowerCut));
+        steps.push([Step::Heal, Step::Heal, Step::Renew, Step::Empty][rng.usize(..4)]);
+        Schedule {
+            reckless,
+            ..Schedule::of(seed, rig, &steps)
+        }
+    }
+
+    /// A long life of operations, with remounts and lost disks but no crash.
+    pub fn busy(seed: u64) -> Schedule {
+        let rng = &mut Rng::with_seed(seed);
+        let mut rig = Rig::random(rng);
+        let reach = [20_000, 100_000, 600_000][rng.usize(..3)];
+        if rng.u8(..4) == 0 {
+            // It fills up.
+            rig.disk_kib = 6 * rig.block_kib + 700;
+        }
+        let step = |_| match rng.u16(..400) {
+            0..40 => upkeep(rng),
+            40..42 => Step::Scatter(rng.u8(..)),
+            42..45 => Step::Unplug(rng.u8(..)),
+            45 => Step::Restore(rng.u8(..)),
+            46 => [Step::Heal, Step::Renew][rng.usize(..2)],
+            47 => Step::Remount,
+            _ => Step::Do(Op::random(rng, reach)),
+        };
+        let mut steps: Vec<_> = (0..500).map(step).collect();
+        steps.extend([Step::Check, Step::Remount, Step::Empty]);
+        Schedule::of(seed, rig, &steps)
+    }
+}
