@@ -4,5 +4,9 @@
 //! `cargo test -- --include-ignored` runs them too.
 
 mod basics;
+mod help;
+mod lifecycle;
+mod monitoring;
 mod refusals;
+mod remote;
 mod support;

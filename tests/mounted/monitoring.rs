@@ -1,0 +1,274 @@
+//! What an admin sees and is told: `status` in its three forms, and the alert command.
+
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::fs;
+use std::io::Read;
+use std::os::fd::FromRawFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::process::Command;
+use std::ptr::{null, null_mut};
+
+use serde_json::Value;
+
+use crate::support::{MIB, Pool, Scratch, eventually, noise, regenfs, run};
+
+type Event = BTreeMap<String, String>;
+
+/// Mounts the pool with an alert command that records each event and then runs `then`.
+fn mount_with_alert(pool: &mut Pool, then: &str) {
+    let (draft, script) = (
+        pool.scratch.path().join("draft"),
+        pool.scratch.path().join("alert $(x); y"),
+    );
+    let record = r#"cd "$(dirname "$0")"; env -0 > event.new; mv event.new "event$(ls | grep -c '^event[0-9]')""#;
+    fs::write(&draft, format!("#!/bin/sh\n{record}\n{then}\n")).unwrap();
+    // Copied by another process: a file that one of our forks holds open cannot be run.
+    run("install", &[&draft, &script]).ok();
+    pool.mount_with(&format!("alert={}", script.display()));
+}
+
+fn events(pool: &Pool) -> Vec<Event> {
+    let read = |number| fs::read(pool.scratch.path().join(format!("event{number}"))).ok();
+    let parse = |bytes: Vec<u8>| {
+        let text = String::from_utf8_lossy(&bytes);
+        let pairs = text
+            .split('\0')
+            .filter_map(|pair| pair.strip_prefix("REGENFS_")?.split_once('='));
+        pairs
+            .map(|(name, value)| (name.to_owned(), value.to_owned()))
+            .collect()
+    };
+    (0..).map_while(read).map(parse).collect()
+}
+
+/// Waits for the event after those in `story`, and checks that there was no other.
+#[track_caller]
+fn expect_event(pool: &Pool, story: &mut Vec<&'static str>, next: &'static str) {
+    story.push(next);
+    eventually(next, || events(pool).len() >= story.len());
+    let summary = |event: &Event| {
+        let [before, now, slots, left] =
+            ["PREVIOUS_STATE", "STATE", "FAILED_SLOTS", "TOLERATES"].map(|name| &event[name]);
+        format!("{before} to {now}, [{slots}] failed, {left} to spare")
+    };
+    assert_eq!(events(pool).iter().map(summary).collect::<Vec<_>>(), *story);
+}
+
+#[test]
+fn the_alert_fires_once_for_a_disk_lost_idle_busy_or_unmounted() {
+    let (mut pool, story) = (Pool::new(6, ""), &mut Vec::new());
+    fs::write(pool.path("file"), noise(1, 3 * MIB)).unwrap();
+    pool.unmount();
+    mount_with_alert(&mut pool, "");
+
+    pool.pull(1);
+    expect_event(&pool, story, "healthy to degraded, [1] failed, 2 to spare");
+    assert!(
+        pool.run("status", &[])
+            .exits(1)
+            .contains("the loss of 2 more disks")
+    );
+    for round in 0..8 {
+        if round == 4 {
+            pool.pull(4);
+        }
+        fs::write(pool.path(format!("busy{round}")), noise(round, MIB)).unwrap();
+    }
+    expect_event(
+        &pool,
+        story,
+        "degraded to degraded, [1 4] failed, 1 to spare",
+    );
+    pool.plug(4);
+    expect_event(&pool, story, "degraded to degraded, [1] failed, 2 to spare");
+    pool.disks[1] = pool.scratch.dir("new");
+    pool.run("replace", &[&"1", &pool.disks[1]]).ok();
+    expect_event(&pool, story, "degraded to healthy, [] failed, 3 to spare");
+
+    pool.unmount();
+    pool.pull(0);
+    mount_with_alert(&mut pool, "exit 3");
+    expect_event(&pool, story, "healthy to degraded, [0] failed, 2 to spare");
+    eventually("the failure is logged", || {
+        pool.log().contains("exit status: 3")
+    });
+    pool.plug(0);
+    expect_event(&pool, story, "degraded to healthy, [] failed, 3 to spare");
+}
+
+#[test]
+fn an_alert_command_that_cannot_run_is_refused() {
+    let scratch = Scratch::new();
+    let (disk, at) = (scratch.dir("disk"), scratch.dir("pool"));
+    let mount = |option: &str| regenfs(&[&"mount", &"-o", &option, &disk, &at]);
+    mount("alert=notify").refused("absolute path");
+    mount("alert=/bin/sh -c true").refused("not an executable file");
+    mount(&format!("alert={}", disk.display())).refused("not an executable file");
+}
+
+/// Samples by name and labels, without the pool's. Checks the page's form on the way.
+fn metrics(page: &str) -> BTreeMap<String, u64> {
+    let (mut samples, mut family) = (BTreeMap::new(), "");
+    for line in page.lines().filter(|line| !line.starts_with("# HELP ")) {
+        if let Some(declared) = line.strip_prefix("# TYPE ") {
+            family = declared.split_once(' ').unwrap().0;
+            continue;
+        }
+        let labels = line
+            .strip_prefix(&format!("{family}{{pool=\""))
+            .expect(line);
+        let (labels, value) = labels.split_once('"').unwrap().1.rsplit_once("} ").unwrap();
+        let name = format!("{family}{labels}");
+        assert_eq!(samples.insert(name, value.parse().unwrap()), None, "{line}");
+    }
+    samples
+}
+
+#[test]
+fn error_counts_and_the_last_scrub_survive_a_restart_in_every_form() {
+    let mut pool = Pool::new(4, "");
+    fs::write(pool.path("file"), noise(2, 2 * MIB)).unwrap();
+    pool.sync();
+    let block = fs::File::options()
+        .write(true)
+        .open(&pool.block_files(1)[0]);
+    block.unwrap().write_all_at(b"rot", 100).unwrap();
+    assert!(pool.run("scrub", &[]).ok().contains("1 repaired"));
+    let kept = |status: Value| {
+        let counts = ["checksum_errors", "repaired"].map(|name| status["disks"][1][name].as_u64());
+        (counts, status["last_scrub"].clone())
+    };
+    let before = kept(pool.status());
+    assert_eq!(before.0, [Some(1), Some(1)]);
+    pool.sync();
+    pool.kill();
+    pool.mount();
+    assert_eq!(kept(pool.status()), before);
+    pool.remount();
+    assert_eq!(kept(pool.status()), before);
+    assert!(
+        pool.run("status", &[])
+            .ok()
+            .contains("ago, 1 repaired, 0 not repaired")
+    );
+
+    pool.pull(3);
+    let found = metrics(&pool.run("status", &[&"--prometheus"]).exits(1));
+    let disk = |slot: usize| format!("slot=\"{slot}\",path=\"{}\"", pool.disks[slot].display());
+    for (name, value) in [
+        ("state,state=\"degraded\"".to_owned(), 1),
+        ("state,state=\"healthy\"".to_owned(), 0),
+        ("tolerates_disks".to_owned(), 1),
+        (
+            "last_scrub_timestamp_seconds".to_owned(),
+            before.1["finished"].as_u64().unwrap(),
+        ),
+        (
+            format!("disk_errors_total,{},kind=\"checksum\"", disk(1)),
+            1,
+        ),
+        (
+            format!("disk_errors_total,{},kind=\"checksum\"", disk(0)),
+            0,
+        ),
+        (format!("disk_state,{},state=\"missing\"", disk(3)), 1),
+    ] {
+        assert_eq!(
+            found.get(&format!("regenfs_{name}")),
+            Some(&value),
+            "{name}"
+        );
+    }
+}
+
+#[test]
+fn hostile_names_stay_text_in_every_output() {
+    const NAME: &[u8] = b"\x1b[2J\nforged \"'\\ $(touch x) \xff";
+    const SHOWN: &str = r#"\x1b[2J\x0aforged "'\\ $(touch x) \xff"#;
+    let named =
+        |dir: &Path, prefix: &str| dir.join(OsStr::from_bytes(&[prefix.as_bytes(), NAME].concat()));
+    let scratch = Scratch::new();
+    let dirs = ["a", "b", "c", "d", "new", "out"].map(|prefix| named(scratch.path(), prefix));
+    dirs.iter().for_each(|dir| fs::create_dir(dir).unwrap());
+    let mut pool = Pool::on(scratch, dirs[..4].to_vec(), "--block-size 64k");
+    pool.unmount();
+    pool.mountpoint = pool.scratch.dir("\x1b[2J \"' $(touch x)");
+    mount_with_alert(&mut pool, "");
+    let file = named(&pool.mountpoint, "file");
+    fs::write(&file, noise(3, 100_000)).unwrap();
+    let mut outputs = vec![regenfs(&[&"locate", &file]).ok()];
+
+    fs::rename(&dirs[0], pool.scratch.path().join("away")).unwrap();
+    eventually("the alert has fired", || !events(&pool).is_empty());
+    let shown = format!("{}/a{SHOWN}", pool.scratch.path().display());
+    assert_eq!(events(&pool)[0]["FAILED_PATHS"], shown);
+    assert!(!events(&pool)[0]["MOUNTPOINT"].contains('\x1b'));
+    assert_eq!(pool.status()["disks"][0]["path"], shown);
+    let page = pool.run("status", &[&"--prometheus"]).exits(1);
+    let label = r#"a\\x1b[2J\\x0aforged \"'\\\\ $(touch x) \\xff",state="missing""#;
+    assert!(
+        metrics(&page)
+            .iter()
+            .any(|(name, value)| name.ends_with(label) && *value == 1)
+    );
+
+    outputs.extend([
+        pool.run("status", &[]).exits(1),
+        pool.run("replace", &[&dirs[0], &dirs[4]]).ok(),
+        pool.run("add", &[&dirs[1]]).err,
+        regenfs(&[&"sync", &dirs[1]]).err,
+        regenfs(&[&"status", &dirs[0]]).err,
+        regenfs(&[&"create", &dirs[1], &dirs[2], &dirs[3]]).err,
+    ]);
+    pool.unmount();
+    outputs.push(regenfs(&[&"extract", &"--to", &dirs[5], &dirs[1], &dirs[2], &dirs[3]]).ok());
+    outputs.push(pool.log());
+    for output in outputs {
+        assert!(output.contains(r"\x1b[2J\x0aforged"), "{output}");
+        assert!(
+            !output.contains(['\x1b', '\u{fffd}']) && !output.contains("\nforged"),
+            "{output}"
+        );
+    }
+}
+
+/// What `command` writes to a terminal.
+fn on_a_terminal(mut command: Command) -> String {
+    let (mut screen, mut terminal) = (0, 0);
+    // SAFETY: the two pointers are valid, and the descriptors that come back are ours alone.
+    let (mut screen, terminal) = unsafe {
+        assert_eq!(
+            libc::openpty(&mut screen, &mut terminal, null_mut(), null(), null()),
+            0
+        );
+        (
+            fs::File::from_raw_fd(screen),
+            fs::File::from_raw_fd(terminal),
+        )
+    };
+    assert!(command.stdout(terminal).status().unwrap().success());
+    let (mut shown, mut chunk) = (String::new(), [0; 4096]);
+    while !shown.contains("Next:") {
+        let count = screen.read(&mut chunk).unwrap();
+        shown += &String::from_utf8_lossy(&chunk[..count]);
+    }
+    shown
+}
+
+#[test]
+fn colour_is_for_terminals_unless_no_color_is_set() {
+    let pool = Pool::new(3, "");
+    let is_coloured = |no_color: &str| {
+        let mut status = Command::new(env!("CARGO_BIN_EXE_regenfs"));
+        status
+            .arg("status")
+            .arg(&pool.mountpoint)
+            .env("NO_COLOR", no_color);
+        on_a_terminal(status).contains('\x1b')
+    };
+    assert_eq!(["", "1"].map(is_coloured), [true, false]);
+    assert!(!pool.run("status", &[]).ok().contains('\x1b'));
+}

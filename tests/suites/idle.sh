@@ -1,0 +1,46 @@
+#!/bin/bash
+# An idle pool leaves its devices alone while it is polled, healthy or degraded.
+# Needs root.  idle.sh [SECONDS]    for each of the two (default: 60)
+# shellcheck source=tests/suites/own-machine.bash
+source "$(dirname "$0")/own-machine.bash"
+install_by_hand
+
+# Reads, writes, discards and flushes that each device has completed.
+requests() {
+    local disk
+    for disk; do
+        awk '{ printf "%d/%d/%d/%d ", $1, $5, $12, $16 }' "/sys/dev/block/$(mountpoint --fs-devno "$disk")/stat"
+    done
+}
+
+stays_idle() {
+    local before after polls=0 limit
+    # Lets the daemon come to rest, and ext4 write out what it still holds.
+    regenfs sync pool
+    regenfs status pool > /dev/null || true
+    sleep 3
+    sync --file-system "$@"
+    before=$(requests "$@")
+    for ((limit = SECONDS + period; SECONDS < limit; polls++)); do
+        df pool > /dev/null
+        for form in "" --json --prometheus; do
+            regenfs status $form pool > /dev/null || (($? == 1))
+        done
+        sleep 0.5
+    done
+    after=$(requests "$@")
+    echo "$# disks, $polls polls in $period s; requests before: $before after: $after"
+    [[ $before == "$after" ]] || fail "the idle pool used its disks"
+}
+
+period=${1:-60}
+mkdir pool
+new_disks disk{0..3}
+regenfs create --block-size 1M disk{0..3} > /dev/null
+regenfs mount -o alert=/bin/true disk{0..3} pool
+head -c 20M /dev/urandom > pool/file
+stays_idle disk{0..3}
+umount disk1
+head -c 20M /dev/urandom > pool/more
+stays_idle disk{0,2,3}
+echo ok
