@@ -8,7 +8,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use super::{Outcome, report, say};
 use crate::control::client::Client;
 use crate::control::protocol::Request;
-use crate::control::status::Status;
+use crate::control::status::{DiskState, DiskStatus, Status};
 use crate::text;
 use crate::upkeep::JobKind;
 
@@ -92,6 +92,10 @@ fn list_lost(daemon: &mut Client, status: &Status) -> Result<bool> {
             text::count(lost.len(), "file")
         );
         lost.iter().for_each(|path| say!("  {path}"));
+        let away = |disk: &DiskStatus| matches!(disk.state, DiskState::Missing | DiskState::Hung);
+        if status.disks.iter().any(away) {
+            say!("But first try to bring back the disks that are away: they may hold those parts.");
+        }
     }
     say!("{}", status.verdict());
     Ok(!lost.is_empty())

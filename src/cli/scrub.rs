@@ -7,6 +7,7 @@ use anyhow::Result;
 use super::{Outcome, progress, say};
 use crate::control::client::Client;
 use crate::control::protocol::Request;
+use crate::control::status::PoolState;
 use crate::text;
 use crate::upkeep::JobKind;
 
@@ -30,6 +31,6 @@ pub fn run(args: Args) -> Result<Outcome> {
                 text::count(found.inconsistencies, "place")
             );
         }
-        Outcome::fine_if(found.unrepaired == 0 && found.inconsistencies == 0)
+        Outcome::fine_if(found.unrepaired == 0 && status.state != PoolState::Damaged)
     })
 }

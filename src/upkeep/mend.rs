@@ -4,6 +4,8 @@
 //! where it still can be, and reconstructed otherwise. The tables name the new
 //! file only once it is durable.
 
+use std::time::{Duration, Instant};
+
 use super::rescue;
 use crate::buf::Buf;
 use crate::error::Result;
@@ -16,6 +18,10 @@ use crate::stripe::{BlockWrites, Install, Pieces, Stripe, Urgency};
 /// One step mends blocks of about this many bytes, or this many stripes.
 const STEP_BYTES: usize = 64 << 20;
 const STEP_STRIPES: usize = if cfg!(test) { 4 } else { 32 };
+
+/// However slow the disks are, a step starts nothing new after this long.
+/// Commands wait for a step to end.
+const STEP_TIME: Duration = Duration::from_secs(1);
 
 pub struct Order {
     pub stripe: Stripe,
@@ -31,6 +37,11 @@ pub fn is_enough(orders: &[Order]) -> bool {
         .map(|order| order.moves.len() * order.stripe.block_len())
         .sum();
     bytes >= STEP_BYTES || orders.len() >= STEP_STRIPES
+}
+
+/// Whether a step that `began` then should end.
+pub fn is_overdue(pool: &Pool, began: Instant) -> bool {
+    began.elapsed() > STEP_TIME && !pool.is_simulated()
 }
 
 impl Order {
@@ -157,7 +168,7 @@ impl Order {
             });
             state.edit_placement(id, |placement| {
                 self.apply(placement, durable, false);
-                placement.lost = false;
+                placement.lost &= !self.lost;
             })?;
             // In case the stripe has died meanwhile.
             state.discard(
@@ -173,15 +184,42 @@ impl Order {
         })?;
         Ok(self.lost || !durable.is_empty())
     }
+
+    /// For a stripe that cannot be mended: moves those blocks that can simply be
+    /// copied, since with a returning disk they may be enough. Returns whether any could.
+    fn copy_what_reads(&self, pool: &Pool) -> Result<bool> {
+        let (sources, mut copied) = (pool.disks.readable() - self.stripe.owed, false);
+        for &(index, target) in &self.moves {
+            let copy = Order {
+                stripe: self.stripe.clone(),
+                moves: vec![(index, target)],
+                lost: false,
+            };
+            if sources.contains(self.stripe.members[index])
+                && let Ok(started) = copy.start(pool)
+            {
+                copied |= copy.finish(pool, started)?;
+            }
+        }
+        Ok(copied)
+    }
 }
 
-/// Carries out `orders`, reading each stripe while the one before is written.
-/// Returns whether any stripe is better off.
+/// Carries out `orders`. Returns whether any stripe is better off.
 pub fn mend(pool: &Pool, turn: &Turn<'_>, orders: &[Order]) -> Result<bool> {
+    mend_each(pool, turn, orders.iter())
+}
+
+/// Reads each stripe while the one before is written.
+pub fn mend_each<'a>(
+    pool: &Pool,
+    turn: &Turn<'_>,
+    orders: impl Iterator<Item = &'a Order>,
+) -> Result<bool> {
     let (mut progressed, mut writing) = (false, None::<(&Order, _)>);
     let mut failed = Vec::new();
     let readable = pool.disks.readable();
-    for order in orders.iter().map(Some).chain([None]) {
+    for order in orders.map(Some).chain([None]) {
         let started = order.and_then(|order| {
             order
                 .start(pool)
@@ -204,6 +242,7 @@ pub fn mend(pool: &Pool, turn: &Turn<'_>, orders: &[Order]) -> Result<bool> {
     for order in failed {
         progressed |= match order.start(pool) {
             Ok(started) => order.finish(pool, started)?,
+            Err(_) if order.copy_what_reads(pool)? => true,
             Err(_) if pool.disks.readable() == readable => rescue::rescue(pool, turn, order)?,
             Err(_) => false,
         };

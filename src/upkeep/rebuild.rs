@@ -1,6 +1,8 @@
 //! Bringing every stripe back to n blocks on active disks: the rebuild after
 //! `replace`, the drain after `remove`, and the catch-up of a disk that was away.
 
+use std::time::Instant;
+
 use super::mend::{self, Order};
 use super::pass::{self, Conditions, Pass, SCAN, Scanned};
 use super::{JobKind, Upkeep};
@@ -80,8 +82,12 @@ impl Upkeep {
             Ok(Some((orders, next)))
         })?;
         if let Some((orders, next)) = &found {
-            let progressed = mend::mend(pool, turn, orders)?;
-            pass.advance(pool, *next, progressed)?;
+            let (began, mut left) = (Instant::now(), orders.iter().peekable());
+            let first = left.next();
+            let in_time = std::iter::from_fn(|| left.next_if(|_| !mend::is_overdue(pool, began)));
+            let progressed = mend::mend_each(pool, turn, first.into_iter().chain(in_time))?;
+            let next = left.next().map(|order| order.stripe.id).or(*next);
+            pass.advance(pool, next, progressed)?;
         }
         self.board.lock().set_stuck(JobKind::Rebuild, pass.stuck);
         Ok(found.is_some())

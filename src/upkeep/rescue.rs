@@ -29,20 +29,31 @@ fn readable_parts(pool: &Pool, turn: &Turn<'_>, span: Span) -> Vec<Span> {
 /// go of leaving disks, so that a rebuild can end. Returns whether it did that.
 pub fn rescue(pool: &Pool, turn: &Turn<'_>, order: &Order) -> Result<bool> {
     let (id, readable) = (order.stripe.id, pool.disks.readable());
-    // While too many disks are away, nothing can be told about the stripe.
+    // While too many disks are away, nothing can be told about the stripe. Giving
+    // it up would retire a replaced disk that may be the way to get it back.
+    let members: Members = order.stripe.members.iter().copied().collect();
+    let awaited = (members & pool.view(|state| Ok(state.roster.voters()))?) - readable;
+    if !awaited.is_empty() && (members & readable).len() < order.stripe.code.k() {
+        return Ok(false);
+    }
     pool.commit(Flush::Changes)?;
+    let mut known = false;
     let (spans, capacity, leaving) = pool.change(|state| {
         if !state.roster.can_commit_on(pool.disks.writable()) {
             return Err(Error::Unavailable("too many disks are away".to_owned()));
         }
-        state.edit_placement(id, |placement| placement.lost = true)?;
+        state.edit_placement(id, |placement| {
+            known = std::mem::replace(&mut placement.lost, true)
+        })?;
         Ok((
             state.spans_in(id, usize::MAX)?,
             state.stripe_capacity(),
             state.roster.leaving(),
         ))
     })?;
-    log::error!("stripe {id} is beyond repair; `regenfs scrub` lists the files that are hurt");
+    if !known {
+        log::error!("stripe {id} is beyond repair; `regenfs scrub` lists the files that are hurt");
+    }
 
     let (mut group, mut room, mut saved) = (Vec::new(), capacity, true);
     let mut save = |group: Vec<Span>| match pool.relocate(turn, group) {

@@ -3,6 +3,8 @@
 //! In order: every block file, each disk's copy of the metadata, and the tables
 //! against each other.
 
+use std::time::Instant;
+
 use bytes::Bytes;
 
 use super::pages::PageCheck;
@@ -30,6 +32,8 @@ pub struct Scrub {
 impl Upkeep {
     /// Starts a scrub, unless one is running.
     pub fn start_scrub(&self) -> Result<()> {
+        // Disks that have lost their files join again first. If that fails, so does the change.
+        let _ = self.pool().look_around(true);
         self.pool().change(|state| {
             state.store.edit::<Jobs, _>(&(), |jobs| {
                 if jobs.scrub_cursor.is_none() {
@@ -107,6 +111,8 @@ fn scrub_stripe(
         disk.read_failed(&block::damaged());
         bad.insert(disk.member);
     }
+    // Catch-up goes before a scrub, so what is still owed to a disk at hand is stuck.
+    let bad = bad | (stripe.owed & pool.disks.writable());
     if !bad.is_empty() || blocks.into_iter().flatten().count() < stripe.code.k() {
         let repaired = mend::repair(pool, turn, stripe.id, bad)?;
         report.repaired += repaired.len() as u64;
@@ -170,11 +176,13 @@ impl Scrub {
                 pass::sealed_from(state, first, STEP_STRIPES)?,
             ))
         })?;
-        let last = *self.last.get_or_insert(newest);
+        let (last, began) = (*self.last.get_or_insert(newest), Instant::now());
         for (id, placement) in stripes {
             if id > last {
                 return Ok(StripeId::MAX);
-            } else if found.checked_bytes >= STEP_BYTES {
+            } else if found.checked_bytes >= STEP_BYTES
+                || (found.checked_bytes > 0 && mend::is_overdue(pool, began))
+            {
                 return Ok(id);
             }
             // A record that makes no sense is for the audit to count.
