@@ -282,7 +282,12 @@ impl Status {
                 saved_bytes: saved.saved_bytes.saturating_add(unsaved),
                 last_rebuild: saved.rebuild,
                 last_scrub: saved.last_scrub,
-                warnings: [pool.notes(), state.sharing_warnings()].concat(),
+                warnings: [
+                    pool.notes(),
+                    state.sharing_warnings(),
+                    Vec::from_iter(pool.disks.slowness_warning()),
+                ]
+                .concat(),
                 lost_stripes,
                 shapes,
                 disks,

@@ -48,8 +48,19 @@ struct Queue {
     jobs: VecDeque<Job>,
     /// When each busy worker began its current call.
     calls: [Option<Instant>; WORKERS],
+    /// A moving average over the last few calls.
+    call_time: Duration,
     stalled: bool,
     closed: bool,
+}
+
+impl Queue {
+    /// Ends a worker's current call, and notes when its `next` began.
+    fn end_call(&mut self, worker: usize, next: Option<Instant>) {
+        if let Some(began) = std::mem::replace(&mut self.calls[worker], next) {
+            self.call_time = (self.call_time * 7 + began.elapsed()) / 8;
+        }
+    }
 }
 
 fn timed_out() -> io::Error {
@@ -74,6 +85,13 @@ impl Drive {
 
     pub fn path(&self) -> &Path {
         self.shared.io.path()
+    }
+
+    /// How long calls take lately, or how long one under way has taken, if that is more.
+    pub fn call_time(&self) -> Duration {
+        let queue = self.shared.queue.lock();
+        let under_way = queue.calls.iter().flatten().map(Instant::elapsed);
+        under_way.fold(queue.call_time, Duration::max)
     }
 
     pub fn is_stalled(&self) -> bool {
@@ -152,7 +170,7 @@ impl Shared {
     fn serve(&self, worker: usize) {
         let heartbeat = || {
             let mut queue = self.queue.lock();
-            queue.calls[worker] = Some(Instant::now());
+            queue.end_call(worker, Some(Instant::now()));
             if queue.stalled {
                 Err(timed_out())
             } else {
@@ -164,7 +182,7 @@ impl Shared {
             if let Some(job) = queue.jobs.pop_front() {
                 queue.calls[worker] = Some(Instant::now());
                 MutexGuard::unlocked(&mut queue, || job(&*self.io, &heartbeat));
-                queue.calls[worker] = None;
+                queue.end_call(worker, None);
                 queue.stalled &= queue.calls.iter().any(Option::is_some);
             } else if queue.closed {
                 return;

@@ -62,6 +62,23 @@ impl DiskSet {
         )
     }
 
+    /// Names a disk that is far slower than all others, since every write waits for it.
+    pub fn slowness_warning(&self) -> Option<String> {
+        let timed = |disk: Arc<Disk>| Some((disk.drive()?.call_time(), disk));
+        let writable = self.all().into_iter().filter(|disk| disk.is_writable());
+        let mut times: Vec<_> = writable.filter_map(timed).collect();
+        times.sort_by_key(|(time, _)| *time);
+        let [.., (usual, _), (longest, disk)] = &times[..] else {
+            return None;
+        };
+        (*longest > Duration::from_secs(1).max(*usual * 4)).then(|| {
+            format!(
+                "{} is far slower than the other disks, and writes wait for it; if that lasts, replace it",
+                disk.name()
+            )
+        })
+    }
+
     /// Runs `job` on every writable disk, and returns those where it succeeded.
     /// All others have missed a write, and drop out of the mirror.
     pub fn write_all(

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Pool;
+use super::survey::stranger;
 use crate::disk::{Batch, Disk, Drive, label};
 use crate::error::Result;
 use crate::ids::{DiskId, MemberId, Members};
@@ -18,7 +19,13 @@ const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LAST_RETRY: Duration = Duration::from_secs(60);
 
 /// A look into one directory, which may turn up a missing member.
-type Search = Batch<Arc<Drive>, Option<(DiskId, Testimony)>>;
+type Search = Batch<Arc<Drive>, Finding>;
+
+enum Finding {
+    Nothing,
+    Stranger,
+    Member(DiskId, Box<Testimony>),
+}
 
 #[derive(Default)]
 pub struct Lookout {
@@ -149,7 +156,12 @@ impl Pool {
             batch.submit(drive.clone(), Some(drive.clone()), "".into(), move |top| {
                 let there = label::members_in(top)?;
                 let Some(disk) = absent.iter().find(|disk| there.contains(&(pool, disk.id))) else {
-                    return Ok(None);
+                    let foreign = !there.is_empty() && there.iter().all(|(id, _)| *id != pool);
+                    return Ok(if foreign {
+                        Finding::Stranger
+                    } else {
+                        Finding::Nothing
+                    });
                 };
                 let dir = top.within(&disk.root);
                 if !insist {
@@ -158,7 +170,7 @@ impl Pool {
                 }
                 let found = Testimony::read(&dir, pool);
                 dir.release(false);
-                Ok(Some((disk.id, found?)))
+                Ok(Finding::Member(disk.id, Box::new(found?)))
             });
             lookout.searches.insert(drive.path().to_owned(), batch);
         }
@@ -166,7 +178,8 @@ impl Pool {
         for (path, mut batch) in std::mem::take(&mut lookout.searches) {
             match batch.next_before(Some(limit)) {
                 None => drop(lookout.searches.insert(path, batch)),
-                Some((drive, Ok(Some((id, found))))) => {
+                Some((_, Ok(Finding::Stranger))) => self.note(stranger(&text::path(&path))),
+                Some((drive, Ok(Finding::Member(id, found)))) => {
                     if let Some(disk) = absent
                         .iter()
                         .find(|disk| disk.id == id && !disk.is_present())

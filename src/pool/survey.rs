@@ -32,6 +32,11 @@ fn names<'a>(drives: impl IntoIterator<Item = &'a Arc<Drive>>) -> String {
     text::list(drives.into_iter().map(|drive| text::path(drive.path())))
 }
 
+/// The note for a directory that holds another pool's disk.
+pub fn stranger(path: &str) -> String {
+    format!("{path} belongs to another pool, and is left alone")
+}
+
 /// The pool that most of the directories belong to.
 pub fn identify(drives: &[Arc<Drive>]) -> Result<PoolId> {
     let mut batch = Batch::default();
@@ -121,9 +126,7 @@ impl Survey {
         while let Some((position, answer)) = batch.next_before(limit) {
             let (drive, path) = (&drives[position], text::path(drives[position].path()));
             match answer {
-                Ok((ours, true, _)) if ours.is_empty() => survey
-                    .notes
-                    .push(format!("{path} belongs to another pool, and is left alone")),
+                Ok((ours, true, _)) if ours.is_empty() => survey.notes.push(stranger(&path)),
                 Ok((ours, _, space)) => {
                     let sighting = |(disk, found)| Sighting {
                         drive: drive.clone(),

@@ -23,6 +23,8 @@ use crate::error::{Error, Result};
 use crate::ids::{MemberId, StripeId};
 
 const SUSPECT_LIMIT: usize = 1 << 16;
+/// A disk whose reads keep taking this long is avoided, even by jobs that would wait for it.
+const SLUGGISH: Duration = Duration::from_secs(1);
 
 /// The same range of several sub-blocks, by sub-block number.
 pub type Pieces = BTreeMap<usize, Bytes>;
@@ -138,11 +140,7 @@ impl Fetcher {
             return Ok(fetched);
         }
         if range.len() <= PAGE || !attempt.failed.contains(&true) {
-            return Err(Error::Unavailable(format!(
-                "stripe {} has more than {} blocks missing or damaged",
-                stripe.id,
-                stripe.code.r()
-            )));
+            return Err(attempt.failure());
         }
         // More than r blocks are damaged, but perhaps not in the same place.
         let mut read_bytes = attempt.read_bytes;
@@ -258,7 +256,7 @@ impl Attempt<'_> {
                 (Block::of(stripe, index), subs.to_vec(), self.range.clone());
             let (sub_len, alpha) = (stripe.sub_len(), stripe.code.alpha());
             let (trailers, source) = (self.fetcher.trailers.clone(), disk.clone());
-            let began = Instant::now();
+            let (began, too_long) = (Instant::now(), self.fetcher.disks.patience(SLUGGISH));
             disk.submit(&mut self.batch, (index, disk.clone()), move |dir| {
                 let mut pieces = Pieces::new();
                 // Whole sub-blocks that adjoin are one read.
@@ -268,10 +266,28 @@ impl Attempt<'_> {
                         block.read(dir, start..start + run.len() * range.len(), &trailers)?;
                     pieces.extend(run.iter().map(|&sub| (sub, bytes.split_to(range.len()))));
                 }
+                if began.elapsed().min(source.read_latency()) > too_long {
+                    source.set_slow();
+                }
                 source.note_read(began.elapsed());
                 Ok(pieces)
             });
         }
+    }
+
+    fn failure(&self) -> Error {
+        let (stripe, disks) = (self.stripe, &self.fetcher.disks);
+        let blocks = stripe.members.iter().zip(&self.failed);
+        let useless = blocks.filter_map(|(&member, &failed)| {
+            let disk = disks.get(member)?;
+            (failed || !disk.is_readable()).then(|| disk.name())
+        });
+        Error::Unavailable(format!(
+            "stripe {} has more than {} blocks missing or damaged, on {}",
+            stripe.id,
+            stripe.code.r(),
+            crate::text::list(useless)
+        ))
     }
 
     fn note_failure(&mut self, block: usize, disk: &Disk, error: &io::Error) {
