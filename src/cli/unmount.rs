@@ -1,10 +1,11 @@
 //! `regenfs unmount`.
 
+use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use rustix::event::{PollFd, PollFlags};
+use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::process::{Pid, PidfdFlags};
 
 use crate::control::client::Client;
@@ -13,6 +14,11 @@ use crate::control::protocol::{Greeting, Request};
 
 /// How long a daemon may take to notice that its last mount has gone.
 const NOTICE: Duration = Duration::from_secs(2);
+/// How long the process may take to end, once it has saved everything.
+const LINGER: Timespec = Timespec {
+    tv_sec: 10,
+    tv_nsec: 0,
+};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  regenfs unmount /mnt/pool")]
@@ -65,9 +71,13 @@ pub fn run(args: Args) -> Result<()> {
     }
     let outcome = daemon.receive::<()>();
     // The socket closes when the process ends, which is all there is to go by on old kernels.
-    while daemon.receive::<()>().is_ok() {}
-    if let Some(process) = process {
-        let _ = rustix::event::poll(&mut [PollFd::new(&process, PollFlags::IN)], None);
+    let end = process.as_ref().map_or(daemon.socket(), AsFd::as_fd);
+    let waited = rustix::event::poll(&mut [PollFd::new(&end, PollFlags::IN)], Some(&LINGER));
+    if waited == Ok(0) && outcome.is_ok() {
+        eprintln!(
+            "warning: everything is saved, but process {} cannot end until a hung disk answers",
+            daemon.pid
+        );
     }
     outcome
 }

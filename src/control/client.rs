@@ -1,6 +1,7 @@
 //! A command's end of the socket.
 
 use std::io::BufReader;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 
@@ -51,6 +52,10 @@ impl Client {
 
     pub fn at(mountpoint: &Path) -> Result<Client> {
         Client::serving(&Mount::require(mountpoint)?)
+    }
+
+    pub fn socket(&self) -> BorrowedFd<'_> {
+        self.stream.get_ref().as_fd()
     }
 
     pub fn ask<T: DeserializeOwned>(&mut self, request: &Request) -> Result<T> {

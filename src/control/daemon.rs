@@ -77,7 +77,7 @@ fn check_fuse() -> Result<()> {
 
 /// Takes the pool's lock. A daemon that is on its way out is waited for.
 fn lock(id: PoolId) -> Result<UnixListener> {
-    let began = Instant::now();
+    let mut began = Instant::now();
     loop {
         if let Some(listener) = Address::Pool(id).listen()? {
             return Ok(listener);
@@ -86,7 +86,7 @@ fn lock(id: PoolId) -> Result<UnixListener> {
         match Client::of_pool(id)?
             .map(|mut daemon| (daemon.pid, daemon.ask::<Greeting>(&Request::Hello)))
         {
-            Some((_, Ok(Greeting { closing: true, .. }))) => {}
+            Some((_, Ok(Greeting { closing: true, .. }))) => began = Instant::now(),
             _ if patient => {}
             Some((pid, Ok(Greeting { mountpoint, .. }))) => {
                 bail!(
@@ -192,6 +192,15 @@ pub fn run(
         .fs
         .close()
         .context("the last changes could not be saved");
+    // A thread that is stuck in a disk keeps the process, and would keep the lock.
+    let (_, began) = (
+        rustix::net::shutdown(&*lock, rustix::net::Shutdown::Both),
+        Instant::now(),
+    );
+    while Arc::strong_count(&lock) > 1 && began.elapsed() < HANDOVER {
+        sleep(Duration::from_millis(1));
+    }
+    drop(lock);
     server.announce_exit(
         &closed
             .as_ref()
