@@ -168,7 +168,7 @@ impl Dir<'_> {
                 format!("{dir}/{entry}")
             };
             match self.remove(&entry) {
-                Err(_) if entry.matches('/').count() < 2 => self.remove_tree(&entry)?,
+                Err(_) if entry.matches('/').count() < 3 => self.remove_tree(&entry)?,
                 result => result?,
             }
         }
