@@ -239,21 +239,26 @@ impl Extraction<'_> {
             name,
         ]
         .concat();
-        let copy_xattrs = || -> io::Result<()> {
-            // In reverse, ACLs come after `user.*`, which they may forbid.
-            for key in self
-                .fs
-                .list_xattrs(Caller::default(), ino)
-                .map_err(io::Error::other)?
-                .into_iter()
-                .rev()
-            {
-                let value = self.fs.get_xattr(ino, &key).map_err(io::Error::other)?;
-                sys::lsetxattr(&by_descriptor[..], key, &value, XattrFlags::empty())?;
-            }
-            Ok(())
+        let copy_xattr = |key: Vec<u8>| -> io::Result<()> {
+            let value = self.fs.get_xattr(ino, &key).map_err(io::Error::other)?;
+            Ok(sys::lsetxattr(
+                &by_descriptor[..],
+                key,
+                &value,
+                XattrFlags::empty(),
+            )?)
         };
-        results.push(("extended attributes", copy_xattrs()));
+        // In reverse, ACLs come after `user.*`, which they may forbid. One that
+        // the target refuses does not cost the others.
+        let copied = match self.fs.list_xattrs(Caller::default(), ino) {
+            Ok(keys) => keys.into_iter().rev().map(copy_xattr).collect(),
+            Err(error) => vec![Err(io::Error::other(error))],
+        };
+        results.extend(
+            copied
+                .into_iter()
+                .map(|result| ("extended attributes", result)),
+        );
 
         let time = |time: Time| Timespec {
             tv_sec: time.seconds,
