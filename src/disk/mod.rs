@@ -3,6 +3,8 @@
 //! A [`Drive`] is a directory that the user named, whatever it holds now. A
 //! [`Disk`] is a member of the pool, attached to the drive where it was found.
 
+#[cfg(test)]
+mod deadline_tests;
 mod dir;
 mod drive;
 mod io;
