@@ -1,7 +1,7 @@
 //! `regenfs mount-helper`, which is what `mount -t regenfs` and fstab run.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 
@@ -46,22 +46,15 @@ pub struct Args {
 }
 
 /// Whether the pool in `dirs` is being served at the mount point already.
-fn is_mounted(dirs: &Dirs, mountpoint: &std::path::Path) -> Result<bool> {
-    let Some(mount) = Mount::at(mountpoint)? else {
+fn is_mounted(dirs: &Dirs, mountpoint: &Path) -> Result<bool> {
+    let here = Mount::at(mountpoint)?.as_ref().map(Client::of_mount);
+    let Some(here) = here.transpose()?.flatten() else {
         return Ok(false);
     };
-    let drives: Vec<_> = dirs
-        .list(&mount.path)?
-        .into_iter()
-        .map(paths::drive)
-        .collect();
-    let (here, of_pool) = (
-        Client::of_mount(&mount)?,
-        Client::of_pool(pool::identify(&drives)?)?,
-    );
-    Ok(here
-        .zip(of_pool)
-        .is_some_and(|(one, other)| one.pid == other.pid))
+    let dirs = dirs.list(mountpoint)?;
+    let drives: Vec<_> = dirs.into_iter().map(paths::drive).collect();
+    let daemon = Client::of_pool(pool::identify(&drives)?)?;
+    Ok(daemon.is_some_and(|daemon| daemon.pid == here.pid))
 }
 
 pub fn run(args: Args) -> Result<()> {

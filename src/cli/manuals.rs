@@ -23,22 +23,28 @@ fn save(path: &Path, bytes: &[u8]) -> Result<()> {
         .with_context(|| format!("cannot write {}", text::path(path)))
 }
 
-/// The text after a command's options, as it is laid out in `--help`.
-fn notes(help: &str) -> String {
+/// A section that keeps the layout that its text has in `--help`.
+fn verbatim(title: &str, text: &str) -> String {
     let line = |line: &str| format!("\\&{}\n", line.replace('\\', "\\e").replace('-', "\\-"));
-    format!(
-        ".SH NOTES\n.nf\n{}.fi\n",
-        help.lines().map(line).collect::<String>()
-    )
+    let lines: String = text.lines().map(line).collect();
+    format!(".SH {title}\n.nf\n{lines}.fi\n")
 }
 
 fn write_page(command: &Command, dir: &Path) -> Result<()> {
-    let help = command.get_after_help().map(ToString::to_string);
-    let man = clap_mangen::Man::new(command.clone().after_help(None::<&str>))
+    let man = clap_mangen::Man::new(command.clone())
         .source(concat!("regenfs ", env!("CARGO_PKG_VERSION")));
+    let usage = command.clone().render_usage().to_string();
     let mut page = Vec::new();
-    man.render(&mut page)?;
-    page.extend(help.as_deref().map(notes).unwrap_or_default().bytes());
+    man.render_title(&mut page)?;
+    man.render_name_section(&mut page)?;
+    page.extend(verbatim("SYNOPSIS", usage.trim_start_matches("Usage: ")).bytes());
+    man.render_options_section(&mut page)?;
+    if command.has_subcommands() {
+        man.render_subcommands_section(&mut page)?;
+    }
+    if let Some(notes) = command.get_after_help() {
+        page.extend(verbatim("NOTES", &notes.to_string()).bytes());
+    }
     save(&dir.join("man/man1").join(man.get_filename()), &page)
 }
 

@@ -15,6 +15,7 @@ use crate::upkeep::JobKind;
 pub struct Args {
     #[command(flatten)]
     wait: progress::Wait,
+    /// Where the pool is mounted
     mountpoint: PathBuf,
     /// The slot or the path of the disk; it may be dead
     old: OsString,

@@ -19,6 +19,7 @@ pub struct Args {
     force: bool,
     #[command(flatten)]
     wait: progress::Wait,
+    /// Where the pool is mounted
     mountpoint: PathBuf,
     /// The slot or the path of the disk to replace
     old: OsString,

@@ -27,6 +27,7 @@ pub struct Args {
     force: bool,
     #[command(flatten)]
     wait: progress::Wait,
+    /// Where the pool is mounted
     mountpoint: PathBuf,
 }
 

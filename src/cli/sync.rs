@@ -13,6 +13,7 @@ use crate::control::protocol::Request;
     after_help = "Example, to take a disk out while the pool stays mounted:\n  regenfs sync /mnt/pool && umount /mnt/disk2"
 )]
 pub struct Args {
+    /// Where the pool is mounted
     mountpoint: PathBuf,
 }
 

@@ -13,13 +13,20 @@ requests() {
     done
 }
 
+# The cleaner may run a few seconds after the last write, and ext4 writes late too.
+has_come_to_rest() {
+    local before
+    regenfs status pool || true
+    sync --file-system "$@"
+    before=$(requests "$@")
+    sleep 4
+    sync --file-system "$@"
+    [[ $before == "$(requests "$@")" ]]
+}
+
 stays_idle() {
     local before after polls=0 limit
-    # Lets the daemon come to rest, and ext4 write out what it still holds.
-    regenfs sync pool
-    regenfs status pool > /dev/null || true
-    sleep 3
-    sync --file-system "$@"
+    eventually has_come_to_rest "$@"
     before=$(requests "$@")
     for ((limit = SECONDS + period; SECONDS < limit; polls++)); do
         df pool > /dev/null
@@ -39,6 +46,7 @@ new_disks disk{0..3}
 regenfs create --block-size 1M disk{0..3} > /dev/null
 regenfs mount -o alert=/bin/true disk{0..3} pool
 head -c 20M /dev/urandom > pool/file
+regenfs sync pool
 stays_idle disk{0..3}
 umount disk1
 head -c 20M /dev/urandom > pool/more
