@@ -13,6 +13,9 @@ mod error;
 mod extract;
 mod fs;
 mod fuse;
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzz;
 #[doc(hidden)]
 pub mod gf;
 mod ids;
