@@ -9,7 +9,7 @@ use super::names::{attach, detach, directory, edit, find, remove};
 use super::{Attr, Fs};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
-use crate::meta::tables::{Counters, ROOT};
+use crate::meta::tables::ROOT;
 use crate::pool::State;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,12 +21,8 @@ pub enum Rename {
 
 /// Refuses to move `ino` into itself.
 fn check_outside(state: &State, ino: Ino, mut dir: Ino) -> Result<()> {
-    for _ in 0..=state
-        .store
-        .get_or_default::<Counters>(&())?
-        .inodes
-        .min(1 << 24)
-    {
+    let mut seen = std::collections::HashSet::new();
+    while seen.insert(dir) {
         if dir == ino {
             return Err(Errno::INVAL.into());
         } else if dir == ROOT {

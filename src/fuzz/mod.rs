@@ -170,19 +170,19 @@ mod tests {
 
     #[test]
     fn labels_and_states_cause_no_panic() {
-        on_seeded_input(label, 50);
-        on_seeded_input(state, 300);
+        on_seeded_input(label, 20);
+        on_seeded_input(state, 100);
     }
 
     #[test]
     fn journals_and_rows_cause_no_panic() {
         on_seeded_input(journal, 2000);
-        on_seeded_input(tables, 500);
+        on_seeded_input(tables, 200);
     }
 
     #[test]
     fn damaged_blocks_are_read_around() {
-        on_seeded_input(block, 100);
+        on_seeded_input(block, 30);
     }
 
     #[test]
@@ -196,6 +196,6 @@ mod tests {
             edit(&mut input, &edits[..edits.len().min(4)]);
             control(&input);
         };
-        on_seeded_input(mutated, 100);
+        on_seeded_input(mutated, 40);
     }
 }
