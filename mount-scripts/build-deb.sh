@@ -7,4 +7,5 @@ release=${CARGO_TARGET_DIR:-target}/release
 [ "${1-}" = --no-build ] || cargo build --release --locked
 rm -rf "$release/share"
 "$release/regenfs" manuals "$release/share"
-cargo deb --no-build --locked
+gzip -9n "$release"/share/man/man1/*
+cargo deb --no-build --strip --locked

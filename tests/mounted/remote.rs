@@ -12,8 +12,6 @@ use rustix::process::{Pid, Signal};
 use crate::support::{MIB, Pool, Ran, Scratch, eventually, noise};
 
 const SFTP_SERVER: &str = "/usr/lib/openssh/sftp-server";
-/// As docs/remote.md advises.
-const SSHFS_OPTIONS: &str = "no_readahead,dir_cache=no";
 
 /// A process that ends with the test.
 struct Owned(Child);
@@ -64,7 +62,7 @@ impl Connection {
         let source = format!(":{}", far.display());
         let mut sshfs = start(
             Command::new("sshfs")
-                .args(["-f", "-opassive", "-o", SSHFS_OPTIONS, &source])
+                .args(["-f", "-opassive", &source])
                 .arg(near),
         );
         let bytes = Arc::new(AtomicU64::new(0));
