@@ -1,0 +1,63 @@
+#!/bin/bash
+# Runs fsx (`cargo install fsx`) with mmap, hole punching and copies.
+#
+#   fsx.sh [healthy] [degraded]     both by default
+#   OPERATIONS  how many for each state (default: 10000)
+#   FILE_SIZE   the most that the file grows to, 16 times the largest operation (default: 262144)
+#   SEED        to repeat a run (default: 1)
+# shellcheck source=tests/suites/scratch-pool.bash
+source "$(dirname "$0")/scratch-pool.bash"
+need fsx
+(($#)) || set -- healthy degraded
+
+cat > "$scratch/fsx.toml" << END
+flen = ${FILE_SIZE:-262144}
+
+[opsize]
+max = $((${FILE_SIZE:-262144} / 16))
+
+[weights]
+read = 10
+write = 10
+mapread = 10
+mapwrite = 10
+truncate = 1
+punch_hole = 2
+posix_fallocate = 1
+copy_file_range = 4
+sendfile = 2
+posix_fadvise = 2
+invalidate = 1
+close_open = 1
+fsync = 0.2
+fdatasync = 0.2
+END
+
+# Without this the page cache would answer most reads.
+keep_uncached() {
+    while [[ ! -e $scratch/done ]]; do
+        dd if="$1" iflag=nocache count=0 status=none
+        sleep 0.25
+    done
+    rm "$scratch/done"
+}
+
+for state; do
+    start_pool "$state"
+    touch "$pool/file"
+    keep_uncached "$pool/file" &
+    began=$SECONDS
+    fsx -f "$scratch/fsx.toml" -N "${OPERATIONS:-10000}" -S "${SEED:-1}" -P "$scratch" "$pool/file" > "$scratch/out" 2>&1 || {
+        head -n 20 "$scratch/out" >&2
+        tail -n 40 "$scratch/out" >&2
+        fail "fsx failed on the $state pool with SEED=${SEED:-1}"
+    }
+    touch "$scratch/done"
+    wait $!
+    cp "$pool/file" "$scratch/last"
+    unmount_pool
+    mount_pool
+    cmp "$pool/file" "$scratch/last" || fail "the file differs after a remount"
+    finish_pool "$state"
+    echo "$state: ${OPERATIONS:-10000} operations in $((SECONDS - began)) s"
+done
