@@ -21,7 +21,7 @@ use super::socket::Address;
 use super::status::PoolState;
 use super::{alert, paths};
 use crate::fs::Fs;
-use crate::fuse::{Adapter, MAX_REQUEST};
+use crate::fuse::{self, MAX_REQUEST};
 use crate::ids::PoolId;
 use crate::meta::head::Owner;
 use crate::pool::{self, Options, Pool};
@@ -218,12 +218,12 @@ fn serve(
     ready: impl FnOnce(Vec<String>),
 ) -> Result<()> {
     let name = text::path(&server.mountpoint);
-    let session = fuser::Session::new(
-        Adapter::new(server.fs.clone()),
+    let session = fuse::mount(
+        server.fs.clone(),
         &server.mountpoint,
         &options.fuse_config(),
     );
-    let session = session.with_context(|| format!("cannot mount at {name}"))?;
+    let (session, _connection) = session.with_context(|| format!("cannot mount at {name}"))?;
     let mount = Mount::require(&server.mountpoint)?;
     let began = Instant::now();
     let listener = loop {

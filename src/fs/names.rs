@@ -305,6 +305,14 @@ impl Fs {
         })
     }
 
+    /// The directory of that name, if it is one. It takes no reference.
+    pub fn subdirectory(&self, dir: Ino, name: &[u8]) -> Result<Option<Ino>> {
+        self.pool.view(|state| match find(state, dir, name)? {
+            Some(link) => Ok(state.inode(link.ino)?.directory.map(|_| link.ino)),
+            None => Ok(None),
+        })
+    }
+
     pub fn readlink(&self, ino: Ino) -> Result<Vec<u8>> {
         self.pool.view(|state| {
             Ok(state

@@ -2,10 +2,11 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, Request, TimeOrNow};
+use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, RenameFlags, Request, TimeOrNow};
+use rustix::io;
 
-use crate::error::Error;
-use crate::fs::{Attr, Caller};
+use crate::error::{Error, Result};
+use crate::fs::{Allocate, Attr, Caller, Rename, Seek, SetXattr};
 use crate::meta::tables::Time;
 
 /// The size in which programs are advised to read and write.
@@ -25,6 +26,43 @@ pub fn caller(request: &Request) -> Caller {
         uid: request.uid().unwrap_or(u32::MAX),
         gid: request.gid().unwrap_or(u32::MAX),
         pid: request.pid(),
+    }
+}
+
+pub fn rename(flags: RenameFlags) -> Result<Rename> {
+    match flags.bits() {
+        0 => Ok(Rename::Replace),
+        libc::RENAME_NOREPLACE => Ok(Rename::NoReplace),
+        libc::RENAME_EXCHANGE => Ok(Rename::Exchange),
+        _ => Err(io::Errno::INVAL.into()),
+    }
+}
+
+pub fn set_xattr(flags: i32) -> Result<SetXattr> {
+    match flags {
+        0 => Ok(SetXattr::Any),
+        libc::XATTR_CREATE => Ok(SetXattr::Create),
+        libc::XATTR_REPLACE => Ok(SetXattr::Replace),
+        _ => Err(io::Errno::INVAL.into()),
+    }
+}
+
+pub fn allocate(mode: i32) -> Result<Allocate> {
+    let zeroing = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
+    if mode & !(zeroing | libc::FALLOC_FL_KEEP_SIZE) != 0 {
+        return Err(io::Errno::OPNOTSUPP.into());
+    }
+    Ok(Allocate {
+        zero: mode & zeroing != 0,
+        keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0,
+    })
+}
+
+pub fn seek(whence: i32) -> Result<Seek> {
+    match whence {
+        libc::SEEK_DATA => Ok(Seek::Data),
+        libc::SEEK_HOLE => Ok(Seek::Hole),
+        _ => Err(io::Errno::INVAL.into()),
     }
 }
 

@@ -1,527 +1,62 @@
-//! The FUSE adapter: convert, call one method of [`Fs`], reply.
-//!
-//! An open file has no state here, so `open`, `create`, `flush` and their kin
-//! answer `ENOSYS`, and the kernel stops sending them. It also handles locks and
-//! `copy_file_range` by itself.
+//! The FUSE adapter: mounting, and what is agreed with the kernel.
 
+mod caches;
 mod convert;
 mod reply;
+mod requests;
 
-use std::ffi::OsStr;
 use std::io;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::SystemTime;
 
-use fuser::{
-    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo, InitFlags, KernelConfig,
-    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
-    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite,
-    ReplyXattr, Request, TimeOrNow, WriteFlags,
-};
+use fuser::{Config, InitFlags, KernelConfig, Session};
 
-use self::convert::{caller, errno, file_attr, generation, time};
-use self::reply::TTL;
-use crate::fs::{Allocate, Attr, Changes, Fs, NAME_MAX, Node, Rename, Seek, SetXattr};
+use self::caches::{Caches, Connection};
+use crate::fs::Fs;
 
 pub const MAX_REQUEST: u32 = 1 << 20;
-const STATFS_BLOCK: u64 = 4096;
 
 pub struct Adapter {
     fs: Arc<Fs>,
+    caches: Arc<Caches>,
     /// What the kernel offers.
     kernel: InitFlags,
 }
 
-impl Adapter {
-    pub fn new(fs: Arc<Fs>) -> Adapter {
-        Adapter {
-            fs,
-            kernel: InitFlags::empty(),
-        }
-    }
-
-    fn make(
-        &self,
-        request: &Request,
-        parent: INodeNo,
-        name: &OsStr,
-        node: Node<'_>,
-        reply: ReplyEntry,
-    ) {
-        reply::entry(
-            reply,
-            self.fs
-                .make(caller(request), parent.0, Some(name.as_bytes()), node),
-        );
-    }
-
-    fn open_as(&self, optional: InitFlags, flags: FopenFlags, reply: ReplyOpen) {
-        if self.kernel.contains(optional) {
-            reply.error(Errno::ENOSYS)
-        } else {
-            reply.opened(FileHandle(0), flags)
-        }
-    }
+/// Mounts `fs`. Drop the connection before the process ends, while the session still runs.
+pub fn mount(
+    fs: Arc<Fs>,
+    mountpoint: &Path,
+    config: &Config,
+) -> io::Result<(Session<Adapter>, Connection)> {
+    let caches = Caches::new(fs.clone());
+    let adapter = Adapter {
+        fs,
+        caches: caches.clone(),
+        kernel: InitFlags::empty(),
+    };
+    let session = Session::new(adapter, mountpoint, config)?;
+    let connection = caches.connect(session.notifier());
+    Ok((session, connection))
 }
 
-impl Filesystem for Adapter {
-    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        self.kernel = config.capabilities();
-        let wanted = InitFlags::FUSE_EXPORT_SUPPORT
-            | InitFlags::FUSE_DONT_MASK
-            | InitFlags::FUSE_DO_READDIRPLUS
-            | InitFlags::FUSE_READDIRPLUS_AUTO
-            | InitFlags::FUSE_ASYNC_DIO
-            | InitFlags::FUSE_PARALLEL_DIROPS
-            | InitFlags::FUSE_POSIX_ACL
-            | InitFlags::FUSE_CACHE_SYMLINKS
-            | InitFlags::FUSE_HANDLE_KILLPRIV_V2
-            | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
-        // An older kernel refuses some of these, and works without.
-        wanted
-            .iter()
-            .for_each(|capability| _ = config.add_capabilities(capability));
-        _ = config.set_max_write(MAX_REQUEST);
-        _ = config.set_max_background(64);
-        Ok(())
-    }
-
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        // Inode 0 lets the kernel remember that a name does not exist.
-        let absent = Attr {
-            ino: 0,
-            inode: Default::default(),
-        };
-        reply::entry(
-            reply,
-            self.fs
-                .lookup(parent.0, name.as_bytes())
-                .map(|found| found.unwrap_or(absent)),
-        );
-    }
-
-    fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        self.fs.forget(ino.0, count);
-    }
-
-    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        reply::attr(reply, self.fs.getattr(ino.0));
-    }
-
-    fn setattr(
-        &self,
-        request: &Request,
-        ino: INodeNo,
-        mode: Option<u32>,
-        uid: Option<u32>,
-        gid: Option<u32>,
-        size: Option<u64>,
-        atime: Option<TimeOrNow>,
-        mtime: Option<TimeOrNow>,
-        _ctime: Option<SystemTime>,
-        _: Option<FileHandle>,
-        _crtime: Option<SystemTime>,
-        _chgtime: Option<SystemTime>,
-        _bkuptime: Option<SystemTime>,
-        _: Option<BsdFileFlags>,
-        kill_suid_gid: bool,
-        reply: ReplyAttr,
-    ) {
-        let mut changes = Changes {
-            mode,
-            uid,
-            gid,
-            size,
-            atime: atime.map(time),
-            mtime: mtime.map(time),
-            drop_privileges: false,
-        };
-        // A request to change nothing is how the kernel asks for this before a write.
-        changes.drop_privileges = kill_suid_gid || changes == Changes::default();
-        reply::attr(reply, self.fs.setattr(caller(request), ino.0, changes));
-    }
-
-    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        reply::data(reply, self.fs.readlink(ino.0));
-    }
-
-    fn mknod(
-        &self,
-        request: &Request,
-        parent: INodeNo,
-        name: &OsStr,
-        mode: u32,
-        umask: u32,
-        rdev: u32,
-        _: Owner,
-        reply: ReplyEntry,
-    ) {
-        self.make(
-            request,
-            parent,
-            name,
-            Node {
-                mode,
-                umask,
-                rdev,
-                target: b"",
-            },
-            reply,
-        );
-    }
-
-    fn mkdir(
-        &self,
-        request: &Request,
-        parent: INodeNo,
-        name: &OsStr,
-        mode: u32,
-        umask: u32,
-        _: Owner,
-        reply: ReplyEntry,
-    ) {
-        self.make(
-            request,
-            parent,
-            name,
-            Node {
-                mode: libc::S_IFDIR | mode,
-                umask,
-                ..Node::default()
-            },
-            reply,
-        );
-    }
-
-    fn symlink(
-        &self,
-        request: &Request,
-        parent: INodeNo,
-        name: &OsStr,
-        target: &Path,
-        _: Owner,
-        reply: ReplyEntry,
-    ) {
-        let node = Node {
-            mode: libc::S_IFLNK | 0o777,
-            target: target.as_os_str().as_bytes(),
-            ..Node::default()
-        };
-        self.make(request, parent, name, node, reply);
-    }
-
-    fn create(
-        &self,
-        _: &Request,
-        _: INodeNo,
-        _: &OsStr,
-        _: u32,
-        _: u32,
-        _: i32,
-        _: bool,
-        _: Owner,
-        reply: ReplyCreate,
-    ) {
-        reply.error(Errno::ENOSYS);
-    }
-
-    fn tmpfile(
-        &self,
-        request: &Request,
-        parent: INodeNo,
-        mode: u32,
-        umask: u32,
-        _: i32,
-        _: bool,
-        _: Owner,
-        reply: ReplyCreate,
-    ) {
-        match self.fs.make(
-            caller(request),
-            parent.0,
-            None,
-            Node {
-                mode,
-                umask,
-                ..Node::default()
-            },
-        ) {
-            Ok(attr) => reply.created(
-                &TTL,
-                &file_attr(&attr),
-                generation(&attr),
-                FileHandle(0),
-                FopenFlags::FOPEN_KEEP_CACHE,
-            ),
-            Err(error) => reply.error(errno(error)),
-        }
-    }
-
-    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        reply::entry(reply, self.fs.link(ino.0, parent.0, name.as_bytes()));
-    }
-
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply::empty(reply, self.fs.remove(parent.0, name.as_bytes(), false));
-    }
-
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply::empty(reply, self.fs.remove(parent.0, name.as_bytes(), true));
-    }
-
-    fn rename(
-        &self,
-        _: &Request,
-        from_dir: INodeNo,
-        from: &OsStr,
-        to_dir: INodeNo,
-        to: &OsStr,
-        flags: RenameFlags,
-        _: Option<Owner>,
-        reply: ReplyEmpty,
-    ) {
-        let how = match flags.bits() {
-            0 => Rename::Replace,
-            libc::RENAME_NOREPLACE => Rename::NoReplace,
-            libc::RENAME_EXCHANGE => Rename::Exchange,
-            _ => return reply.error(Errno::EINVAL),
-        };
-        reply::empty(
-            reply,
-            self.fs.rename(
-                (from_dir.0, from.as_bytes()),
-                (to_dir.0, to.as_bytes()),
-                how,
-            ),
-        );
-    }
-
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.open_as(
-            InitFlags::FUSE_NO_OPEN_SUPPORT,
-            FopenFlags::FOPEN_KEEP_CACHE,
-            reply,
-        );
-    }
-
-    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.open_as(
-            InitFlags::FUSE_NO_OPENDIR_SUPPORT,
-            FopenFlags::empty(),
-            reply,
-        );
-    }
-
-    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        reply.error(Errno::ENOSYS);
-    }
-
-    fn read(
-        &self,
-        _: &Request,
-        ino: INodeNo,
-        _: FileHandle,
-        offset: u64,
-        size: u32,
-        _: OpenFlags,
-        _: Option<LockOwner>,
-        reply: ReplyData,
-    ) {
-        reply::data(reply, self.fs.read(ino.0, offset, size as usize));
-    }
-
-    fn write(
-        &self,
-        request: &Request,
-        ino: INodeNo,
-        _: FileHandle,
-        offset: u64,
-        data: &[u8],
-        how: WriteFlags,
-        _: OpenFlags,
-        _: Option<LockOwner>,
-        reply: ReplyWrite,
-    ) {
-        let unprivileged = how
-            .contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
-            .then(|| caller(request));
-        match self.fs.write(ino.0, offset, data, unprivileged) {
-            Ok(()) => reply.written(data.len() as u32),
-            Err(error) => reply.error(errno(error)),
-        }
-    }
-
-    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        reply::empty(reply, self.fs.fsync());
-    }
-
-    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        reply::empty(reply, self.fs.fsync());
-    }
-
-    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        reply::empty(reply, self.fs.fsync());
-    }
-
-    fn readdir(
-        &self,
-        _: &Request,
-        ino: INodeNo,
-        _: FileHandle,
-        after: u64,
-        mut reply: ReplyDirectory,
-    ) {
-        let add = |cookie, name: &[u8], attr: &Attr| {
-            !reply.add(
-                INodeNo(attr.ino),
-                cookie,
-                file_attr(attr).kind,
-                OsStr::from_bytes(name),
-            )
-        };
-        match self.fs.list(ino.0, after, false, add) {
-            Ok(()) => reply.ok(),
-            Err(error) => reply.error(errno(error)),
-        }
-    }
-
-    fn readdirplus(
-        &self,
-        _: &Request,
-        ino: INodeNo,
-        _: FileHandle,
-        after: u64,
-        mut reply: ReplyDirectoryPlus,
-    ) {
-        let add = |cookie, name: &[u8], attr: &Attr| {
-            !reply.add(
-                INodeNo(attr.ino),
-                cookie,
-                OsStr::from_bytes(name),
-                &TTL,
-                &file_attr(attr),
-                generation(attr),
-            )
-        };
-        match self.fs.list(ino.0, after, true, add) {
-            Ok(()) => reply.ok(),
-            Err(error) => reply.error(errno(error)),
-        }
-    }
-
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        match self.fs.usage() {
-            Ok(usage) => {
-                let (used, free) = (
-                    usage.used_bytes.div_ceil(STATFS_BLOCK),
-                    usage.available_bytes / STATFS_BLOCK,
-                );
-                // Inodes are made on demand, so as many are free as blocks.
-                let (inodes, block) = (usage.inodes.saturating_add(free), STATFS_BLOCK as u32);
-                reply.statfs(
-                    used + free,
-                    free,
-                    free,
-                    inodes,
-                    free,
-                    block,
-                    NAME_MAX as u32,
-                    block,
-                );
-            }
-            Err(error) => reply.error(errno(error)),
-        }
-    }
-
-    fn setxattr(
-        &self,
-        request: &Request,
-        ino: INodeNo,
-        name: &OsStr,
-        value: &[u8],
-        flags: i32,
-        _: u32,
-        reply: ReplyEmpty,
-    ) {
-        let how = match flags {
-            0 => SetXattr::Any,
-            libc::XATTR_CREATE => SetXattr::Create,
-            libc::XATTR_REPLACE => SetXattr::Replace,
-            _ => return reply.error(Errno::EINVAL),
-        };
-        reply::empty(
-            reply,
-            self.fs
-                .set_xattr(caller(request), ino.0, name.as_bytes(), value, how),
-        );
-    }
-
-    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
-        reply::xattr(reply, size, self.fs.get_xattr(ino.0, name.as_bytes()));
-    }
-
-    fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
-        let join = |names: Vec<Vec<u8>>| {
-            names
-                .into_iter()
-                .flat_map(|name| name.into_iter().chain([0]))
-                .collect()
-        };
-        reply::xattr(
-            reply,
-            size,
-            self.fs.list_xattrs(caller(request), ino.0).map(join),
-        );
-    }
-
-    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply::empty(reply, self.fs.remove_xattr(ino.0, name.as_bytes()));
-    }
-
-    fn fallocate(
-        &self,
-        _: &Request,
-        ino: INodeNo,
-        _: FileHandle,
-        offset: u64,
-        length: u64,
-        mode: i32,
-        reply: ReplyEmpty,
-    ) {
-        let zeroing = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
-        if mode & !(zeroing | libc::FALLOC_FL_KEEP_SIZE) != 0 {
-            return reply.error(Errno::EOPNOTSUPP);
-        }
-        let how = Allocate {
-            zero: mode & zeroing != 0,
-            keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0,
-        };
-        reply::empty(
-            reply,
-            self.fs
-                .allocate(ino.0, offset..offset.saturating_add(length), how),
-        );
-    }
-
-    fn lseek(
-        &self,
-        _: &Request,
-        ino: INodeNo,
-        _: FileHandle,
-        offset: i64,
-        whence: i32,
-        reply: ReplyLseek,
-    ) {
-        let target = match whence {
-            libc::SEEK_DATA => Seek::Data,
-            libc::SEEK_HOLE => Seek::Hole,
-            _ => return reply.error(Errno::EINVAL),
-        };
-        match self.fs.seek(ino.0, offset as u64, target) {
-            Ok(found) => reply.offset(found as i64),
-            Err(error) => reply.error(errno(error)),
-        }
-    }
+/// Returns what the kernel offers.
+fn negotiate(config: &mut KernelConfig) -> InitFlags {
+    let wanted = InitFlags::FUSE_EXPORT_SUPPORT
+        | InitFlags::FUSE_DONT_MASK
+        | InitFlags::FUSE_DO_READDIRPLUS
+        | InitFlags::FUSE_READDIRPLUS_AUTO
+        | InitFlags::FUSE_ASYNC_DIO
+        | InitFlags::FUSE_PARALLEL_DIROPS
+        | InitFlags::FUSE_POSIX_ACL
+        | InitFlags::FUSE_CACHE_SYMLINKS
+        | InitFlags::FUSE_HANDLE_KILLPRIV_V2
+        | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
+    // An older kernel refuses some of these, and works without.
+    wanted
+        .iter()
+        .for_each(|capability| _ = config.add_capabilities(capability));
+    _ = config.set_max_write(MAX_REQUEST);
+    _ = config.set_max_background(64);
+    config.capabilities()
 }

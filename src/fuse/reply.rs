@@ -2,14 +2,18 @@
 
 use std::time::Duration;
 
-use fuser::{Errno, ReplyAttr, ReplyData, ReplyEmpty, ReplyEntry, ReplyXattr};
+use fuser::{
+    Errno, ReplyAttr, ReplyData, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyStatfs, ReplyStatx,
+    ReplyXattr, StatxAttr,
+};
 
 use super::convert::{errno, file_attr, generation};
 use crate::error::Result;
-use crate::fs::Attr;
+use crate::fs::{Attr, NAME_MAX, Usage};
 
 /// Every change comes through the kernel, so what it has cached stays true.
 pub const TTL: Duration = Duration::from_secs(24 * 60 * 60);
+const STATFS_BLOCK: u32 = 4096;
 
 pub fn empty(reply: ReplyEmpty, result: Result<()>) {
     match result {
@@ -28,6 +32,47 @@ pub fn entry(reply: ReplyEntry, result: Result<Attr>) {
 pub fn attr(reply: ReplyAttr, result: Result<Attr>) {
     match result {
         Ok(attr) => reply.attr(&TTL, &file_attr(&attr)),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+pub fn statx(reply: ReplyStatx, result: Result<Attr>) {
+    match result.map(|attr| file_attr(&attr)) {
+        Ok(attr) => reply.statx(
+            &TTL,
+            &StatxAttr {
+                btime: Some(attr.crtime),
+                ..attr.into()
+            },
+        ),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+pub fn statfs(reply: ReplyStatfs, result: Result<Usage>) {
+    let usage = match result {
+        Ok(usage) => usage,
+        Err(error) => return reply.error(errno(error)),
+    };
+    let used = usage.used_bytes.div_ceil(STATFS_BLOCK.into());
+    let free = usage.available_bytes / u64::from(STATFS_BLOCK);
+    // Inodes are made on demand, so as many are free as blocks.
+    let inodes = usage.inodes.saturating_add(free);
+    reply.statfs(
+        used + free,
+        free,
+        free,
+        inodes,
+        free,
+        STATFS_BLOCK,
+        NAME_MAX as u32,
+        STATFS_BLOCK,
+    );
+}
+
+pub fn offset(reply: ReplyLseek, result: Result<u64>) {
+    match result {
+        Ok(offset) => reply.offset(offset as i64),
         Err(error) => reply.error(errno(error)),
     }
 }
