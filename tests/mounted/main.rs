@@ -8,6 +8,7 @@ mod disks;
 mod help;
 mod lifecycle;
 mod monitoring;
+mod posix;
 mod refusals;
 mod remote;
 mod support;
