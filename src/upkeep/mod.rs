@@ -33,6 +33,18 @@ use crate::pool::{Flush, Pool, Thrift, Turn};
 const POLL: Duration = Duration::from_millis(50);
 /// The cleaner waits for this much quiet, so that it does not chase a writer.
 const CLEAN_AFTER: Duration = Duration::from_secs(3);
+const FIRST_BACKOFF: Duration = Duration::from_secs(1);
+/// A program that has used the pool this lately is taken to be using it still.
+const IN_USE: Duration = Duration::from_millis(200);
+
+/// How long jobs stand back after a step that `took` so long.
+fn pause_after(took: Duration, quiet_for: Duration) -> Duration {
+    if quiet_for < took.max(IN_USE) {
+        (2 * took).min(Duration::from_secs(4))
+    } else {
+        Duration::ZERO
+    }
+}
 
 pub struct Upkeep {
     fs: Arc<Fs>,
@@ -69,7 +81,7 @@ impl Upkeep {
     /// Takes steps until the pool stops. While programs use the pool, jobs get
     /// at most a third of the time.
     pub fn run(&self) {
-        let (pool, mut backoff) = (self.pool(), Duration::from_secs(1));
+        let (pool, mut backoff) = (self.pool(), FIRST_BACKOFF);
         while !pool.is_stopping() {
             let began = Instant::now();
             let thrift = if pool.quiet_for() >= CLEAN_AFTER {
@@ -84,10 +96,10 @@ impl Upkeep {
             };
             self.board.lock().failure = step.as_ref().err().map(ToString::to_string);
             let pause = match step {
-                Ok(true) if pool.quiet_for() < began.elapsed() => {
-                    (2 * began.elapsed()).min(Duration::from_secs(2))
+                Ok(true) => {
+                    backoff = FIRST_BACKOFF;
+                    pause_after(began.elapsed(), pool.quiet_for())
                 }
-                Ok(true) => Duration::ZERO,
                 Ok(false) => POLL,
                 Err(error) => {
                     log::warn!("a background job will be tried again: {error}");
@@ -170,5 +182,26 @@ impl Upkeep {
             progress.last_commit = Some(Instant::now());
         }
         pool.collect_all(turn)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn jobs_take_a_third_of_the_time_while_programs_use_the_pool() {
+        let ms = Duration::from_millis;
+        for (took, quiet_for, pause) in [
+            (300, 0, 600),
+            (1200, 900, 2400),
+            // A program's requests may be further apart than a step is long.
+            (10, 50, 20),
+            (300, 400, 0),
+            // A step that waited for a hung disk.
+            (30_000, 0, 4000),
+        ] {
+            assert_eq!(pause_after(ms(took), ms(quiet_for)), ms(pause));
+        }
     }
 }

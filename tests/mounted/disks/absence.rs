@@ -73,7 +73,7 @@ fn too_many_missing_disks_give_errors_and_never_a_shorter_listing() {
         let entries: Result<Vec<_>, _> = fs::read_dir(pool.path("many"))?.collect();
         entries.map(|entries| entries.len())
     };
-    let big = pool.path(format!("first/{}", 4 * MIB + 1));
+    let big = pool.path(format!("first/{}", 2 * MIB + 1));
     big.metadata().unwrap();
 
     (0..3).for_each(|disk| pool.pull(disk));

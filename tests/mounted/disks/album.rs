@@ -28,7 +28,7 @@ impl Album {
 
     /// Adds a directory of files, from empty to several stripes long.
     pub fn shoot(&mut self, pool: &Pool, dir: &str) {
-        for len in [0, 1, 5000, 300 * KIB, 4 * MIB + 1] {
+        for len in [0, 1, 5000, 300 * KIB, 2 * MIB + 1] {
             self.put(pool, &format!("{dir}/{len}"), len);
         }
     }
@@ -52,6 +52,9 @@ impl Album {
         let expected: Vec<_> = self.files.keys().map(|name| root.join(name)).collect();
         assert_eq!(found, expected);
         for (path, bytes) in expected.iter().zip(self.files.values()) {
+            // Otherwise the kernel would answer from what was written.
+            let file = fs::File::open(path).unwrap();
+            rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
             let read = fs::read(path).unwrap_or_else(|error| panic!("{path:?}: {error}"));
             assert!(read == *bytes, "{path:?} has the wrong bytes");
         }

@@ -74,7 +74,6 @@ fn every_file_on_r_disks_may_be_ruined_under_a_mounted_pool() {
     let (mut pool, album) = filled("");
     for (name, ruin) in RUINS {
         eprintln!("{name}");
-        pool.sync();
         let files = [0, 2, 4].map(|disk| walk(&pool.disks[disk])).concat();
         files
             .iter()
@@ -119,17 +118,12 @@ fn a_read_repairs_the_damage_it_meets_and_counts_it() {
 #[test]
 fn a_scrub_finds_what_no_read_would() {
     let (mut pool, album) = filled("");
-    // Leaves a record in the journal.
-    fs::File::create(pool.path("first/0"))
-        .unwrap()
-        .sync_all()
-        .unwrap();
-    pool.sync();
     flip(&big_blocks(&pool, 5)[0], 200_000);
     let block = &big_blocks(&pool, 0)[0];
     // The identity in the trailer.
     flip(block, len(block) - 4096 + 10);
     flip(&pool.root_of(1).join("label"), 40);
+    // The record with which a mount begins.
     flip(&pool.root_of(2).join("journal"), 40);
     for state in ["state.0", "state.1"] {
         flip(&pool.root_of(3).join(state), 40);
@@ -148,7 +142,6 @@ fn a_scrub_finds_what_no_read_would() {
 #[test]
 fn a_damaged_journal_on_r_disks_loses_no_fsync() {
     let (mut pool, mut album) = filled("");
-    pool.remount();
     (0..5).for_each(|number| album.put(&pool, &format!("note{number}"), 100));
     pool.kill();
     for (disk, record) in [(0, 0), (1, 2), (2, 4)] {

@@ -70,9 +70,9 @@ fn assert_says(text: &str, fact: &str) {
 
 /// A mounted pool of six disks with an album on it, all sealed.
 fn filled(options: &str) -> (Pool, Album) {
-    let (pool, mut album) = (Pool::new(6, options), Album::default());
+    let (mut pool, mut album) = (Pool::new(6, options), Album::default());
     album.shoot(&pool, "first");
-    pool.sync();
+    pool.remount();
     (pool, album)
 }
 

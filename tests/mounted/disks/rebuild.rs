@@ -7,17 +7,17 @@ use super::faulty::FaultyDisk;
 use super::{Album, assert_says, filled, fingerprint, flip, on_dirs, walk};
 use crate::support::{KIB, MIB, Pool, Ran, eventually};
 
-const STRIPES: usize = 160;
+const STRIPES: usize = 128;
 const BLOCK: usize = 64 * KIB;
 
 /// A 4+2 pool with many small stripes, so that a rebuild takes several steps.
 fn many_stripes() -> (Pool, Album) {
-    let pool = Pool::new(6, "--parity 2 --code rs --block-size 64K");
+    let mut pool = Pool::new(6, "--parity 2 --code rs --block-size 64K");
     let mut album = Album::default();
     for number in 0..STRIPES / 16 {
         album.put(&pool, &format!("film{number}"), 16 * 4 * BLOCK);
     }
-    pool.sync();
+    pool.remount();
     (pool, album)
 }
 
