@@ -40,6 +40,8 @@ struct Health {
     writable: bool,
     /// Why the last write failed, while the disk is not writable.
     write_error: Option<String>,
+    /// That write failed for lack of space.
+    full: bool,
     faults: Faults,
     space: Option<Space>,
     reserve_bytes: u64,
@@ -93,6 +95,17 @@ impl Disk {
         self.health.lock().write_error.clone()
     }
 
+    /// Whether only a lack of space keeps it out of the mirror.
+    pub fn is_full(&self) -> bool {
+        let health = self.health.lock();
+        health.full && health.write_error.is_some()
+    }
+
+    /// Whether garbage may be unlinked from it. A full disk needs that to come back.
+    pub fn is_sweepable(&self) -> bool {
+        self.is_writable() || (self.is_full() && self.is_readable())
+    }
+
     pub fn set_writable(&self) {
         let mut health = self.health.lock();
         (health.writable, health.write_error) = (true, None);
@@ -119,6 +132,7 @@ impl Disk {
     pub fn write_failed(&self, error: &io::Error) {
         self.drop_out();
         let mut health = self.health.lock();
+        health.full = Dir::is_full(error);
         if health.present && health.write_error.replace(error.to_string()).is_none() {
             health.faults.write += 1;
             drop(health);

@@ -3,7 +3,7 @@
 //! *Pending* changes are only in memory. *Journaled* ones have been cut for a
 //! commit. The *base* is the redb database of the last checkpoint.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::iter::Peekable;
 use std::ops::{Bound, RangeInclusive};
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefini
 
 use super::tables::Table;
 use super::view::View;
-use super::{Image, Key, Mirror};
+use super::{Image, Key, Mirror, PageRef};
 use crate::error::{Error, Result};
 use crate::wire;
 
@@ -78,8 +78,14 @@ impl Base {
     }
 
     /// Applies `changes`, and writes the new pages to the mirror, unsynced.
-    /// `self` still shows the tables as they were.
-    pub fn apply(&self, changes: &Changes, checkpoint: u32) -> Result<Base> {
+    /// The `displaced` pages get new places too. `self` still shows the tables as they were.
+    pub fn apply(
+        &self,
+        changes: &Changes,
+        displaced: &BTreeSet<PageRef>,
+        checkpoint: u32,
+    ) -> Result<Base> {
+        self.view.displace(displaced).map_err(unavailable)?;
         let mut txn = self.db.begin_write().map_err(unavailable)?;
         txn.set_quick_repair(true);
         let mut table = txn.open_table(TABLE).map_err(unavailable)?;

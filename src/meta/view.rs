@@ -5,7 +5,7 @@
 //! does not rest on redb, no single disk's fault reaches it, and a read-only
 //! pool needs no special case.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::{fmt, io};
 
@@ -59,6 +59,20 @@ impl View {
             {
                 pages.dirty.remove(&number);
                 pages.image.pages[number] = page;
+            }
+        }
+        Ok(())
+    }
+
+    /// Marks the pages in `displaced` as changed, so that a flush moves them.
+    pub fn displace(&self, displaced: &BTreeSet<PageRef>) -> io::Result<()> {
+        if displaced.is_empty() {
+            return Ok(());
+        }
+        for (number, page) in self.image().pages.iter().enumerate() {
+            if displaced.contains(page) {
+                let bytes = self.page(number)?;
+                self.pages.lock().dirty.entry(number).or_insert(bytes);
             }
         }
         Ok(())

@@ -1,5 +1,6 @@
 //! Making a disk a writable copy of the metadata, and checking that it stays ours.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
@@ -66,6 +67,10 @@ pub struct Candidate {
 /// before anything replaces it: the last daemon may have died before it could.
 fn prepare(dir: &Dir<'_>, label: Label, journal_len: usize, reserve_len: u64) -> io::Result<u64> {
     label.write(dir)?;
+    // A label left by a mount that crashed would later pass for a rival's claim.
+    if Label::parse(&dir.peek(label::FILE)?) != Ok(label) {
+        return Err(io::Error::other("its label does not read back as written"));
+    }
     for file in [PAGES_FILE, STATE_FILES[0], STATE_FILES[1]] {
         if dir.size(file).is_err() {
             dir.write_metadata(file, 0, &Buf::padded(&[0; PAGE]))?;
@@ -109,7 +114,9 @@ impl Pool {
             });
         }
         let candidate = |((disk, found), result): ((Arc<Disk>, Testimony), io::Result<u64>)| {
-            let pages_len = result.inspect_err(|error| disk.write_failed(error)).ok()?;
+            let pages_len = result
+                .inspect_err(|error| self.turn_away(&disk, error))
+                .ok()?;
             Some(Candidate {
                 disk,
                 found,
@@ -119,9 +126,28 @@ impl Pool {
         batch.filter_map(candidate).collect()
     }
 
+    /// Notes that a disk could not join. If it is full, a sweep may make room on it.
+    fn turn_away(&self, disk: &Disk, error: &io::Error) {
+        let was_full = disk.is_full();
+        disk.write_failed(error);
+        if disk.is_full() && !was_full {
+            self.state.lock().needs_sweep(Members::of(disk.member));
+        }
+    }
+
     /// Copies to each candidate the pages it lacks. The next checkpoint publishes them.
     pub(super) fn admit(&self, log: &mut Log, candidates: Vec<Candidate>) -> Members {
         let image = self.state.lock().store.base().image.clone();
+        // A state that is at most one commit behind may yet win a mount, if this
+        // one crashes. So pages of ours that lie where it has its own are not
+        // copied: the checkpoint moves them.
+        let contested: BTreeSet<u32> = candidates
+            .iter()
+            .filter_map(|candidate| candidate.found.replica.as_ref())
+            .filter(|replica| replica.head.history.sequence + 1 >= log.head.history.sequence)
+            .flat_map(|replica| replica.image.missing_from(&image))
+            .map(|page| page.place)
+            .collect();
         let mut admitted = Members::NONE;
         for Candidate {
             disk,
@@ -143,14 +169,17 @@ impl Pool {
                     theirs = replica.image;
                 }
             }
-            match self.mirror.copy_to(&disk, image.missing_from(&theirs)) {
+            let mut missing = image.missing_from(&theirs);
+            log.displaced
+                .extend(missing.extract_if(.., |page| contested.contains(&page.place)));
+            match self.mirror.copy_to(&disk, missing) {
                 Ok(()) => {
                     log.older.insert(disk.member, older);
                     log.must_checkpoint = true;
                     disk.set_writable();
                     admitted.insert(disk.member);
                 }
-                Err(error) => disk.write_failed(&error),
+                Err(error) => self.turn_away(&disk, &error),
             }
         }
         admitted

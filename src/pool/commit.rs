@@ -4,7 +4,7 @@
 //! block files or in the rows themselves. Only then does it write anything that
 //! recovery could find.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::MutexGuard;
@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::ids::{MemberId, Members};
 use crate::meta::head::{self, Head, Roster, STATE_FILES};
 use crate::meta::tables::{DiskFaults, Jobs};
-use crate::meta::{Changes, PAGES_FILE, journal};
+use crate::meta::{Changes, PAGES_FILE, PageRef, journal};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Flush {
@@ -42,6 +42,8 @@ pub struct Log {
     pub journal_used: usize,
     /// The state file that each member overwrites next.
     pub older: BTreeMap<MemberId, usize>,
+    /// Pages that some writable disk lacks, which the next checkpoint writes anew.
+    pub displaced: BTreeSet<PageRef>,
 }
 
 impl Log {
@@ -249,13 +251,16 @@ impl Pool {
         let (old, changes) =
             self.view(|state| Ok((state.store.base().clone(), state.store.journaled())))?;
         let new = old
-            .apply(&changes, head.history.checkpoint as u32)
+            .apply(&changes, &log.displaced, head.history.checkpoint as u32)
+            .inspect_err(|_| old.discard())?;
+        // The first state to land may win a mount, so its pages must be everywhere by then.
+        let synced = self.disks.write_all(|_, dir| dir.sync(PAGES_FILE));
+        self.require_quorum(log, synced)
             .inspect_err(|_| old.discard())?;
         let (frame, hash) = head::encode(&head, &new.image);
         let (frame, older) = (Buf::padded(&frame), log.older.clone());
         let done = self.disks.write_all(move |disk, dir| {
             let file = STATE_FILES[older[&disk.member]];
-            dir.sync(PAGES_FILE)?;
             dir.write_metadata(file, 0, &frame)?;
             dir.sync(file).inspect(|()| disk.remeasure(dir))
         });
@@ -268,6 +273,7 @@ impl Pool {
         self.mirror.protect_only(&image);
         self.mirror.set_holders(head.roster.in_order(done));
         (log.head, log.tip, log.journal_used) = (head, hash, 0);
+        log.displaced.clear();
         if is_commit {
             log.former = None;
             let leaving = log.head.roster.leaving().iter();

@@ -145,7 +145,7 @@ impl Pool {
                 .collect();
             if ids.is_empty() {
                 continue;
-            } else if !disk.is_writable() {
+            } else if !disk.is_sweepable() {
                 disk.drop_out();
                 continue;
             }

@@ -403,6 +403,15 @@ impl Pool {
 
         let mut log = self.log.lock();
         self.admit(&mut log, candidates);
+        newcomers
+            .iter()
+            .for_each(|disk| self.disks.insert(disk.clone()));
+        self.state.lock().needs_sweep(returning);
+        // The new roster counts a newcomer towards the disks needed to mount. So it
+        // gets a state under the old roster before any disk hears of the new one.
+        if !newcomers.is_empty() && log.shortfall(self.disks.writable()).is_none() {
+            self.resume(&mut log)?;
+        }
         if let Some(disk) = newcomers.iter().find(|disk| !disk.is_writable()) {
             refuse!(
                 "cannot write to {}: {}",
@@ -410,10 +419,7 @@ impl Pool {
                 disk.write_error().unwrap_or("it has gone".to_owned())
             );
         }
-        newcomers
-            .into_iter()
-            .for_each(|disk| self.disks.insert(disk));
-        self.state.lock().needs_sweep(returning);
+
         self.publish_roster(&mut log, roster, force)
     }
 
@@ -424,7 +430,8 @@ impl Pool {
         force: bool,
     ) -> Result<()> {
         let former = std::mem::replace(&mut log.head.roster, roster);
-        log.former = (!force).then_some(former);
+        // After a change that failed to commit, the disks still hold the roster before that.
+        log.former = log.former.take().or(Some(former)).filter(|_| !force);
         log.must_checkpoint = true;
         self.record_paths(log);
         self.resume(log)

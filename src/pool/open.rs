@@ -165,6 +165,7 @@ impl Pool {
                 tip: 0,
                 journal_used: 0,
                 older: Default::default(),
+                displaced: Default::default(),
             }),
             state: Mutex::new(state),
             drives: Mutex::new(drives),

@@ -11,7 +11,7 @@ use super::ops::Pick;
 use super::run::{self, Daemon, Run};
 use super::schedule::Shape;
 use super::{Verdict, must, require};
-use crate::disk::Drive;
+use crate::disk::{Drive, Scheduling};
 use crate::error::{Error, Result};
 use crate::ids::MemberId;
 use crate::meta::tables::{Counters, Stripes};
@@ -43,7 +43,7 @@ impl Run {
         self.bays.push(bay);
         self.administer(change(
             &self.daemon().pool,
-            machine::drive(&self.machine, bay),
+            machine::drive(&self.machine, bay, Scheduling::Inline),
         ))
     }
 

@@ -74,14 +74,21 @@ struct Death {
     calls_left: u32,
 }
 
+/// When the daemon is to die.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Doom {
+    InPlaceOf(u32),
+    /// As soon as one disk has a new checkpoint.
+    AfterState,
+}
+
 #[derive(Clone)]
 pub struct Machine {
     pub bays: Vec<Bay>,
     pub rng: Rng,
     /// Counts the calls that change a disk. Each is a crash point.
     pub calls: u32,
-    /// The daemon dies in place of this call.
-    pub doom: Option<u32>,
+    pub doom: Option<Doom>,
     /// Syncs of this kind do nothing, to prove that the simulator notices.
     pub ignored: Option<SyncOf>,
     death: Option<Death>,
@@ -91,6 +98,11 @@ impl Fault {
     /// Whether it leaves wrong bytes on a disk without telling.
     pub fn is_silent(self) -> bool {
         matches!(self, Fault::LostWrite | Fault::MisplacedWrite)
+    }
+
+    /// Whether it can hide a disk's last commit from a mount.
+    pub fn hides_commits(self) -> bool {
+        self.is_silent() || matches!(self, Fault::Dead | Fault::ReadError | Fault::FlippedRead)
     }
 
     fn strikes(self, call: Call) -> bool {
@@ -181,18 +193,16 @@ impl Machine {
     /// Makes way for the next daemon.
     pub fn restart(&mut self, power_cut: bool) {
         self.death = None;
-        for bay in &mut self.bays {
-            bay.severed.clear();
-            if power_cut {
-                bay.volume.cut_power(&mut self.rng);
-            }
+        for bay in self.bays.iter_mut().filter(|_| power_cut) {
+            bay.volume.cut_power(&mut self.rng);
         }
     }
 
     fn survives(&mut self, bay: usize, call: Call) -> bool {
         let changes = !matches!(call, Call::Look | Call::Read);
         let Some(death) = &mut self.death else {
-            if changes && self.doom.take_if(|doom| *doom <= self.calls).is_some() {
+            let is_due = |doom: &mut Doom| matches!(doom, Doom::InPlaceOf(at) if *at <= self.calls);
+            if changes && self.doom.take_if(is_due).is_some() {
                 self.death = Some(Death { bay, calls_left: 0 });
             }
             self.calls += u32::from(changes);
@@ -222,9 +232,10 @@ struct SimDisk {
     path: PathBuf,
 }
 
-pub fn drive(machine: &Arc<Mutex<Machine>>, bay: usize) -> Arc<Drive> {
+pub fn drive(machine: &Arc<Mutex<Machine>>, bay: usize, scheduling: Scheduling) -> Arc<Drive> {
+    machine.lock().bays[bay].severed.clear();
     let (machine, path) = (machine.clone(), PathBuf::from(format!("/{bay}")));
-    Drive::new(Arc::new(SimDisk { machine, bay, path }), Scheduling::Inline)
+    Drive::new(Arc::new(SimDisk { machine, bay, path }), scheduling)
 }
 
 /// The bay that [`drive`] gave this path.
@@ -283,7 +294,19 @@ impl SimDisk {
     }
 
     fn sync_by(&self, name: &str, sync: fn(&mut Volume, &str) -> io::Result<()>) -> io::Result<()> {
-        let ignored = self.machine.lock().ignored;
+        let mut machine = self.machine.lock();
+        if machine.doom == Some(Doom::AfterState) && SyncOf::name(name) == Some(SyncOf::State) {
+            // Every mount syncs the state files that it finds, too.
+            if machine.bays[self.bay]
+                .volume
+                .unsynced_files()
+                .any(|file| file == name)
+            {
+                machine.doom = Some(Doom::InPlaceOf(machine.calls + 1));
+            }
+        }
+        let ignored = machine.ignored;
+        drop(machine);
         self.plain(Call::Sync, name, |volume| {
             match ignored.is_some() && ignored == SyncOf::name(name) {
                 true => volume.size(name).map(drop),

@@ -70,7 +70,7 @@ fn place(model: &Model, (pick, name): Name) -> Place {
     (dir, vec![b'a' + name])
 }
 
-fn noise(rng: &mut Rng, len: usize) -> Vec<u8> {
+pub fn noise(rng: &mut Rng, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     rng.fill(&mut bytes);
     bytes

@@ -12,7 +12,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
-use super::machine::{self, Fault, Machine, SyncOf};
+use super::machine::{self, Doom, Fault, Machine, SyncOf};
 use super::model::Model;
 use super::observe::Observation;
 use super::ops::{Op, Pick};
@@ -40,6 +40,8 @@ pub struct Run {
     daemon: Option<Daemon>,
     /// How the daemon will die, when its time comes.
     doom: Crash,
+    /// The percentage of recoveries that crash too.
+    relapse: u8,
     pub model: Model,
     /// The states that a crash may leave, oldest first.
     possible: Vec<Model>,
@@ -56,9 +58,10 @@ pub struct Run {
     pub cramped: bool,
 }
 
-pub fn drives(machine: &Arc<Mutex<Machine>>) -> Vec<Arc<Drive>> {
+fn drives(machine: &Arc<Mutex<Machine>>, scheduling: Scheduling) -> Vec<Arc<Drive>> {
     let bays = 0..machine.lock().bays.len();
-    bays.map(|bay| machine::drive(machine, bay)).collect()
+    bays.map(|bay| machine::drive(machine, bay, scheduling))
+        .collect()
 }
 
 pub fn options(seed: u64) -> Options {
@@ -70,7 +73,7 @@ pub fn options(seed: u64) -> Options {
 }
 
 /// A machine with a new pool. Each rig is made only once.
-fn created(rig: Rig) -> (Machine, PoolId) {
+pub fn created(rig: Rig) -> (Machine, PoolId) {
     static MADE: LazyLock<Mutex<HashMap<Rig, (Machine, PoolId)>>> = LazyLock::new(Mutex::default);
     let create = || {
         let machine = Arc::new(Mutex::new(Machine::new()));
@@ -83,7 +86,7 @@ fn created(rig: Rig) -> (Machine, PoolId) {
             uid: 0,
             gid: 0,
         };
-        let created = Pool::create(drives(&machine), &blueprint, options(0));
+        let created = Pool::create(drives(&machine, Scheduling::Inline), &blueprint, options(0));
         (machine.lock().clone(), created.expect("a valid rig").id)
     };
     MADE.lock().entry(rig).or_insert_with(create).clone()
@@ -91,7 +94,7 @@ fn created(rig: Rig) -> (Machine, PoolId) {
 
 impl Daemon {
     pub fn start(machine: &Arc<Mutex<Machine>>, id: PoolId, options: Options) -> Result<Daemon> {
-        let pool = Pool::open(drives(machine), id, options)?;
+        let pool = Pool::open(drives(machine, options.scheduling), id, options)?;
         let fs = Fs::new(pool.clone())?;
         let upkeep = Upkeep::new(fs.clone());
         Ok(Daemon { pool, fs, upkeep })
@@ -111,6 +114,7 @@ pub fn play(schedule: &Schedule, ignored: Option<SyncOf>) -> Verdict<u32> {
         id,
         daemon: None,
         doom: Crash::PowerCut,
+        relapse: [10, 20, 20, 75][schedule.seed as usize % 4],
         model: Model::new(),
         possible: vec![Model::new()],
         provisional: true,
@@ -268,23 +272,34 @@ impl Run {
         log::debug!("{crash:?}");
         self.daemon = None;
         self.machine.lock().restart(crash == Crash::PowerCut);
-        if self.rng.u8(..4) == 0 {
+        if self.rng.u8(..3) == 0 {
             self.restore_all();
+        }
+        if self.rng.u8(..8) == 0 && !self.reckless {
+            let pick = self.rng.u8(..);
+            self.rot(pick, 4);
         }
         for _ in 0..[0, 1, self.parity, 2 * self.parity][self.rng.usize(..4)] {
             let pick = self.rng.u8(..);
             self.unplug(pick);
         }
-        if self.rng.u8(..5) == 0 {
+        if self.rng.u8(..100) < self.relapse {
             let calls = self.rng.u32(..16 * self.bays.len() as u32);
             let crash = [Crash::PowerCut, Crash::Kill][self.rng.usize(..2)];
-            self.crash_after(calls, crash);
+            match self.rng.u8(..3) {
+                0 => self.crash_in_checkpoint(crash),
+                _ => self.crash_after(calls, crash),
+            }
         }
+    }
+
+    fn crash_in_checkpoint(&mut self, crash: Crash) {
+        (self.machine.lock().doom, self.doom) = (Some(Doom::AfterState), crash);
     }
 
     fn crash_after(&mut self, calls: u32, crash: Crash) {
         let mut machine = self.machine.lock();
-        (machine.doom, self.doom) = (Some(machine.calls + calls), crash);
+        (machine.doom, self.doom) = (Some(Doom::InPlaceOf(machine.calls + calls)), crash);
     }
 
     pub fn perform(&mut self, op: Op) -> Verdict {
@@ -353,6 +368,7 @@ impl Run {
                 self.mount()?;
             }
             Step::CrashAfter(calls, crash) => self.crash_after(calls, crash),
+            Step::CrashInCheckpoint(crash) => self.crash_in_checkpoint(crash),
             Step::Unplug(pick) => self.unplug(pick),
             Step::Restore(pick) => {
                 let nth = usize::from(pick) % self.tainted.len().max(1);
@@ -360,7 +376,7 @@ impl Run {
                     self.machine.lock().bays[bay].restore();
                 }
             }
-            Step::Inject(_, fault, ..) if fault.is_silent() && self.reckless => {}
+            Step::Inject(_, fault, ..) if fault.hides_commits() && self.reckless => {}
             Step::Inject(pick, fault, after, lasts) => {
                 if let Some(bay) = self.victim(pick) {
                     self.machine.lock().bays[bay].arm(fault, after, lasts);

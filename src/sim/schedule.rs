@@ -48,6 +48,8 @@ pub enum Step {
     CrashNow(Crash),
     /// The same, after so many more calls that change a disk.
     CrashAfter(u32, Crash),
+    /// The same, once the first disk has the next checkpoint.
+    CrashInCheckpoint(Crash),
     Unplug(Pick),
     /// Brings back a disk that is away or faulty.
     Restore(Pick),
@@ -154,7 +156,8 @@ fn mishap(rng: &mut Rng) -> Step {
     let (disk, after) = (rng.u8(..), rng.u32(..32) >> rng.u8(..4));
     let lasts = [1, 1, 3, 20, u32::MAX][rng.usize(..5)];
     match rng.u8(..20) {
-        0..5 => Step::CrashAfter(rng.u32(..120) >> rng.u8(..3), crash(rng)),
+        0 => Step::CrashInCheckpoint(crash(rng)),
+        1..5 => Step::CrashAfter(rng.u32(..120) >> rng.u8(..3), crash(rng)),
         5..8 => Step::Unplug(disk),
         8..11 => Step::Restore(disk),
         11..16 => Step::Inject(disk, FAULTS[rng.usize(..FAULTS.len())], after, lasts),

@@ -51,7 +51,11 @@ pub fn assert_passes(schedule: &Schedule) -> u32 {
     attempt(schedule, None).unwrap_or_else(|problem| {
         let small = shrink(schedule.clone());
         // Only now, so that the log shows just the shrunk schedule.
-        let _ = env_logger::builder().is_test(true).try_init();
+        let asked = env_logger::Env::new().default_filter_or("off");
+        let _ = env_logger::Builder::from_env(asked)
+            .format_timestamp(None)
+            .is_test(true)
+            .try_init();
         let shrunk = attempt(&small, None).expect_err("a schedule is repeatable");
         panic!(
             "seed {} fails {problem}\nshrunk, it fails {shrunk}\n{small:?}",

@@ -111,6 +111,11 @@ mod every_crash_point {
     }
 
     #[test]
+    fn of_adding_a_disk() {
+        visit(THREE, &FILLED, &[Add, Work(6)]);
+    }
+
+    #[test]
     fn of_removing_a_disk() {
         visit(THREE_ON_FOUR, &FILLED, &[Remove(1), Work(6)]);
     }

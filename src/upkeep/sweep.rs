@@ -19,8 +19,17 @@ pub struct Sweep {
     directories: BTreeMap<String, Vec<StripeId>>,
 }
 
+fn sweepable(pool: &Pool) -> Members {
+    let disks = pool.disks.all().into_iter();
+    disks
+        .filter(|disk| disk.is_sweepable())
+        .map(|disk| disk.member)
+        .collect()
+}
+
 fn list(dir: &Dir<'_>, directory: &str) -> io::Result<Vec<String>> {
-    match dir.list(directory) {
+    // A daemon that was killed may have unlinked files that a power cut would bring back.
+    match dir.sync_dir(directory).and_then(|()| dir.list(directory)) {
         Err(error) if error.kind() == ErrorKind::NotFound => {
             dir.size(BLOCKS_DIR).map(|_| Vec::new())
         }
@@ -32,7 +41,7 @@ fn list(dir: &Dir<'_>, directory: &str) -> io::Result<Vec<String>> {
 fn listings(pool: &Pool, directory: &str) -> Result<Vec<(Members, Vec<String>)>> {
     let (mut batch, members) = (
         Batch::default(),
-        pool.view(|state| Ok(state.sweeping))? & pool.disks.writable(),
+        pool.view(|state| Ok(state.sweeping))? & sweepable(pool),
     );
     for disk in members.iter().filter_map(|member| pool.disks.get(member)) {
         let directory = directory.to_owned();
@@ -83,7 +92,7 @@ impl Sweep {
                 Sweep::compare(pool, directory, runs)?;
                 self.directories.pop_first();
             }
-            None if (pool.view(|state| Ok(state.unswept))? & pool.disks.writable()).is_empty() => {
+            None if (pool.view(|state| Ok(state.unswept))? & sweepable(pool)).is_empty() => {
                 return Ok(false);
             }
             None => self.directories = Sweep::begin(pool)?,
@@ -99,7 +108,7 @@ impl Sweep {
 
     fn begin(pool: &Pool) -> Result<BTreeMap<String, Vec<StripeId>>> {
         pool.change(|state| {
-            let _: () = state.sweeping = state.unswept & pool.disks.writable();
+            let _: () = state.sweeping = state.unswept & sweepable(pool);
             Ok(())
         })?;
         let mut directories = BTreeMap::<_, Vec<_>>::new();
