@@ -120,9 +120,10 @@ fn role(state: &State, member: MemberId) -> &'static str {
         state.roster.in_order(state.roster.voters()),
     );
     match slots.iter().position(|&other| other == member) {
-        Some(position) if slots.len() == code.n() && position < code.k() => "data",
-        Some(position) if position >= slots.len() - code.r().min(slots.len()) => "parity",
-        _ => "mixed",
+        // A rebalance moves blocks of either kind to any disk.
+        _ if slots.len() != code.n() => "mixed",
+        Some(position) if position < code.k() => "data",
+        _ => "parity",
     }
 }
 

@@ -148,8 +148,8 @@ impl Upkeep {
         let worked = mend::heal(pool, &turn)?
             || progress.pages.heal(pool)?
             || progress.sweep.step(pool, &turn)?
-            || pool.clean(&turn, Thrift::Busy)?
             || self.rebuild(&turn, &mut progress.rebuild)?
+            || pool.clean(&turn, Thrift::Busy)?
             || pool.dismiss_drained(&turn)?
             || rebalance::step(pool, &turn)?
             || self.reshape(&turn, &mut progress.reshape)?
