@@ -42,10 +42,11 @@ pub fn mount(
 
 /// Returns what the kernel offers.
 fn negotiate(config: &mut KernelConfig) -> InitFlags {
+    // A listing reads each inode anyway, so it always carries the attributes. With
+    // `READDIRPLUS_AUTO`, `find`, `du` and `rsync` would ask again for almost every name.
     let wanted = InitFlags::FUSE_EXPORT_SUPPORT
         | InitFlags::FUSE_DONT_MASK
         | InitFlags::FUSE_DO_READDIRPLUS
-        | InitFlags::FUSE_READDIRPLUS_AUTO
         | InitFlags::FUSE_ASYNC_DIO
         | InitFlags::FUSE_PARALLEL_DIROPS
         | InitFlags::FUSE_POSIX_ACL
