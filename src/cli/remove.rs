@@ -29,5 +29,9 @@ pub fn run(args: Args) -> Result<Outcome> {
     let outcome = args
         .wait
         .follow(&mut daemon, JobKind::Rebuild, progress::summarise_rebuild)?;
+    if progress::status(&mut daemon)?.leaving.is_empty() {
+        // Returns once the daemon has emptied the disk and let go of it.
+        daemon.ask::<()>(&Request::Sync)?;
+    }
     progress::print_mount_line(&mut daemon).map(|()| outcome)
 }

@@ -57,6 +57,10 @@ impl Pool {
         }
         self.limit_overlay()?;
         let mut state = self.lock()?;
+        if state.intake.is_empty() {
+            // The disks may have changed since the last write, and are looked at first.
+            state.credit = 0;
+        }
         loop {
             state.check_writable()?;
             let capacity = state.stripe_capacity();
