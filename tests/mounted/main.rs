@@ -4,6 +4,7 @@
 //! `cargo test -- --include-ignored` runs them too.
 
 mod basics;
+mod capacity;
 mod disks;
 mod help;
 mod lifecycle;
