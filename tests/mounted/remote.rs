@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use rustix::process::{Pid, Signal};
 
-use crate::support::{MIB, Pool, Ran, Scratch, eventually, noise};
+use crate::support::{MIB, Pool, Ran, Scratch, eventually, noise, regenfs};
 
 const SFTP_SERVER: &str = "/usr/lib/openssh/sftp-server";
 
@@ -250,4 +250,20 @@ fn two_hosts_never_write_one_pool() {
     eventually("the other host has mounted", || {
         there.join("theirs").exists() && save(there.join("more"), b"").is_ok()
     });
+}
+
+#[test]
+#[ignore = "needs root and sshfs"]
+fn a_silent_connection_does_not_block_a_boot() {
+    let (mut pool, connections) = remote_pool(4, "--block-size 64k");
+    save(pool.path("file"), b"kept").unwrap();
+    pool.unmount();
+    connections[0].signal(Signal::STOP);
+    let disks = pool.scratch.path().join("near*");
+    let mounted = regenfs(&[&"mount-helper", &disks, &pool.mountpoint, &"-owait=1"]);
+    assert!(mounted.err.contains("The pool is degraded"), "{mounted:?}");
+    assert_eq!(fs::read(pool.path("file")).unwrap(), b"kept");
+    connections[0].signal(Signal::CONT);
+    pool.wait_until_healthy();
+    pool.run("unmount", &[]).ok();
 }

@@ -18,6 +18,14 @@ while True:
     eventually test -S /dev/log
 }
 
+end_daemon() {
+    local daemon
+    # The script has a process namespace of its own, so this is one that it started.
+    daemon=$(pgrep --newest --exact regenfs)
+    kill "-$1" "$daemon"
+    eventually test ! -e "/proc/$daemon"
+}
+
 pool=$scratch/pool
 disks=("$scratch"/disk{0..5})
 mkdir "$pool"
@@ -59,16 +67,27 @@ for disk in "${disks[@]}"; do plug "$disk"; done
 mount -t regenfs "$(IFS=:; echo "${disks[*]}")" "$pool" 2> /dev/null
 eventually regenfs status "$pool"
 cp photo "$pool/copy"
+expect "is in use" umount "$pool" 3< "$pool/copy"
 umount "$pool"
 expect "not mounted" regenfs status "${disks[@]}"
 umount "${disks[@]}"
 
-echo "Read-only mounts, lazy unmounts and failures behave as mount(8) promises"
+echo "mount and umount each clear a dead mount"
 for disk in "${disks[@]}"; do plug "$disk"; done
+mount --fstab fstab "$pool"
+end_daemon KILL
+mount --fstab fstab "$pool"
+cmp photo "$pool/photo"
+end_daemon KILL
+expect "had already stopped" umount "$pool"
+[[ ! $(findmnt "$pool") ]] || fail "a dead mount is left"
+
+echo "Read-only mounts, lazy unmounts and failures behave as mount(8) promises"
 mount -t regenfs -o ro "$scratch/disk[0-5]" "$pool"
 cmp photo "$pool/photo"
 cmp photo "$pool/copy"
 expect "Read-only file system" touch "$pool/new"
+expect "cannot be remounted" mount -o remount,rw "$pool"
 # shellcheck disable=SC2094
 umount --lazy "$pool" 3< "$pool/photo"
 code=0
@@ -92,10 +111,7 @@ for unmount in "as 65534 regenfs unmount" "regenfs unmount" "as 65534 umount"; d
 done
 as 65534 regenfs mount home/{a,b,c} home/pool
 for signal in KILL TERM; do
-    # The newest process of that name, and all here are this script's.
-    daemon=$(pgrep --newest --uid 65534 --exact regenfs)
-    kill -$signal "$daemon"
-    eventually test ! -e "/proc/$daemon"
+    end_daemon $signal
     as 65534 regenfs mount home/{a,b,c} home/pool
     as 65534 cmp photo home/pool/photo
     [[ $(findmnt --noheadings "$scratch/home/pool" | wc -l) == 1 ]] || fail "a dead mount is left"

@@ -1,6 +1,7 @@
 #!/bin/bash
 # An idle pool leaves its devices alone while it is polled, healthy or degraded.
-# Needs root.  idle.sh [SECONDS]    for each of the two (default: 60)
+# Needs root, and a quiet machine: anyone's `sync`, or a drop of the page cache, counts too.
+#   idle.sh [SECONDS]    for each of the two (default: 60)
 # shellcheck source=tests/suites/own-machine.bash
 source "$(dirname "$0")/own-machine.bash"
 install_by_hand
@@ -19,8 +20,7 @@ has_come_to_rest() {
     regenfs status pool || true
     sync --file-system "$@"
     before=$(requests "$@")
-    sleep 4
-    sync --file-system "$@"
+    sleep 7
     [[ $before == "$(requests "$@")" ]]
 }
 

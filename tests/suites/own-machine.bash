@@ -50,6 +50,7 @@ install_by_hand() {
     program=$(cd "$OLDPWD" && realpath "$(command -v "${REGENFS:-regenfs}")") || fail "set REGENFS to the program"
     install "$program" /usr/local/bin/regenfs
     install "$checkout/mount-scripts/mount.regenfs" /sbin/mount.regenfs
+    ln -sf mount.regenfs /sbin/mount.fuse.regenfs
     install "$checkout/mount-scripts/umount.regenfs" /sbin/umount.fuse.regenfs
     PATH=/usr/local/bin:$PATH
 }
