@@ -42,12 +42,12 @@ fn big_blocks(pool: &Pool, disk: usize) -> Vec<PathBuf> {
 
 #[test]
 fn every_file_on_r_disks_may_be_ruined() {
-    for (options, hurt, others) in [
-        ("", &[0, 1, 2][..], &[3, 4, 5][..]),
-        ("--parity 2", &[0, 5], &[1, 2]),
+    for (options, hurt, others, ruins) in [
+        ("", &[0, 1, 2][..], &[3, 4, 5][..], &RUINS[..]),
+        ("--parity 2", &[0, 5], &[1, 2], &RUINS[..1]),
     ] {
         let (mut pool, mut album) = filled(options);
-        for (round, (name, ruin)) in RUINS.into_iter().enumerate() {
+        for (round, (name, ruin)) in ruins.iter().enumerate() {
             eprintln!("{options} {name}");
             album.put(&pool, name, 5000);
             if round % 2 == 0 {

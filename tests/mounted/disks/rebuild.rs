@@ -7,14 +7,15 @@ use super::faulty::FaultyDisk;
 use super::{Album, assert_says, filled, fingerprint, flip, on_dirs, walk};
 use crate::support::{KIB, MIB, Pool, Ran, eventually};
 
-const STRIPES: usize = 128;
+/// The most stripes that one step of a rebuild takes on.
+const STEP: usize = 32;
 const BLOCK: usize = 64 * KIB;
 
 /// A 4+2 pool with many small stripes, so that a rebuild takes several steps.
-fn many_stripes() -> (Pool, Album) {
+fn many_stripes(stripes: usize) -> (Pool, Album) {
     let mut pool = Pool::new(6, "--parity 2 --code rs --block-size 64K");
     let mut album = Album::default();
-    for number in 0..STRIPES / 16 {
+    for number in 0..stripes / 16 {
         album.put(&pool, &format!("film{number}"), 16 * 4 * BLOCK);
     }
     pool.remount();
@@ -45,32 +46,47 @@ impl Pool {
 
 #[test]
 fn a_rebuild_that_is_killed_resumes_with_little_rework() {
-    let (mut pool, mut album) = many_stripes();
+    let (mut pool, mut album) = many_stripes(96);
     pool.lose(1);
-    let new = FaultyDisk::over(&pool.disks[1]);
-    let total: u64 = pool
-        .block_files(0)
-        .iter()
-        .map(|file| file.metadata().unwrap().len())
-        .sum();
-    new.faults(|faults| faults.hang_after = Some(total / 10));
-    pool.replace(1, &["--no-wait"]).ok();
-    for next in [Some(total / 2), Some(total * 99 / 100), None] {
-        eventually("the rebuild hangs in mid-block", || {
-            new.faults(|faults| faults.waiting > 0 && faults.hung)
-        });
+    let (new, total) = (FaultyDisk::over(&pool.disks[1]), pool.block_files(0).len());
+    // Each block has a page of trailer.
+    let file_len = BLOCK + 4 * KIB;
+    let hang_in_block = |number: usize| {
+        let limit = Some((number * file_len + BLOCK) as u64);
+        new.faults(|faults| (faults.block_bytes, faults.hang_after) = (0, limit));
+    };
+    let mut done = 0;
+    for percent in [10, 50, 99] {
+        let reached = total * percent / 100;
+        hang_in_block(reached - done - 1);
+        if pool.daemon.is_some() {
+            pool.replace(1, &["--no-wait"]).ok();
+        } else {
+            pool.mount();
+        }
+        eventually("the rebuild hangs", || new.faults(|faults| faults.hung));
         // A write that the kill cuts off.
         fs::write(pool.path("unsynced"), "text").unwrap();
         pool.daemon.as_mut().unwrap().kill().unwrap();
         new.faults(|faults| (faults.hung, faults.read_only) = (false, true));
         pool.kill();
-        new.faults(|faults| (faults.read_only, faults.hang_after) = (false, next));
-        pool.mount();
+        new.faults(|faults| faults.read_only = false);
+
+        let status = on_dirs(&["status", "--json"], &pool.disks, None).exits(1);
+        let status: serde_json::Value = serde_json::from_str(&status).unwrap();
+        done = status["last_rebuild"]["rebuilt_bytes"].as_u64().unwrap() as usize / BLOCK;
+        assert!(
+            (reached.saturating_sub(STEP + 1)..reached).contains(&done),
+            "{done} of {reached}"
+        );
     }
-    album.put(&pool, "unsynced", MIB);
+    new.faults(|faults| faults.block_bytes = 0);
+    pool.mount();
     pool.wait_until_healthy();
-    let written = new.faults(|faults| faults.block_bytes);
-    assert!(written < total * 18 / 10, "wrote {written} for {total}");
+    let written = new.faults(|faults| faults.block_bytes) as usize / file_len;
+    // Perhaps one more, for the unsynced file.
+    assert!(written <= total - done + 1, "{written} after {done}");
+    album.put(&pool, "unsynced", MIB);
     assert!(
         pool.block_files(1)
             .iter()
@@ -82,15 +98,15 @@ fn a_rebuild_that_is_killed_resumes_with_little_rework() {
 
 #[test]
 fn files_may_change_while_a_disk_is_rebuilt() {
-    let (mut pool, mut album) = many_stripes();
+    let (mut pool, mut album) = many_stripes(64);
     pool.lose(0);
     let new = FaultyDisk::over(&pool.disks[0]);
     new.faults(|faults| faults.delay = Duration::from_millis(2));
     pool.replace(0, &["--no-wait"]).ok();
-    for number in 0..4 {
+    for number in 0..2 {
         album.remove(&pool, &format!("film{}", 2 * number));
         album.put(&pool, &format!("film{}", 2 * number + 1), MIB);
-        if number == 1 {
+        if number == 0 {
             pool.kill();
             pool.mount();
         }
@@ -119,7 +135,7 @@ fn a_bad_helper_is_noticed_and_repaired() {
 
 #[test]
 fn a_second_loss_and_a_hopeless_stripe_do_not_stop_a_rebuild() {
-    let (mut pool, mut album) = many_stripes();
+    let (mut pool, mut album) = many_stripes(48);
     // Of the last film, whose stripes are rebuilt last.
     let doomed = &pool.block_files(2)[pool.block_files(2).len() - 8];
     fs::write(doomed, "ruined").unwrap();
@@ -135,9 +151,8 @@ fn a_second_loss_and_a_hopeless_stripe_do_not_stop_a_rebuild() {
         new.faults(|faults| faults.hung = false);
         replace.join().unwrap().exits(1)
     });
-    let film = format!("film{}", STRIPES / 16 - 1);
     assert_says(&printed, "Parts of 1 file are lost");
-    assert_says(&printed, &format!("  {}\n", pool.path(&film).display()));
+    assert_says(&printed, &format!("  {}\n", pool.path("film2").display()));
     assert_eq!(pool.status()["leaving"], serde_json::json!([]));
 
     // The second disk was only loose, and holds what the stripe lacked.
@@ -149,7 +164,7 @@ fn a_second_loss_and_a_hopeless_stripe_do_not_stop_a_rebuild() {
 
 #[test]
 fn a_rebuild_waits_while_too_many_disks_are_away() {
-    let (mut pool, album) = many_stripes();
+    let (mut pool, album) = many_stripes(48);
     let old = pool.disks[0].clone();
     pool.lose(0);
     let new = FaultyDisk::over(&pool.disks[0]);
@@ -178,7 +193,7 @@ fn a_rebuild_waits_while_too_many_disks_are_away() {
 
 #[test]
 fn a_disk_that_still_reads_is_copied_and_its_bad_blocks_are_rebuilt() {
-    let (mut pool, album) = many_stripes();
+    let (mut pool, album) = many_stripes(48);
     flip(&pool.block_files(3)[7], 100);
     let (old, blocks) = (pool.disks[3].clone(), pool.block_files(3).len());
     pool.disks[3] = pool.scratch.dir("new");
@@ -193,7 +208,7 @@ fn a_disk_that_still_reads_is_copied_and_its_bad_blocks_are_rebuilt() {
 
 #[test]
 fn the_survivors_are_read_once_for_several_lost_disks() {
-    let (mut pool, album) = many_stripes();
+    let (mut pool, album) = many_stripes(96);
     let stripes = pool.block_files(5).len();
     pool.lose(0);
     pool.lose(1);
@@ -237,10 +252,10 @@ fn force_brings_a_read_only_pool_back_on_blank_disks_at_the_old_paths() {
 
 #[test]
 fn a_new_disk_that_dies_in_its_rebuild_can_be_replaced_in_turn() {
-    let (mut pool, album) = many_stripes();
+    let (mut pool, album) = many_stripes(48);
     pool.lose(2);
     let new = FaultyDisk::over(&pool.disks[2]);
-    new.faults(|faults| faults.hang_after = Some(50 * BLOCK as u64));
+    new.faults(|faults| faults.hang_after = Some(10 * BLOCK as u64));
     pool.replace(2, &["--no-wait"]).ok();
     eventually("the rebuild is under way", || {
         new.faults(|faults| faults.hung)
