@@ -94,6 +94,13 @@ pub struct Machine {
     death: Option<Death>,
 }
 
+impl Death {
+    const COMPLETE: Death = Death {
+        bay: usize::MAX,
+        calls_left: 0,
+    };
+}
+
 impl Fault {
     /// Whether it leaves wrong bytes on a disk without telling.
     pub fn is_silent(self) -> bool {
@@ -214,10 +221,7 @@ impl Machine {
                     bay,
                     calls_left: self.rng.u32(..4),
                 },
-                false => Death {
-                    bay: usize::MAX,
-                    calls_left: 0,
-                },
+                false => Death::COMPLETE,
             };
         }
         let survives = death.calls_left > 0;
@@ -294,25 +298,22 @@ impl SimDisk {
     }
 
     fn sync_by(&self, name: &str, sync: fn(&mut Volume, &str) -> io::Result<()>) -> io::Result<()> {
-        let mut machine = self.machine.lock();
-        if machine.doom == Some(Doom::AfterState) && SyncOf::name(name) == Some(SyncOf::State) {
-            // Every mount syncs the state files that it finds, too.
-            if machine.bays[self.bay]
-                .volume
-                .unsynced_files()
-                .any(|file| file == name)
-            {
-                machine.doom = Some(Doom::InPlaceOf(machine.calls + 1));
-            }
-        }
-        let ignored = machine.ignored;
+        let (kind, machine) = (SyncOf::name(name), self.machine.lock());
+        let ignored = kind.is_some() && kind == machine.ignored;
+        // A mount also syncs the state files that it finds.
+        let fatal = machine.doom == Some(Doom::AfterState)
+            && kind == Some(SyncOf::State)
+            && (machine.bays[self.bay].volume.unsynced_files()).any(|file| file == name);
         drop(machine);
-        self.plain(Call::Sync, name, |volume| {
-            match ignored.is_some() && ignored == SyncOf::name(name) {
-                true => volume.size(name).map(drop),
-                false => sync(volume, name),
-            }
-        })
+        self.plain(Call::Sync, name, |volume| match ignored {
+            true => volume.size(name).map(drop),
+            false => sync(volume, name),
+        })?;
+        if fatal {
+            let mut machine = self.machine.lock();
+            (machine.doom, machine.death) = (None, Some(Death::COMPLETE));
+        }
+        Ok(())
     }
 }
 

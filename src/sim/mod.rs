@@ -13,6 +13,7 @@ mod run;
 mod schedule;
 mod search;
 mod tests;
+mod threads;
 mod volume;
 
 /// What the oracle objects to, if anything.

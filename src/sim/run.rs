@@ -16,7 +16,7 @@ use super::machine::{self, Doom, Fault, Machine, SyncOf};
 use super::model::Model;
 use super::observe::Observation;
 use super::ops::{Op, Pick};
-use super::schedule::{Crash, Rig, Schedule, Step};
+use super::schedule::{self, Crash, Mishap, Rig, Schedule, Step};
 use super::{Verdict, must, require};
 use crate::disk::{Drive, Scheduling};
 use crate::error::{Error, Result};
@@ -42,6 +42,7 @@ pub struct Run {
     doom: Crash,
     /// The percentage of recoveries that crash too.
     relapse: u8,
+    downtimes: std::vec::IntoIter<Vec<Mishap>>,
     pub model: Model,
     /// The states that a crash may leave, oldest first.
     possible: Vec<Model>,
@@ -114,6 +115,7 @@ pub fn play(schedule: &Schedule, ignored: Option<SyncOf>) -> Verdict<u32> {
         id,
         daemon: None,
         doom: Crash::PowerCut,
+        downtimes: schedule.downtimes.clone().into_iter(),
         relapse: [10, 20, 20, 75][schedule.seed as usize % 4],
         model: Model::new(),
         possible: vec![Model::new()],
@@ -272,34 +274,42 @@ impl Run {
         log::debug!("{crash:?}");
         self.daemon = None;
         self.machine.lock().restart(crash == Crash::PowerCut);
-        if self.rng.u8(..3) == 0 {
-            self.restore_all();
+        let (parity, disks) = (self.parity, self.bays.len());
+        let random = || schedule::downtime(&mut self.rng, parity, disks, self.relapse);
+        for mishap in self.downtimes.next().unwrap_or_else(random) {
+            log::debug!("{mishap:?}");
+            self.suffer(mishap);
         }
-        if self.rng.u8(..8) == 0 && !self.reckless {
-            let pick = self.rng.u8(..);
-            self.rot(pick, 4);
-        }
-        for _ in 0..[0, 1, self.parity, 2 * self.parity][self.rng.usize(..4)] {
-            let pick = self.rng.u8(..);
-            self.unplug(pick);
-        }
-        if self.rng.u8(..100) < self.relapse {
-            let calls = self.rng.u32(..16 * self.bays.len() as u32);
-            let crash = [Crash::PowerCut, Crash::Kill][self.rng.usize(..2)];
-            match self.rng.u8(..3) {
-                0 => self.crash_in_checkpoint(crash),
-                _ => self.crash_after(calls, crash),
+    }
+
+    fn suffer(&mut self, mishap: Mishap) {
+        match mishap {
+            Mishap::CrashAfter(calls, crash) => {
+                let mut machine = self.machine.lock();
+                (machine.doom, self.doom) = (Some(Doom::InPlaceOf(machine.calls + calls)), crash);
             }
+            Mishap::CrashInCheckpoint(crash) => {
+                (self.machine.lock().doom, self.doom) = (Some(Doom::AfterState), crash)
+            }
+            Mishap::Unplug(pick) => self.unplug(pick),
+            Mishap::Restore(pick) => {
+                let nth = usize::from(pick) % self.tainted.len().max(1);
+                if let Some(&bay) = self.tainted.iter().nth(nth) {
+                    self.machine.lock().bays[bay].restore();
+                }
+            }
+            Mishap::RestoreAll => self.restore_all(),
+            Mishap::Inject(_, fault, ..) if fault.hides_commits() && self.reckless => {}
+            Mishap::Inject(pick, fault, after, lasts) => {
+                if let Some(bay) = self.victim(pick) {
+                    self.machine.lock().bays[bay].arm(fault, after, lasts);
+                    self.damaged |= fault.is_silent();
+                    self.cramped |= fault == Fault::Full;
+                }
+            }
+            Mishap::Rot(..) if self.reckless => {}
+            Mishap::Rot(pick, files) => self.rot(pick, files),
         }
-    }
-
-    fn crash_in_checkpoint(&mut self, crash: Crash) {
-        (self.machine.lock().doom, self.doom) = (Some(Doom::AfterState), crash);
-    }
-
-    fn crash_after(&mut self, calls: u32, crash: Crash) {
-        let mut machine = self.machine.lock();
-        (machine.doom, self.doom) = (Some(Doom::InPlaceOf(machine.calls + calls)), crash);
     }
 
     pub fn perform(&mut self, op: Op) -> Verdict {
@@ -367,25 +377,7 @@ impl Run {
                 self.go_down(crash);
                 self.mount()?;
             }
-            Step::CrashAfter(calls, crash) => self.crash_after(calls, crash),
-            Step::CrashInCheckpoint(crash) => self.crash_in_checkpoint(crash),
-            Step::Unplug(pick) => self.unplug(pick),
-            Step::Restore(pick) => {
-                let nth = usize::from(pick) % self.tainted.len().max(1);
-                if let Some(&bay) = self.tainted.iter().nth(nth) {
-                    self.machine.lock().bays[bay].restore();
-                }
-            }
-            Step::Inject(_, fault, ..) if fault.hides_commits() && self.reckless => {}
-            Step::Inject(pick, fault, after, lasts) => {
-                if let Some(bay) = self.victim(pick) {
-                    self.machine.lock().bays[bay].arm(fault, after, lasts);
-                    self.damaged |= fault.is_silent();
-                    self.cramped |= fault == Fault::Full;
-                }
-            }
-            Step::Rot(..) if self.reckless => {}
-            Step::Rot(pick, files) => self.rot(pick, files),
+            Step::Suffer(mishap) => self.suffer(mishap),
             Step::Replace(pick) => self.replace(self.member(pick))?,
             Step::Add => self.enlist(|pool, drive| pool.add(drive))?,
             Step::Remove(pick) => self.administer(pool.remove(self.member(pick)))?,

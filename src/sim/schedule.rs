@@ -2,6 +2,7 @@
 
 use fastrand::Rng;
 
+use self::Mishap::*;
 use super::machine::Fault;
 use super::ops::{Kind, Op, Pick};
 use crate::code::CodeKind::{self, *};
@@ -27,6 +28,23 @@ pub enum Crash {
     Kill,
 }
 
+/// What befalls the hardware, whether or not the pool is mounted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mishap {
+    /// After so many more calls that change a disk.
+    CrashAfter(u32, Crash),
+    /// Once the first disk has the next checkpoint.
+    CrashInCheckpoint(Crash),
+    Unplug(Pick),
+    /// Brings back a disk that is away or faulty.
+    Restore(Pick),
+    RestoreAll,
+    /// With the calls that it spares, and those that it then strikes.
+    Inject(Pick, Fault, u32, u32),
+    /// Damages so many files of a disk.
+    Rot(Pick, u8),
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Step {
     Do(Op),
@@ -44,19 +62,8 @@ pub enum Step {
     Scrub,
     /// The pool looks for disks that have gone or come back.
     Look,
-    /// After a crash, disks may go or return, and recovery may crash too.
     CrashNow(Crash),
-    /// The same, after so many more calls that change a disk.
-    CrashAfter(u32, Crash),
-    /// The same, once the first disk has the next checkpoint.
-    CrashInCheckpoint(Crash),
-    Unplug(Pick),
-    /// Brings back a disk that is away or faulty.
-    Restore(Pick),
-    /// With the calls that it spares, and those that it then strikes.
-    Inject(Pick, Fault, u32, u32),
-    /// Damages so many files of a disk.
-    Rot(Pick, u8),
+    Suffer(Mishap),
     Replace(Pick),
     Add,
     Remove(Pick),
@@ -79,6 +86,8 @@ pub struct Schedule {
     /// More than r disks may be away or failing, though none is damaged.
     pub reckless: bool,
     pub steps: Vec<Step>,
+    /// What happens between each crash and its recovery. Past these, the seed decides.
+    pub downtimes: Vec<Vec<Mishap>>,
 }
 
 impl Shape {
@@ -139,7 +148,7 @@ fn upkeep(rng: &mut Rng) -> Step {
     }
 }
 
-fn mishap(rng: &mut Rng) -> Step {
+fn injection(rng: &mut Rng) -> Mishap {
     use Fault::*;
     const FAULTS: [Fault; 10] = [
         Dead,
@@ -155,16 +164,37 @@ fn mishap(rng: &mut Rng) -> Step {
     ];
     let (disk, after) = (rng.u8(..), rng.u32(..32) >> rng.u8(..4));
     let lasts = [1, 1, 3, 20, u32::MAX][rng.usize(..5)];
-    match rng.u8(..20) {
-        0 => Step::CrashInCheckpoint(crash(rng)),
-        1..5 => Step::CrashAfter(rng.u32(..120) >> rng.u8(..3), crash(rng)),
-        5..8 => Step::Unplug(disk),
-        8..11 => Step::Restore(disk),
-        11..16 => Step::Inject(disk, FAULTS[rng.usize(..FAULTS.len())], after, lasts),
-        16..18 => Step::Rot(disk, rng.u8(1..12)),
-        18 => Step::Probe,
-        _ => [Step::Heal, Step::Renew][rng.usize(..2)],
+    Inject(disk, FAULTS[rng.usize(..FAULTS.len())], after, lasts)
+}
+
+fn mishap(rng: &mut Rng) -> Mishap {
+    match rng.u8(..18) {
+        0 => CrashInCheckpoint(crash(rng)),
+        1..5 => CrashAfter(rng.u32(..120) >> rng.u8(..3), crash(rng)),
+        5..8 => Unplug(rng.u8(..)),
+        8..11 => Restore(rng.u8(..)),
+        11..16 => injection(rng),
+        _ => Rot(rng.u8(..), rng.u8(1..12)),
     }
+}
+
+/// Disks return, rot and go, and `relapse` percent of recoveries crash too.
+pub fn downtime(rng: &mut Rng, parity: usize, disks: usize, relapse: u8) -> Vec<Mishap> {
+    let mut mishaps = Vec::from_iter((rng.u8(..3) == 0).then_some(RestoreAll));
+    match rng.u8(..8) {
+        0 => mishaps.push(Rot(rng.u8(..), 4)),
+        1 => mishaps.push(injection(rng)),
+        _ => {}
+    }
+    let losses = [0, 1, parity, 2 * parity][rng.usize(..4)];
+    mishaps.extend((0..losses).map(|_| Unplug(rng.u8(..))));
+    if rng.u8(..100) < relapse {
+        mishaps.push(match rng.u8(..3) {
+            0 => CrashInCheckpoint(crash(rng)),
+            _ => CrashAfter(rng.u32(..16 * disks as u32), crash(rng)),
+        });
+    }
+    mishaps
 }
 
 fn change_of_disks(rng: &mut Rng, rig: Rig) -> Step {
@@ -187,6 +217,7 @@ impl Schedule {
             seed,
             rig,
             reckless: false,
+            downtimes: Vec::new(),
             steps: [&[make(0), make(1)], steps].concat(),
         }
     }
@@ -207,7 +238,10 @@ impl Schedule {
                 },
                 88 => Step::Scatter(rng.u8(..2)),
                 89..150 => upkeep(rng),
-                _ => mishap(rng),
+                150..153 => Step::Probe,
+                153 => Step::Heal,
+                154 => Step::Renew,
+                _ => Step::Suffer(mishap(rng)),
             });
         }
         steps.push(Step::CrashNow(Crash::PowerCut));
@@ -230,8 +264,8 @@ impl Schedule {
         let step = |_| match rng.u16(..400) {
             0..40 => upkeep(rng),
             40..42 => Step::Scatter(rng.u8(..)),
-            42..45 => Step::Unplug(rng.u8(..)),
-            45 => Step::Restore(rng.u8(..)),
+            42..45 => Step::Suffer(Unplug(rng.u8(..))),
+            45 => Step::Suffer(Restore(rng.u8(..))),
             46 => [Step::Heal, Step::Renew][rng.usize(..2)],
             47 => Step::Remount,
             _ => Step::Do(Op::random(rng, reach)),

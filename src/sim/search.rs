@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use super::machine::SyncOf;
-use super::schedule::{Crash, Schedule, Step};
+use super::schedule::{Crash, Mishap, Schedule, Step};
 use super::{Verdict, run};
 
 fn setting(name: &str) -> Option<u64> {
@@ -102,7 +102,11 @@ pub fn visit_every_crash_point(setup: &Schedule, workload: &[Step]) -> u32 {
                 _ => Crash::PowerCut,
             };
             let end = [Step::CrashNow(Crash::PowerCut), Step::Heal];
-            let steps = [&[Step::CrashAfter(point, crash)], workload, &end];
+            let steps = [
+                &[Step::Suffer(Mishap::CrashAfter(point, crash))],
+                workload,
+                &end,
+            ];
             assert_passes(&with(round << 32 | u64::from(point), &steps));
         }
     }

@@ -1,12 +1,14 @@
 //! The simulator's tests: seeded schedules, every crash point, and past failures.
 
-use super::machine::SyncOf;
+use super::machine::{Fault, SyncOf};
 use super::ops::Op::*;
+use super::schedule::Crash::*;
+use super::schedule::Mishap::{self, *};
 use super::schedule::Step::*;
 use super::schedule::{Rig, Schedule, Shape, Step};
-use super::search::{assert_all_pass, attempt, seeds, visit_every_crash_point};
+use super::search::{assert_all_pass, assert_passes, attempt, seeds, visit_every_crash_point};
 use crate::code::CodeKind::*;
-use crate::fs::Rename;
+use crate::fs::{Rename, SetXattr};
 use crate::pool::Flush::{Changes, Checkpoint, Seal};
 
 const THREE: Rig = Rig::new(Shape(Rs, 2, 1), 3);
@@ -100,13 +102,13 @@ mod every_crash_point {
 
     #[test]
     fn of_a_catch_up() {
-        let setup = [&[Unplug(0)], &FILLED[..], &[Commit(Checkpoint)]].concat();
-        visit(FOUR, &setup, &[Restore(0), Look, Work(6)]);
+        let setup = [&[Suffer(Unplug(0))], &FILLED[..], &[Commit(Checkpoint)]].concat();
+        visit(FOUR, &setup, &[Suffer(Restore(0)), Look, Work(6)]);
     }
 
     #[test]
     fn of_a_rebuild() {
-        let setup = [&FILLED[..], &[Unplug(0)]].concat();
+        let setup = [&FILLED[..], &[Suffer(Unplug(0))]].concat();
         visit(FOUR, &setup, &[Replace(0), Work(6)]);
     }
 
@@ -124,5 +126,107 @@ mod every_crash_point {
     fn of_a_reshape() {
         let workload = [Reshape(Shape(Clay, 2, 2)), Work(6)];
         visit(THREE_ON_FOUR, &FILLED, &workload);
+    }
+}
+
+/// Each of these failed before the fix that it is named for.
+mod past_failures {
+    use super::*;
+
+    /// Plays `steps` on three disks that hold two stripes.
+    fn play(seed: u64, steps: &[Step], downtimes: &[&[Mishap]]) {
+        assert_passes(&Schedule {
+            downtimes: downtimes.iter().map(|it| it.to_vec()).collect(),
+            ..Schedule::of(seed, THREE, &[&FILLED, steps, &[Heal]].concat())
+        });
+    }
+
+    fn play_reckless(steps: &[&[Step]]) {
+        assert_passes(&Schedule {
+            reckless: true,
+            ..Schedule::of(0, THREE, &steps.concat())
+        });
+    }
+
+    const TORN_CHECKPOINT: [Step; 3] = [
+        Do(Append(0, 100)),
+        Suffer(CrashInCheckpoint(PowerCut)),
+        Commit(Checkpoint),
+    ];
+
+    #[test]
+    fn a_new_disk_has_a_state_before_a_mount_needs_it() {
+        for change in [Add, Replace(2)] {
+            play(
+                0,
+                &[Suffer(CrashInCheckpoint(PowerCut)), change],
+                &[&[Unplug(1)]],
+            );
+        }
+    }
+
+    #[test]
+    fn recovery_spares_the_pages_of_a_state_that_may_yet_win() {
+        for calls in 20..45 {
+            let without = [Unplug(0), CrashInCheckpoint(PowerCut)];
+            let with = [RestoreAll, CrashAfter(calls, Kill)];
+            play(
+                calls.into(),
+                &TORN_CHECKPOINT,
+                &[&without, &with, &[Unplug(0)]],
+            );
+        }
+    }
+
+    #[test]
+    fn the_first_state_to_land_has_its_pages_on_other_disks() {
+        (0..30).for_each(|seed| play(seed, &TORN_CHECKPOINT, &[&[Rot(0, 3)]]));
+    }
+
+    #[test]
+    fn a_lost_label_write_is_not_taken_for_a_rival() {
+        let lost = [Inject(0, Fault::LostWrite, 0, 1)];
+        let steps = [CrashNow(Kill), Do(Append(0, 100)), Commit(Changes)];
+        play(0, &steps, &[&[CrashAfter(2, Kill)], &lost]);
+    }
+
+    #[test]
+    fn unlinks_of_a_killed_daemon_are_made_durable() {
+        let steps = [
+            Do(Unlink((0, 0))),
+            Do(Unlink((0, 1))),
+            Commit(Changes),
+            Suffer(CrashAfter(2, Kill)),
+            SyncPool,
+            Work(8),
+            Remount,
+        ];
+        (0..12).for_each(|seed| play(seed, &steps, &[&[]]));
+    }
+
+    #[test]
+    fn a_disk_too_full_to_rejoin_is_swept() {
+        let rig = Rig {
+            disk_kib: 800,
+            ..THREE
+        };
+        let mut steps = vec![Do(Append(1, 70_000)); 10];
+        steps.extend([SyncPool, Suffer(Unplug(0)), Do(Unlink((0, 1))), SyncPool]);
+        steps.extend((0..10).map(|name| Do(PutXattr(0, name, 30_000, SetXattr::Any))));
+        steps.extend([Commit(Checkpoint), Heal]);
+        assert_passes(&Schedule::of(0, rig, &steps));
+    }
+
+    #[test]
+    fn a_replaced_disk_stays_while_it_may_save_a_stripe() {
+        let owed = [Suffer(Restore(0)), Look];
+        let stuck = [Replace(1), Suffer(Unplug(2)), Look, Work(20), Heal];
+        play_reckless(&[&[Suffer(Unplug(0))], &FILLED, &owed, &stuck]);
+    }
+
+    #[test]
+    fn lost_disks_are_not_reported_as_full_ones() {
+        let gone = [0, 1, 2].map(|disk| Suffer(Unplug(disk)));
+        play_reckless(&[&gone, &[Do(Append(0, 100)), Heal]]);
     }
 }

@@ -90,8 +90,20 @@ impl State {
         if roomy >= self.roster.write_quorum() {
             Ok(())
         } else {
-            Err(Errno::NOSPC.into())
+            Err(self.too_few_disks().unwrap_or(Errno::NOSPC.into()))
         }
+    }
+
+    /// The error to give where room is lacking only because the disks have gone.
+    fn too_few_disks(&self) -> Option<Error> {
+        let there = self
+            .disks
+            .all()
+            .into_iter()
+            .filter(|disk| disk.is_sweepable());
+        let there: Members = there.map(|disk| disk.member).collect();
+        let reason = || format!("{} cannot take writes", self.roster.slots_not_in(there));
+        (!self.roster.can_commit_on(there)).then(|| Error::Unavailable(reason()))
     }
 
     fn renew_credit(&mut self, needed: u64) -> Result<bool> {
@@ -137,7 +149,7 @@ impl Pool {
             if self.lock()?.renew_credit(needed)? {
                 return Ok(());
             } else if !self.clean(&turn, Thrift::Desperate)? {
-                return Err(Error::NoSpace);
+                return Err(self.lock()?.too_few_disks().unwrap_or(Error::NoSpace));
             }
         }
     }
