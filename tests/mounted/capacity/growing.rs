@@ -166,6 +166,24 @@ fn writers_leave_a_reshape_the_room_that_it_needs() {
 }
 
 #[test]
+fn a_dead_disk_is_retired_by_narrowing_the_stripes() {
+    let mut pool = Pool::new(5, "--parity 2");
+    let mut files = Files::new(&pool, MIB);
+    files.write(8 * M);
+    pool.sync();
+    pool.pull(1);
+    pool.disks.remove(1);
+    pool.sync();
+    files.write(2 * M);
+    for line in ["reshape --data 2", "remove 1"] {
+        command(&pool, line).ok();
+    }
+    assert_eq!(pool.status()["state"], "healthy");
+    files.check_without(&mut pool, 2);
+    audit(&pool);
+}
+
+#[test]
 fn a_reshape_waits_rather_than_weaken_a_stripe() {
     let mut pool = Pool::new(6, "--parity 2 --code rs");
     let mut files = Files::new(&pool, MIB);

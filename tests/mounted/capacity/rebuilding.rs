@@ -39,7 +39,10 @@ fn identify(file: &Path) -> (usize, usize) {
 #[ignore = "needs root"]
 fn a_rebuild_in_a_wide_pool_reads_what_its_code_promises() {
     // Blocks read for each block of a stripe. PM-RBT saves only on data blocks.
-    let (clay, pm_rbt) = ([2.5; 6], [2.0, 2.0, 2.0, 3.0, 3.0, 3.0]);
+    let (clay, pm_rbt) = (
+        [2.5; 6],
+        [5.0, 5.0, 5.0, 9.0, 9.0, 9.0].map(|thirds| thirds / 3.0),
+    );
     for (code, bounds, slot, command) in [
         ("--code clay --data 4 --parity 2", clay, 4, "replace"),
         ("--code pm-rbt --data 3 --parity 3", pm_rbt, 0, "replace"),
