@@ -2,13 +2,14 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use serde_bytes::ByteBuf;
 
 use super::{Flush, Options, Pool};
 use crate::buf::PAGE;
 use crate::code::{CodeRequest, CodeSpec};
-use crate::disk::{Disk, DiskSet, Drive, Space, label};
+use crate::disk::{Batch, Dir, Disk, DiskSet, Drive, Space, label};
 use crate::error::{Error, Result, refuse};
 use crate::ids::{DiskId, MemberId, Members, PoolId};
 use crate::meta::Mirror;
@@ -23,6 +24,7 @@ pub const MAX_DISKS: usize = 56;
 const USUAL_BLOCK: u64 = 8 << 20;
 const SMALLEST_BLOCK: u64 = 16 << 10;
 const LARGEST_BLOCK: u64 = 64 << 20;
+const WIPE_WAIT: Duration = Duration::from_secs(2);
 
 pub struct Blueprint {
     /// Its block size is ignored.
@@ -73,11 +75,24 @@ pub(super) fn settle(disk: &Disk, drive: &Arc<Drive>) -> Result<()> {
 
 /// Deletes all that a member has on its drive.
 pub(super) fn wipe(drive: &Arc<Drive>, root: Arc<str>) -> io::Result<()> {
-    drive.run("".into(), move |top| {
-        top.release(true);
-        top.remove_tree(&root)?;
-        top.sync_dir("")
-    })
+    drive.run("".into(), move |top| delete_member(top, &root))
+}
+
+/// Wipes a disk that has left the pool. A full or dying disk may take hours,
+/// so after a short wait that goes on in the background.
+pub(super) fn start_wipe(drive: &Arc<Drive>, root: Arc<str>) {
+    let (name, mut batch) = (text::path(drive.path()), Batch::default());
+    batch.submit((), Some(drive.clone()), "".into(), move |top| {
+        delete_member(top, &root)
+            .inspect_err(|error| log::warn!("cannot delete the pool's files from {name}: {error}"))
+    });
+    batch.next_before(Some(Instant::now() + WIPE_WAIT));
+}
+
+fn delete_member(top: &Dir<'_>, root: &str) -> io::Result<()> {
+    top.release(true);
+    top.remove_tree(root)?;
+    top.sync_dir("")
 }
 
 /// Chooses a code, and checks that its stripes are of a size that works.

@@ -272,11 +272,8 @@ impl Pool {
                 continue;
             };
             // After a loss, what the old disk still holds may help a rescue by other means.
-            if !losses && let Err(error) = create::wipe(&drive, disk.root.clone()) {
-                log::warn!(
-                    "cannot delete the pool's files from {}: {error}",
-                    disk.name()
-                );
+            if !losses {
+                create::start_wipe(&drive, disk.root.clone());
             }
             drive.spawn("".into(), |top| top.release(true));
         }

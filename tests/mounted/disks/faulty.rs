@@ -33,6 +33,8 @@ pub struct Faults {
     pub unreadable: bool,
     /// The disk hangs at its next write once it has taken this many bytes of blocks.
     pub hang_after: Option<u64>,
+    /// The disk hangs when it is next asked to delete something.
+    pub hang_on_removal: bool,
     /// Bytes written to block files.
     pub block_bytes: u64,
     /// Calls that are hanging now.
@@ -194,6 +196,9 @@ impl Passthrough {
     }
 
     fn remove(&self, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let mut faults = self.shared.faults.lock();
+        faults.hung |= std::mem::take(&mut faults.hang_on_removal);
+        drop(faults);
         let removed = self.call(Call::Change, parent, |dir| {
             let path = dir.join(name);
             self.nodes.lock().numbers.remove(&path);

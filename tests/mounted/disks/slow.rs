@@ -42,3 +42,20 @@ fn a_pool_mounts_without_a_hung_disk_which_joins_when_it_answers() {
     pool.wait_until_healthy();
     pool.check_without(&[1, 2, 3], &album);
 }
+
+#[test]
+fn the_pool_does_not_wait_for_a_replaced_disk_to_be_emptied() {
+    let (mut pool, _) = filled("");
+    pool.unmount();
+    let (old, disk) = (pool.disks[0].clone(), FaultyDisk::over(&pool.disks[0]));
+    pool.mount();
+    disk.faults(|faults| faults.hang_on_removal = true);
+    pool.run("replace", &[&"0", &pool.scratch.dir("new")]).ok();
+    eventually("the old disk hangs", || disk.faults(|faults| faults.hung));
+    pool.sync();
+    // Had that waited for the deadline, the deletion would have been given up.
+    disk.faults(|faults| faults.hung = false);
+    eventually("the old disk is empty", || {
+        std::fs::read_dir(&old).unwrap().next().is_none()
+    });
+}
