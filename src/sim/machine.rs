@@ -72,6 +72,8 @@ pub struct Bay {
 struct Death {
     bay: usize,
     calls_left: u32,
+    /// It died among block files. What follows those has to wait for every disk.
+    in_blocks: bool,
 }
 
 /// When the daemon is to die.
@@ -98,6 +100,7 @@ impl Death {
     const COMPLETE: Death = Death {
         bay: usize::MAX,
         calls_left: 0,
+        in_blocks: false,
     };
 }
 
@@ -205,24 +208,25 @@ impl Machine {
         }
     }
 
-    fn survives(&mut self, bay: usize, call: Call) -> bool {
+    fn survives(&mut self, bay: usize, call: Call, name: &str) -> bool {
+        let in_blocks = name.contains(BLOCKS_DIR);
         let changes = !matches!(call, Call::Look | Call::Read);
         let Some(death) = &mut self.death else {
             let is_due = |doom: &mut Doom| matches!(doom, Doom::InPlaceOf(at) if *at <= self.calls);
             if changes && self.doom.take_if(is_due).is_some() {
-                self.death = Some(Death { bay, calls_left: 0 });
+                self.death = Some(Death {
+                    bay,
+                    calls_left: 0,
+                    in_blocks,
+                });
             }
             self.calls += u32::from(changes);
             return self.death.is_none();
         };
-        if bay != death.bay {
-            *death = match bay > death.bay {
-                true => Death {
-                    bay,
-                    calls_left: self.rng.u32(..4),
-                },
-                false => Death::COMPLETE,
-            };
+        if bay < death.bay || (changes && in_blocks != death.in_blocks) {
+            *death = Death::COMPLETE;
+        } else if bay > death.bay {
+            (death.bay, death.calls_left) = (bay, self.rng.u32(..4));
         }
         let survives = death.calls_left > 0;
         death.calls_left -= u32::from(survives && changes);
@@ -256,7 +260,7 @@ impl SimDisk {
         work: impl FnOnce(&mut Volume, Option<Fault>, &mut Rng) -> io::Result<T>,
     ) -> io::Result<T> {
         let machine = &mut *self.machine.lock();
-        if !machine.survives(self.bay, call) {
+        if !machine.survives(self.bay, call, name) {
             return Err(Errno::IO.into());
         }
         let (bay, rng) = (&mut machine.bays[self.bay], &mut machine.rng);

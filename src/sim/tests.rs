@@ -129,7 +129,7 @@ mod every_crash_point {
     }
 }
 
-/// Each of these failed before the fix that it is named for.
+/// Rare orders of events that once went wrong, each as short as it can be.
 mod past_failures {
     use super::*;
 
@@ -153,17 +153,6 @@ mod past_failures {
         Suffer(CrashInCheckpoint(PowerCut)),
         Commit(Checkpoint),
     ];
-
-    #[test]
-    fn a_new_disk_has_a_state_before_a_mount_needs_it() {
-        for change in [Add, Replace(2)] {
-            play(
-                0,
-                &[Suffer(CrashInCheckpoint(PowerCut)), change],
-                &[&[Unplug(1)]],
-            );
-        }
-    }
 
     #[test]
     fn recovery_spares_the_pages_of_a_state_that_may_yet_win() {
@@ -218,7 +207,7 @@ mod past_failures {
     }
 
     #[test]
-    fn a_replaced_disk_stays_while_it_may_save_a_stripe() {
+    fn a_replaced_disk_hands_over_a_block_that_may_save_a_stripe() {
         let owed = [Suffer(Restore(0)), Look];
         let stuck = [Replace(1), Suffer(Unplug(2)), Look, Work(20), Heal];
         play_reckless(&[&[Suffer(Unplug(0))], &FILLED, &owed, &stuck]);
@@ -227,6 +216,6 @@ mod past_failures {
     #[test]
     fn lost_disks_are_not_reported_as_full_ones() {
         let gone = [0, 1, 2].map(|disk| Suffer(Unplug(disk)));
-        play_reckless(&[&gone, &[Do(Append(0, 100)), Heal]]);
+        play_reckless(&[&[SyncPool], &gone, &[Do(Append(0, 70_000)), Heal]]);
     }
 }

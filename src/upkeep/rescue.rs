@@ -82,10 +82,7 @@ pub fn rescue(pool: &Pool, turn: &Turn<'_>, order: &Order) -> Result<bool> {
         .iter()
         .filter(|(index, _)| leaving.contains(order.stripe.members[*index]));
     let heirs: Members = from_leaving.map(|&(_, target)| target).collect();
-    // With a block on a disk that is away, the one on a leaving disk may be enough.
-    let may_help = !awaited.is_empty() && !(members & leaving & readable).is_empty();
     if heirs.is_empty()
-        || may_help
         || pool.disks.readable() != readable
         || !(saved || (leaving & readable).is_empty())
     {
