@@ -114,7 +114,10 @@ impl Pool {
         for (mut at, source) in sources {
             let read = match source {
                 Source::Memory(bytes) => vec![bytes],
-                Source::Stripe(stripe, within) => self.cache.read(&stripe, within, sequential)?,
+                Source::Stripe(stripe, within) => self
+                    .cache
+                    .read(&stripe, within, sequential)
+                    .map_err(|error| self.with_missing_slots(error))?,
             };
             for bytes in read {
                 let start = (at - range.start) as usize;
@@ -136,6 +139,19 @@ impl Pool {
         }
         whole[filled..].fill(0);
         Ok(whole.freeze())
+    }
+
+    fn with_missing_slots(&self, error: Error) -> Error {
+        let (readable, roster) = (self.disks.readable(), &self.state.lock().roster);
+        match error {
+            Error::Unavailable(reason) if !(roster.voters() - readable).is_empty() => {
+                Error::Unavailable(format!(
+                    "{reason}; the pool lacks {}",
+                    roster.slots_not_in(readable)
+                ))
+            }
+            error => error,
+        }
     }
 
     /// The first byte of data at or after `offset`, if there is one.

@@ -140,7 +140,11 @@ impl Fetcher {
             return Ok(fetched);
         }
         if range.len() <= PAGE || !attempt.failed.contains(&true) {
-            return Err(attempt.failure());
+            return Err(Error::Unavailable(format!(
+                "stripe {} has more than {} blocks missing or damaged",
+                stripe.id,
+                stripe.code.r()
+            )));
         }
         // More than r blocks are damaged, but perhaps not in the same place.
         let mut read_bytes = attempt.read_bytes;
@@ -273,21 +277,6 @@ impl Attempt<'_> {
                 Ok(pieces)
             });
         }
-    }
-
-    fn failure(&self) -> Error {
-        let (stripe, disks) = (self.stripe, &self.fetcher.disks);
-        let blocks = stripe.members.iter().zip(&self.failed);
-        let useless = blocks.filter_map(|(&member, &failed)| {
-            let disk = disks.get(member)?;
-            (failed || !disk.is_readable()).then(|| disk.name())
-        });
-        Error::Unavailable(format!(
-            "stripe {} has more than {} blocks missing or damaged, on {}",
-            stripe.id,
-            stripe.code.r(),
-            crate::text::list(useless)
-        ))
     }
 
     fn note_failure(&mut self, block: usize, disk: &Disk, error: &io::Error) {

@@ -79,7 +79,7 @@ fn too_many_missing_disks_give_errors_and_never_a_shorter_listing() {
     (0..3).for_each(|disk| pool.pull(disk));
     assert_says(&pool.run("status", &[]).exits(1), "Slot 2 is missing");
     assert_eq!(fs::read(&big).map_err(errno).err(), Some(libc::EIO));
-    assert_says(&pool.log(), &format!("{}, ", pool.disks[1].display()));
+    assert_says(&pool.log(), "the pool lacks slots 0, 1, 2");
     let saved = fs::File::create(pool.path("late")).and_then(|file| file.sync_all());
     assert!(matches!(saved.map_err(errno), Err(libc::EIO | libc::EROFS)));
 
