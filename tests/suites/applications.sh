@@ -59,7 +59,7 @@ check_rsync() {
         ln -s nowhere dangling
         mkfifo fifo
         mknod device c 1 3
-        touch -d '1965-03-04 05:06:07.123456789' $'odd \xff\n name'
+        touch $'odd \xff\n name'
         cp /bin/true program
         chown -h 4001:4000 shared dangling video
         chmod 2770 shared
@@ -69,6 +69,8 @@ check_rsync() {
         setfacl -m u:4002:r video
         setfattr -n user.rating -v 5 video
         setfattr -h -n trusted.origin -v camera dangling
+        # Also because rsync sets no time that is right to the second already.
+        find . -exec touch -h -d '1965-03-04 05:06:07.123456789' {} +
     )
     rsync -aHAX "$from/" "$pool/rsync"
     remount

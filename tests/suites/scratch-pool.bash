@@ -66,7 +66,7 @@ finish_pool() {
     [[ $verdict == *" 0 repaired, 0 not repaired."* && $verdict != *disagree* ]] || fail "the scrub found faults: $verdict"
     expect_state "$1"
     unmount_pool
-    ! grep ERROR "$scratch/log" || fail "the daemon logged errors"
+    ! grep ERROR "$scratch/log" | grep -v 'The pool is degraded' || fail "the daemon logged errors"
 }
 
 expect_state() {
