@@ -177,7 +177,7 @@ impl Run {
         let excused = match &error {
             _ if self.is_dead() => true,
             _ if error.errno() == Errno::NOSPC => self.may_be_full(),
-            Error::Unavailable(_) | Error::ReadOnly(_) => {
+            Error::Unavailable(_) | Error::ReadOnly(_) | Error::Refused(_) => {
                 // A change of members needs the old quorum too.
                 let changed = self.bays.len() != self.rig.disks && !self.tainted.is_empty();
                 self.is_overdrawn() || quorum != Ok(true) || (changed && !self.is_writable())
