@@ -246,7 +246,8 @@ impl Run {
     }
 
     pub fn check(&mut self) -> Verdict {
-        self.identify(&[self.model.clone()]).map(drop)
+        let models = [self.model.clone()];
+        self.identify(&models).map(drop)
     }
 
     fn mount(&mut self) -> Verdict {
