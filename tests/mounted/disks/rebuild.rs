@@ -162,25 +162,46 @@ fn a_second_loss_and_a_hopeless_stripe_do_not_stop_a_rebuild() {
     pool.check_without(&[4, 5], &album);
 }
 
-#[test]
-fn a_rebuild_waits_while_too_many_disks_are_away() {
-    let (mut pool, album) = many_stripes(48);
-    let old = pool.disks[0].clone();
+/// A 4+2 pool that has lost slots 1 and 2 in the middle of rebuilding slot 0.
+fn stranded_rebuild() -> (Pool, Album, FaultyDisk) {
+    let (mut pool, album) = many_stripes(32);
     pool.lose(0);
     let new = FaultyDisk::over(&pool.disks[0]);
     new.faults(|faults| faults.hang_after = Some(20 * BLOCK as u64));
-    let printed = std::thread::scope(|scope| {
-        let replace = scope.spawn(|| pool.replace(0, &[]));
-        eventually("the rebuild is under way", || {
-            new.faults(|faults| faults.hung)
-        });
-        pool.pull(1);
-        pool.pull(2);
-        new.faults(|faults| faults.hung = false);
-        replace.join().unwrap().exits(1)
+    pool.replace(0, &["--no-wait"]).ok();
+    eventually("the rebuild is under way", || {
+        new.faults(|faults| faults.hung)
     });
-    assert_says(&printed, "Not finished");
-    assert!(!printed.contains("delete"), "{printed}");
+    pool.pull(1);
+    pool.pull(2);
+    new.faults(|faults| faults.hung = false);
+    eventually("the rebuild waits", || {
+        pool.status()["jobs"][0]["blocked"].is_string()
+    });
+    (pool, album, new)
+}
+
+#[test]
+fn a_rebuild_gives_files_up_once_every_absent_disk_is_replaced() {
+    let (pool, album, _new) = stranded_rebuild();
+    pool.replace(1, &["--no-wait"]).ok();
+    let printed = pool.replace(2, &[]).exits(1);
+    assert_says(&printed, "Restore from a backup");
+    assert_eq!(pool.status()["leaving"], serde_json::json!([]));
+    for (name, bytes) in &album.files {
+        let path = pool.path(name);
+        match fs::read(&path) {
+            Ok(read) => assert!(read == *bytes),
+            Err(_) => assert_says(&printed, &format!("  {}\n", path.display())),
+        }
+    }
+}
+
+#[test]
+fn a_rebuild_waits_while_too_many_disks_are_away() {
+    let (mut pool, album, _new) = stranded_rebuild();
+    assert_eq!(pool.status()["lost_stripes"], 0);
+    let old = pool.scratch.path().join("disk0");
 
     // The replaced disk still works, and now it is needed.
     fs::rename(old.with_extension("away"), &old).unwrap();
