@@ -34,7 +34,10 @@ impl Run {
         log::debug!("{result:?}");
         match result {
             Err(Error::Refused(_)) => Ok(()),
-            result => self.acknowledge(result),
+            result => {
+                self.changed = true;
+                self.acknowledge(result)
+            }
         }
     }
 
@@ -152,6 +155,7 @@ impl Run {
         if (health.tolerates, left, health.outdated_bytes) == (r as i64, (0, 0), 0) {
             self.bays = self.members().iter().filter_map(|(_, bay)| *bay).collect();
             (self.parity, self.damaged, self.cramped) = (r, false, false);
+            self.changed = false;
             self.tainted.clear();
         } else {
             let small = self.rig.disk_kib < 4 << 10;

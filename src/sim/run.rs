@@ -57,6 +57,8 @@ pub struct Run {
     pub damaged: bool,
     /// Some disk may be full.
     pub cramped: bool,
+    /// The members or the shape have been changed since the pool was last whole.
+    pub changed: bool,
 }
 
 fn drives(machine: &Arc<Mutex<Machine>>, scheduling: Scheduling) -> Vec<Arc<Drive>> {
@@ -125,6 +127,7 @@ pub fn play(schedule: &Schedule, ignored: Option<SyncOf>) -> Verdict<u32> {
         parity: schedule.rig.shape.2,
         damaged: false,
         cramped: false,
+        changed: false,
     };
     run.mount()?;
     let first = run.machine.lock().calls;
@@ -178,8 +181,8 @@ impl Run {
             _ if self.is_dead() => true,
             _ if error.errno() == Errno::NOSPC => self.may_be_full(),
             Error::Unavailable(_) | Error::ReadOnly(_) | Error::Refused(_) => {
-                // A change of members needs the old quorum too.
-                let changed = self.bays.len() != self.rig.disks && !self.tainted.is_empty();
+                // A change of members or shape needs the old quorum too.
+                let changed = self.changed && !self.tainted.is_empty();
                 self.is_overdrawn() || quorum != Ok(true) || (changed && !self.is_writable())
             }
             _ => false,
