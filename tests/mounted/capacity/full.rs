@@ -115,6 +115,7 @@ fn a_full_pool_gives_back_what_is_truncated_or_deleted() {
 #[ignore = "needs root"]
 fn another_program_fills_disks_before_or_during_a_copy() {
     for (hogged, during) in [(1, false), (4, false), (1, true), (4, true)] {
+        println!("{hogged} filled, during the copy: {during}");
         let mut pool = Pool::on_loop_disks(&[64; 4], "--parity 1");
         let mut files = Files::new(&pool, 700 * KIB);
         files.write(30 * M);
@@ -133,14 +134,19 @@ fn another_program_fills_disks_before_or_during_a_copy() {
         File::open(&pool.mountpoint).unwrap().sync_all().unwrap();
         pool.remount();
         files.check();
-        assert_eq!(pool.status()["tolerates"], 1, "{hogged} {during}");
+        assert_eq!(pool.status()["tolerates"], 1);
 
+        if during {
+            // The copy may have used up the reserve, and then only a whole stripe frees room.
+            files.delete(|number| number >= 32);
+            pool.sync();
+        }
         // No stripe dies of this, and the cleaner has only the reserve to work in.
         let before = taken_by(&pool, "blocks");
-        files.delete(|number| number % 2 == 0 && number < 40);
+        files.delete(|number| number % 4 != 1 && number < 32);
         files.truncate(1, 5);
         eventually("the space is back", || {
-            taken_by(&pool, "blocks") < before - 12 * M
+            taken_by(&pool, "blocks") < before - 16 * M
         });
 
         hogs.iter().for_each(|hog| fs::remove_file(hog).unwrap());
