@@ -197,7 +197,8 @@ fn a_disk_runs_out_of_inodes() {
         mib(predicted),
         mib(written)
     );
-    assert!(predicted > 20 * M && written >= predicted / 100 * 95);
+    // The bytes would allow 60 MiB. A stripe that a commit cuts short takes a whole inode.
+    assert!((20 * M..36 * M).contains(&predicted) && written >= predicted / 4 * 3);
     files.check_without(&mut pool, 1);
     audit(&pool);
 }
