@@ -124,7 +124,23 @@ fn clear(mountpoint: &Path) -> Result<()> {
     }
 }
 
+/// By default glibc gives each thread a heap of its own. Each request thread takes
+/// its turn at a checkpoint, and its heap would keep the 40 MiB or so that one needs.
+fn share_heaps() {
+    #[cfg(target_env = "gnu")]
+    for (setting, value) in [
+        (libc::M_ARENA_MAX, 2),
+        // So that each request thread's buffer stays a mapping that is mostly untouched.
+        (libc::M_MMAP_THRESHOLD, 4 << 20),
+        (libc::M_TRIM_THRESHOLD, 8 << 20),
+    ] {
+        // SAFETY: it takes no pointer, and the allocator locks its own state.
+        unsafe { libc::mallopt(setting, value) };
+    }
+}
+
 fn prepare_process() {
+    share_heaps();
     // A thread that died alone would leave a mount that hangs. Recovery is the safe way on.
     std::panic::set_hook(Box::new(|panic| {
         log::error!("{panic}");
