@@ -71,6 +71,11 @@ fn prepare(dir: &Dir<'_>, label: Label, journal_len: usize, reserve_len: u64) ->
     if Label::parse(&dir.peek(label::FILE)?) != Ok(label) {
         return Err(io::Error::other("its label does not read back as written"));
     }
+    furnish(dir, journal_len, reserve_len)
+}
+
+/// Makes the fixed files that are missing, and their names durable. Returns the length of `pages`.
+fn furnish(dir: &Dir<'_>, journal_len: usize, reserve_len: u64) -> io::Result<u64> {
     for file in [PAGES_FILE, STATE_FILES[0], STATE_FILES[1]] {
         if dir.size(file).is_err() {
             dir.write_metadata(file, 0, &Buf::padded(&[0; PAGE]))?;
@@ -221,7 +226,13 @@ impl Pool {
         });
         // A label that names a later mount is not damage.
         let claim = self.claim.clone();
-        let claimed = self.disks.write_all(move |_, dir| claim.verify(dir));
+        let (journal_len, reserve_len) =
+            self.view(|state| Ok((state.journal_len(), state.reserve_len())))?;
+        let claimed = self.disks.write_all(move |_, dir| {
+            claim.verify(dir)?;
+            // A commit would bring a deleted file back, but not sync its name.
+            furnish(dir, journal_len, reserve_len).map(drop)
+        });
         self.require_quorum(&log, claimed)?;
         for (disk, _) in &damaged {
             disk.count(|faults| faults.checksum += 1);

@@ -313,6 +313,14 @@ impl Run {
             }
             Mishap::Rot(..) if self.reckless => {}
             Mishap::Rot(pick, files) => self.rot(pick, files),
+            Mishap::Delete(pick, file) => {
+                let bay = self.victim(pick).expect("a disk can be spared");
+                let volume = &mut self.machine.lock().bays[bay].volume;
+                let name = volume.files().find(|name| name.ends_with(file));
+                let name = name.expect("the file exists").to_owned();
+                volume.destroy(&name);
+                self.damaged = true;
+            }
         }
     }
 

@@ -43,6 +43,8 @@ pub enum Mishap {
     Inject(Pick, Fault, u32, u32),
     /// Damages so many files of a disk.
     Rot(Pick, u8),
+    /// Deletes the file of that name from a disk.
+    Delete(Pick, &'static str),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

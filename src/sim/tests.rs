@@ -194,6 +194,21 @@ mod past_failures {
     }
 
     #[test]
+    fn a_scrub_restores_a_deleted_empty_journal() {
+        let rig = Rig::new(Shape(Rs, 1, 2), 3);
+        let steps = [
+            Commit(Checkpoint),
+            Suffer(Delete(0, "journal")),
+            Heal,
+            Do(Unlink((0, 0))),
+            Probe,
+        ];
+        for seed in 0..30 {
+            assert_passes(&Schedule::of(seed, rig, &steps));
+        }
+    }
+
+    #[test]
     fn a_disk_too_full_to_rejoin_is_swept() {
         let rig = Rig {
             disk_kib: 800,

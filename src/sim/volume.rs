@@ -283,16 +283,18 @@ impl Volume {
         self.durable_names = self.names.clone();
     }
 
+    /// Deletes a file for good.
+    pub fn destroy(&mut self, name: &str) {
+        self.remove(name).expect("the file exists");
+        self.durable_names.remove(name);
+    }
+
     /// Damages a file at rest: flips a bit in some pages, cuts it short, or deletes it.
     pub fn rot(&mut self, name: &str, rng: &mut Rng) {
         let id = self.file(name).expect("the file exists");
         let mut pages = self.files[id].now.clone();
         match rng.u8(..8) {
-            0 => {
-                self.remove(name).expect("the file exists");
-                self.durable_names.remove(name);
-                return;
-            }
+            0 => return self.destroy(name),
             1 => pages.truncate(rng.usize(..=pages.len())),
             _ => {
                 for page in pages.iter_mut().flatten() {
