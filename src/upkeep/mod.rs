@@ -62,7 +62,7 @@ struct Progress {
     scrub: scrub::Scrub,
     last_commit: Option<Instant>,
     /// How things stood when there last was nothing to do.
-    idle_at: Option<(u64, Members, Members, Members, Thrift)>,
+    idle_at: Option<(u64, Members, Members, [Members; 2], Thrift)>,
 }
 
 impl Upkeep {
@@ -117,11 +117,12 @@ impl Upkeep {
     /// Does a little of the most urgent job. Returns whether there was one.
     pub fn step(&self, thrift: Thrift) -> Result<bool> {
         let (pool, progress) = (self.pool(), &mut *self.progress.lock());
-        let (writable, version, unswept) = pool.view(|state| {
+        let (writable, version, unswept, leaving) = pool.view(|state| {
             Ok((
                 state.read_only.is_none(),
                 state.store.version(),
                 state.unswept,
+                state.roster.leaving(),
             ))
         })?;
         if !writable {
@@ -131,7 +132,8 @@ impl Upkeep {
             version,
             pool.disks.readable(),
             pool.disks.writable(),
-            unswept,
+            // Removing a dead disk that holds no block changes nothing else.
+            [unswept, leaving],
             thrift,
         );
         let suspects =
