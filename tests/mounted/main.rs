@@ -6,6 +6,7 @@
 mod basics;
 mod capacity;
 mod disks;
+mod frozen;
 mod help;
 mod lifecycle;
 mod monitoring;
