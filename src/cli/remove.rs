@@ -16,6 +16,7 @@ pub struct Args {
     #[command(flatten)]
     wait: progress::Wait,
     /// Where the pool is mounted
+    /// Where the pool is mounted
     mountpoint: PathBuf,
     /// The slot or the path of the disk; it may be dead
     old: OsString,

@@ -28,6 +28,7 @@ pub struct Args {
     #[command(flatten)]
     wait: progress::Wait,
     /// Where the pool is mounted
+    /// Where the pool is mounted
     mountpoint: PathBuf,
 }
 

@@ -16,6 +16,7 @@ use crate::upkeep::JobKind;
 pub struct Args {
     #[command(flatten)]
     wait: progress::Wait,
+    /// Where the pool is mounted
     mountpoint: PathBuf,
 }
 

@@ -14,6 +14,7 @@ use crate::control::protocol::Request;
 )]
 pub struct Args {
     /// Where the pool is mounted
+    /// Where the pool is mounted
     mountpoint: PathBuf,
 }
 

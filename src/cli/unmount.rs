@@ -24,6 +24,7 @@ const LINGER: Timespec = Timespec {
 #[command(after_help = "Example:\n  regenfs unmount /mnt/pool")]
 pub struct Args {
     /// Where the pool is mounted
+    /// Where the pool is mounted
     mountpoint: PathBuf,
 }
 
