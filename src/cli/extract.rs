@@ -44,14 +44,7 @@ pub fn run(args: Args) -> Result<Outcome> {
             "the pool is mounted, and may change meanwhile; copy from the mount point, or unmount it first"
         );
     }
-    let pool = Pool::open(
-        drives,
-        id,
-        Options {
-            salvage: true,
-            ..Options::default()
-        },
-    )?;
+    let pool = Pool::open(drives, id, Options::salvage())?;
     pool.notes()
         .iter()
         .for_each(|note| eprintln!("warning: {note}"));

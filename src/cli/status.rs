@@ -46,14 +46,7 @@ fn find(paths: &[PathBuf]) -> Result<Status> {
     if let Some(Ok(status)) = Client::of_pool(id)?.map(|mut daemon| daemon.ask(&request)) {
         return Ok(status);
     }
-    let pool = Pool::open(
-        drives,
-        id,
-        Options {
-            salvage: true,
-            ..Options::default()
-        },
-    )?;
+    let pool = Pool::open(drives, id, Options::salvage())?;
     let mut status = Status::of(&pool, &Upkeep::new(Fs::new(pool.clone())?), None)?;
     status
         .jobs

@@ -1,6 +1,6 @@
 //! A bounded queue and worker threads for each backing directory.
 //!
-//! No other thread calls a disk, so a hung disk blocks only its own workers.
+//! No other thread makes a call that can block, so a hung disk blocks only its own workers.
 //! Once one call outlasts the deadline the drive is *stalled*: every job fails
 //! at once until all its workers have come back. A late write can therefore
 //! never overtake a newer one.
@@ -85,6 +85,10 @@ impl Drive {
 
     pub fn path(&self) -> &Path {
         self.shared.io.path()
+    }
+
+    pub(super) fn io(&self) -> &dyn DiskIo {
+        &*self.shared.io
     }
 
     /// How long calls take lately, or how long one under way has taken, if that is more.

@@ -2,6 +2,9 @@
 
 use std::io;
 use std::path::Path;
+use std::time::Duration;
+
+use crate::buf::Buf;
 
 /// The filesystem that holds a backing directory.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -36,6 +39,11 @@ pub trait DiskIo: Send + Sync {
     fn size(&self, file: &str) -> io::Result<u64>;
     /// Reads from the device. The count is short only at the end of the file.
     fn read(&self, file: &str, offset: u64, buf: &mut [u8]) -> io::Result<usize>;
+    /// Reads all `len` bytes, if that can be done without blocking for longer than
+    /// `limit`. Any thread may call this, since it cannot hang.
+    fn try_read(&self, _file: &str, _offset: u64, _len: usize, _limit: Duration) -> Option<Buf> {
+        None
+    }
     /// The first page of `file`, looked up afresh but cached by the system, so
     /// that polling it wakes no disk.
     fn peek(&self, file: &str) -> io::Result<Vec<u8>>;

@@ -11,6 +11,7 @@ use std::num::NonZeroUsize;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use lru::LruCache;
 use parking_lot::Mutex;
@@ -18,7 +19,7 @@ use rustix::fs::{Advice, FallocateFlags, Mode, OFlags, StatVfsMountFlags};
 use rustix::io::Errno;
 
 use super::{DiskIo, Space};
-use crate::buf::PAGE;
+use crate::buf::{Buf, PAGE};
 
 const CACHED_DESCRIPTORS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 /// `statfs` types of NFS, FUSE, SMB (three of them), Ceph and 9P.
@@ -218,6 +219,12 @@ impl DiskIo for LocalDir {
             }
             Ok(done)
         })
+    }
+
+    fn try_read(&self, file: &str, offset: u64, len: usize, limit: Duration) -> Option<Buf> {
+        // Opening could block, so the file must be open already.
+        let fd = self.open.lock().clean.get(file)?.0.clone();
+        super::timed::read(fd, offset, len, limit)
     }
 
     fn peek(&self, file: &str) -> io::Result<Vec<u8>> {

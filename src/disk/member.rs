@@ -11,11 +11,15 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::{Batch, Dir, Drive, Space, label};
+use crate::buf::Buf;
 use crate::ids::{DiskId, MemberId, PoolId};
 use crate::text;
 
 /// How long a disk that lost a race is avoided, unless its answer shortens that.
 const AVOID_FOR: Duration = Duration::from_secs(3);
+
+/// Beside a longer read, the trip to a worker thread costs nothing to speak of.
+const QUICK: Duration = Duration::from_millis(1);
 
 /// Error counts, kept for the life of a disk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -199,6 +203,25 @@ impl Disk {
         if health.slow_until.is_some_and(|until| until > now) {
             health.slow_until = Some(now + (took * 4).min(AVOID_FOR * 10));
         }
+    }
+
+    /// Reads in the calling thread, if the disk is local and has been so quick that
+    /// this pays. Whatever goes wrong is left for an ordinary read to meet.
+    pub fn try_read(&self, file: &str, offset: u64, len: usize) -> Option<Buf> {
+        let (mut health, began) = (self.health.lock(), Instant::now());
+        let quick = health.present
+            && health.read_latency < QUICK
+            && health.space.is_some_and(|space| !space.remote);
+        let drive = health.drive.clone().filter(|_| quick)?;
+        health.used = Some(began);
+        drop(health);
+        let bytes = drive
+            .io()
+            .try_read(&format!("{}/{file}", self.root), offset, len, 5 * QUICK);
+        if bytes.is_some() || began.elapsed() > QUICK {
+            self.note_read(began.elapsed());
+        }
+        bytes
     }
 
     /// Notes that the other disks answered a read first.

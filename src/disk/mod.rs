@@ -12,6 +12,7 @@ pub mod label;
 mod local;
 mod member;
 mod set;
+mod timed;
 
 pub use dir::{Dir, RESERVE};
 pub use drive::{Batch, Drive, Scheduling};

@@ -99,6 +99,12 @@ impl Pool {
         }
     }
 
+    /// Whether a commit now would cut no writer's stripe short.
+    pub fn can_commit_cheaply(&self) -> bool {
+        let state = self.state.lock();
+        state.intake.unjournaled_bytes() + state.intake.run_bytes() <= state.tail_limit()
+    }
+
     /// Checkpoints if the changes in memory have outgrown their limit.
     pub(super) fn limit_overlay(&self) -> Result<()> {
         let over = |times: usize| {

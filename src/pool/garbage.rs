@@ -159,10 +159,13 @@ impl Pool {
                     .map(|&id| block::directory(id))
                     .collect::<BTreeSet<_>>()
                 {
-                    if dir.size(&directory).is_ok() {
-                        dir.sync_dir(&directory)?;
+                    match dir.sync_dir(&directory) {
+                        Err(error) if error.kind() == std::io::ErrorKind::NotFound => {}
+                        result => result?,
                     }
                 }
+                // "Not found" above may have meant that the whole disk had gone.
+                claim.verify(dir)?;
                 dir.refill_reserve(reserve_len)
                     .inspect(|()| target.remeasure(dir))
             });

@@ -16,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::ids::{Ino, StripeId};
 use crate::meta::tables::{Extent, Inodes, Stripes, Tails};
 
-const RUN_BUDGET: usize = 64 << 20;
+const RUN_BUDGET: usize = 32 << 20;
 const RUN_PARTS: usize = 2048;
 const RUNS: usize = 256;
 const TAIL_ROW: usize = 64 << 10;
@@ -141,7 +141,7 @@ impl State {
         if self.intake.run(ino).is_some_and(ends) {
             self.flush_run(ino)?;
         }
-        if self.intake.run_bytes() > RUN_BUDGET.min(2 * self.stripe_capacity())
+        if self.intake.run_bytes() > RUN_BUDGET.min(self.stripe_capacity())
             || self.intake.runs.len() > RUNS
         {
             let largest = self

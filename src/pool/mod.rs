@@ -84,6 +84,13 @@ impl Default for Options {
 }
 
 impl Options {
+    pub fn salvage() -> Options {
+        Options {
+            salvage: true,
+            ..Options::default()
+        }
+    }
+
     /// A random number. Under a seed, it depends only on that and on `purpose`.
     fn random(&self, purpose: &str) -> u128 {
         let seeded = |seed| xxhash_rust::xxh3::xxh3_128_with_seed(purpose.as_bytes(), seed);

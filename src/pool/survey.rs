@@ -8,6 +8,7 @@ use crate::disk::{Batch, Drive, Space, label};
 use crate::error::{Result, refuse};
 use crate::ids::{DiskId, Members, PoolId};
 use crate::meta::head::{Replica, Testimony};
+use crate::meta::{Mirror, PageRef};
 use crate::{text, wire};
 
 /// How long to wait for further directories once enough have answered. One
@@ -19,6 +20,8 @@ pub struct Sighting {
     pub disk: DiskId,
     pub found: Testimony,
     pub space: Option<Space>,
+    /// Its state lacks pages, so it may not win.
+    hollow: bool,
 }
 
 pub struct Survey {
@@ -89,10 +92,22 @@ pub fn identify(drives: &[Arc<Drive>]) -> Result<PoolId> {
 
 impl Sighting {
     fn rank(&self) -> Option<(u32, u64, u64)> {
-        self.found
-            .replica
-            .as_ref()
-            .map(|replica| replica.head.history.rank())
+        let replica = self.found.replica.as_ref().filter(|_| !self.hollow)?;
+        Some(replica.head.history.rank())
+    }
+
+    /// Those of `pages`, which ascend, that this disk cannot supply.
+    fn lacking(&self, pool: PoolId, pages: Vec<PageRef>) -> Vec<PageRef> {
+        let asked = pages.clone();
+        let found = self
+            .drive
+            .run(label::root_name(pool, self.disk), move |dir| {
+                let nearby = asked.chunk_by(|a, b| a.place / 256 == b.place / 256);
+                let lacking = nearby.flat_map(|pages| Mirror::check(dir, pages)).collect();
+                dir.release(false);
+                Ok(lacking)
+            });
+        found.unwrap_or(pages)
     }
 }
 
@@ -133,6 +148,7 @@ impl Survey {
                         disk,
                         found,
                         space,
+                        hollow: false,
                     };
                     survey.sightings.extend(ours.into_iter().map(sighting));
                 }
@@ -158,10 +174,10 @@ impl Survey {
     }
 
     pub fn winner(&self) -> Option<&Replica> {
-        let best = self.sightings.iter().map(Sighting::rank).max()?;
+        let best = self.sightings.iter().filter_map(Sighting::rank).max()?;
         self.sightings
             .iter()
-            .find(|sighting| sighting.rank() == best)?
+            .find(|sighting| sighting.rank() == Some(best))?
             .found
             .replica
             .as_ref()
@@ -183,6 +199,43 @@ impl Survey {
             .collect()
     }
 
+    /// A checkpoint that was cut short may be on one disk alone, and a mount without
+    /// that disk reuses its places on the others. If that one copy is damaged too, the
+    /// disk is passed over as if it were lost, provided that the rest are a quorum.
+    fn pass_over_hollow_states(&mut self) {
+        while let Some(best) = self.winner() {
+            let (pool, hash, image) = (best.head.pool, best.hash, best.image.clone());
+            let mark = |survey: &mut Survey, hollow: bool| {
+                let holds = |sighting: &&mut Sighting| {
+                    sighting
+                        .found
+                        .replica
+                        .as_ref()
+                        .is_some_and(|replica| replica.hash == hash)
+                };
+                survey
+                    .sightings
+                    .iter_mut()
+                    .filter(holds)
+                    .for_each(|sighting| sighting.hollow = hollow);
+            };
+            mark(self, true);
+            let next = self
+                .winner()
+                .filter(|next| self.witnesses(next).len() >= next.head.roster.read_quorum());
+            let mut pages = next.map_or(Vec::new(), |next| image.missing_from(&next.image));
+            pages.sort_unstable();
+            for sighting in &self.sightings {
+                if !pages.is_empty() {
+                    pages = sighting.lacking(pool, pages);
+                }
+            }
+            if pages.is_empty() {
+                return mark(self, false);
+            }
+        }
+    }
+
     /// Refuses what cannot be opened safely. Drops copies and former members.
     pub fn judge(&mut self, salvage: bool) -> Result<()> {
         if let Some((sighting, (version, features))) = self
@@ -196,6 +249,7 @@ impl Survey {
                 wire::FORMAT_VERSION
             );
         }
+        self.pass_over_hollow_states();
         let aside: String = self.notes.iter().map(|note| format!(" ({note})")).collect();
         let Some(winner) = self.winner() else {
             refuse!(

@@ -233,4 +233,50 @@ mod past_failures {
         let gone = [0, 1, 2].map(|disk| Suffer(Unplug(disk)));
         play_reckless(&[&[SyncPool], &gone, &[Do(Append(0, 70_000)), Heal]]);
     }
+
+    #[test]
+    fn a_stripe_that_lacks_only_leaving_disks_is_healed_by_their_return() {
+        let start = [
+            Do(Make((0, 0), crate::sim::ops::Kind::Regular)),
+            Do(Write(0, 2509, 3004)),
+            Replace(231),
+            Add,
+            Replace(105),
+        ];
+        let end = [
+            Suffer(Unplug(211)),
+            Add,
+            Remove(160),
+            Suffer(Unplug(119)),
+            Renew,
+        ];
+        play_reckless(&[&start, &end]);
+    }
+
+    #[test]
+    fn a_disk_that_vanishes_while_garbage_is_unlinked_is_swept() {
+        for calls in 0..24 {
+            play(
+                calls.into(),
+                &[
+                    Do(Unlink((0, 0))),
+                    Suffer(Inject(1, Fault::Vanish, calls, 1)),
+                    Renew,
+                ],
+                &[],
+            );
+        }
+    }
+
+    #[test]
+    fn a_lone_checkpoint_whose_pages_rot_does_not_win() {
+        for seed in 0..40 {
+            let without = [Unplug(0), CrashInCheckpoint(PowerCut)];
+            play(
+                seed,
+                &TORN_CHECKPOINT,
+                &[&without, &[RestoreAll, Rot(0, 40)]],
+            );
+        }
+    }
 }

@@ -15,7 +15,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::Stripe;
 use crate::buf::{Buf, PAGE};
-use crate::disk::Dir;
+use crate::disk::{Dir, Disk};
 use crate::ids::StripeId;
 use crate::wire;
 
@@ -25,6 +25,8 @@ pub const DRAFT: &str = ".new";
 /// This many consecutive stripes share one of 256 directories.
 pub const RUN: u64 = 1024;
 const MAGIC: wire::Magic = *b"RGNFSBLK";
+/// Reads up to this long are taken to be scattered.
+const SMALL_READ: usize = 32 << 10;
 const IDENTITY_LEN: usize = 64;
 const CACHED_TRAILER_PAGES: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
@@ -51,6 +53,12 @@ pub struct TrailerCache(Mutex<LruCache<(u64, usize), Bytes>>);
 impl Default for TrailerCache {
     fn default() -> Self {
         TrailerCache(Mutex::new(LruCache::sparse(CACHED_TRAILER_PAGES)))
+    }
+}
+
+impl TrailerCache {
+    fn get(&self, block: &Block, index: usize) -> Option<Bytes> {
+        self.0.lock().get(&(block.seed, index)).cloned()
     }
 }
 
@@ -90,6 +98,32 @@ impl Block {
         Buf::padded(&trailer)
     }
 
+    /// The page of the trailer that has the checksum of page `number`, and where in it.
+    fn place_of_checksum(number: usize) -> (usize, usize) {
+        let at = IDENTITY_LEN + number * 4;
+        (at / PAGE, at % PAGE)
+    }
+
+    /// Checks `bytes`, from offset `start`, against the trailer's pages as `load` gives them.
+    fn verify(
+        &self,
+        bytes: &[u8],
+        start: usize,
+        mut load: impl FnMut(usize) -> io::Result<Bytes>,
+    ) -> io::Result<()> {
+        let mut sums = (usize::MAX, Bytes::new());
+        for (number, page) in (start / PAGE..).zip(bytes.chunks(PAGE)) {
+            let (index, at) = Block::place_of_checksum(number);
+            if sums.0 != index {
+                sums = (index, load(index)?);
+            }
+            if sums.1[at..][..4] != self.checksum(number, page) {
+                return Err(damaged());
+            }
+        }
+        Ok(())
+    }
+
     /// Reads and verifies a page-aligned range.
     pub fn read(
         &self,
@@ -97,27 +131,57 @@ impl Block {
         range: Range<usize>,
         cache: &TrailerCache,
     ) -> io::Result<Bytes> {
-        let file = file(self.stripe);
+        let (file, pages) = (file(self.stripe), (file_len(self.len) - self.len) / PAGE);
         let bytes = read_exact(dir, &file, range.start, range.len())?;
-        let mut sums = (usize::MAX, Bytes::new());
-        for (number, page) in (range.start / PAGE..).zip(bytes.chunks(PAGE)) {
-            let at = IDENTITY_LEN + number * 4;
-            let key = (self.seed, at / PAGE);
-            if sums.0 != key.1 {
-                let cached = cache.0.lock().get(&key).cloned();
-                sums = (key.1, cached.unwrap_or_default());
-                if sums.1.is_empty() {
-                    let read = read_exact(dir, &file, self.len + key.1 * PAGE, PAGE)?;
-                    sums.1 = Bytes::copy_from_slice(&read);
-                    cache.0.lock().put(key, sums.1.clone());
-                }
+        let load = |index: usize| {
+            if let Some(page) = cache.get(self, index) {
+                return Ok(page);
             }
-            if sums.1[at % PAGE..][..4] != self.checksum(number, page) {
-                cache.0.lock().pop(&key);
-                return Err(damaged());
+            // After a scattered read, the rest of a short trailer is likely to be wanted too.
+            let mut run = if range.len() <= SMALL_READ && pages <= 4 {
+                0..pages
+            } else {
+                index..index + 1
+            };
+            let read = |run: &Range<usize>| {
+                read_exact(dir, &file, self.len + run.start * PAGE, run.len() * PAGE)
+            };
+            let mut found = read(&run);
+            if found.is_err() && run.len() > 1 {
+                run = index..index + 1;
+                found = read(&run);
             }
-        }
-        Ok(bytes)
+            let found = Bytes::copy_from_slice(&found?);
+            let page = |number: usize| found.slice((number - run.start) * PAGE..).slice(..PAGE);
+            run.clone()
+                .for_each(|number| drop(cache.0.lock().put((self.seed, number), page(number))));
+            Ok(page(index))
+        };
+        // The checksum may be what is damaged, and may be repaired.
+        let forget = |_: &io::Error| {
+            (0..pages).for_each(|index| drop(cache.0.lock().pop(&(self.seed, index))))
+        };
+        self.verify(&bytes, range.start, load)
+            .inspect_err(forget)
+            .map(|()| bytes)
+    }
+
+    /// The same in the calling thread, for a small range whose checksums are cached.
+    pub fn try_read(
+        &self,
+        disk: &Disk,
+        range: Range<usize>,
+        cache: &TrailerCache,
+    ) -> Option<Bytes> {
+        cache
+            .get(self, Block::place_of_checksum(range.start / PAGE).0)
+            .filter(|_| range.len() <= SMALL_READ)?;
+        let bytes = disk.try_read(&file(self.stripe), range.start as u64, range.len())?;
+        self.verify(&bytes, range.start, |index| {
+            cache.get(self, index).ok_or_else(damaged)
+        })
+        .ok()?;
+        Some(bytes.freeze())
     }
 
     /// Reads the whole file, and verifies every byte of it.

@@ -100,10 +100,15 @@ impl ReadCache {
             let base = window * window_len(stripe);
             let (start, end) = (base + within.start, base + within.end);
             let pages = start / PAGE * PAGE..end.next_multiple_of(PAGE);
-            let fetched =
-                self.fetcher
-                    .fetch(stripe, &[sub], pages, Pieces::new(), Urgency::Foreground)?;
-            Ok(fetched.pieces[&sub].slice(start % PAGE..start % PAGE + within.len()))
+            let bytes = match self.fetcher.try_fetch(stripe, sub, pages.clone()) {
+                Some(bytes) => bytes,
+                None => self
+                    .fetcher
+                    .fetch(stripe, &[sub], pages, Pieces::new(), Urgency::Foreground)?
+                    .pieces[&sub]
+                    .clone(),
+            };
+            Ok(bytes.slice(start % PAGE..start % PAGE + within.len()))
         };
         windows(stripe, range).map(read_part).collect()
     }

@@ -116,6 +116,28 @@ impl Fetcher {
         stripe.members.iter().map(prompt).collect()
     }
 
+    /// The page-aligned `range` of one sub-block, if its own disk gives it at once.
+    pub(super) fn try_fetch(
+        &self,
+        stripe: &Stripe,
+        sub: usize,
+        range: Range<usize>,
+    ) -> Option<Bytes> {
+        let (index, base) = (
+            stripe.block_of(sub),
+            sub % stripe.code.alpha() * stripe.sub_len(),
+        );
+        let disk = self.disks.get(stripe.members[index])?;
+        if stripe.owed.contains(disk.member) || !disk.is_readable() || disk.is_slow() {
+            return None;
+        }
+        Block::of(stripe, index).try_read(
+            &disk,
+            base + range.start..base + range.end,
+            &self.trailers,
+        )
+    }
+
     /// Fetches the page-aligned `range` of each sub-block in `wanted`, which
     /// ascends. `known` holds pieces that need not be read again.
     pub fn fetch(

@@ -108,17 +108,17 @@ impl Audit<'_> {
             Ok(())
         })?;
         self.each::<Worklists>(|audit, key, ()| {
-            let _: () = audit.confirm("worklists", key, 1);
+            audit.confirm("worklists", key, 1);
             Ok(())
         })?;
         self.each::<Layouts>(|audit, key, usage| {
             audit.confirm("layouts", (key, 0u8), usage.stripes);
-            let _: () = audit.confirm("layouts", (key, 1u8), usage.file_bytes);
+            audit.confirm("layouts", (key, 1u8), usage.file_bytes);
             Ok(())
         })?;
         self.each::<DiskUsage>(|audit, member, usage| {
             audit.confirm("disk usage", (member, 0u8), usage.stripes);
-            let _: () = audit.confirm("disk usage", (member, 1u8), usage.file_bytes);
+            audit.confirm("disk usage", (member, 1u8), usage.file_bytes);
             Ok(())
         })?;
         let totals = self.store.get_or_default::<Counters>(&())?;
@@ -143,11 +143,11 @@ impl Audit<'_> {
             audit.require(inside, || format!("an extent lies outside inode {ino}"));
             audit.confirm("live bytes of stripes", extent.stripe, extent.len.into());
             audit.confirm("allocated bytes of files", ino, extent.len.into());
-            let _: () = audit.claim("back references", (extent.stripe, ino, end), 1);
+            audit.claim("back references", (extent.stripe, ino, end), 1);
             Ok(())
         })?;
         self.each::<Backrefs>(|audit, key, ()| {
-            let _: () = audit.confirm("back references", key, 1);
+            audit.confirm("back references", key, 1);
             Ok(())
         })
     }
@@ -183,24 +183,24 @@ impl Audit<'_> {
         })?;
         self.each::<Listings>(|audit, (dir, cookie), entry| {
             audit.confirm("link counts", entry.ino, 1);
-            let _: () = audit.claim("names", (dir, entry.name, entry.ino, cookie), 1);
+            audit.claim("names", (dir, entry.name, entry.ino, cookie), 1);
             Ok(())
         })?;
         self.each::<Names>(|audit, (dir, name), link| {
-            let _: () = audit.confirm("names", (dir, name, link.ino, link.cookie), 1);
+            audit.confirm("names", (dir, name, link.ino, link.cookie), 1);
             Ok(())
         })?;
         self.each::<Orphans>(|audit, ino, ()| {
-            let _: () = audit.confirm("orphans", ino, 1);
+            audit.confirm("orphans", ino, 1);
             Ok(())
         })?;
         self.each::<Symlinks>(|audit, ino, _| {
-            let _: () = audit.confirm("symbolic links", ino, 1);
+            audit.confirm("symbolic links", ino, 1);
             Ok(())
         })?;
         self.each::<Xattrs>(|audit, (ino, _), _| {
             let owned = audit.store.get::<Inodes>(&ino)?.is_some();
-            let _: () = audit.require(owned, || format!("inode {ino} is gone, but has attributes"));
+            audit.require(owned, || format!("inode {ino} is gone, but has attributes"));
             Ok(())
         })
     }

@@ -174,7 +174,8 @@ impl Upkeep {
     /// short, so beside one it is made only now and then.
     fn settle(&self, turn: &Turn<'_>, progress: &mut Progress) -> Result<()> {
         let (pool, second) = (self.pool(), Duration::from_secs(1));
-        if pool.quiet_for() > second / 5
+        if pool.can_commit_cheaply()
+            || pool.quiet_for() > second / 5
             || progress
                 .last_commit
                 .is_none_or(|last| last.elapsed() > second)

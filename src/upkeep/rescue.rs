@@ -33,7 +33,8 @@ pub fn rescue(pool: &Pool, turn: &Turn<'_>, order: &Order) -> Result<bool> {
     // it up would retire a replaced disk that may be the way to get it back.
     let members: Members = order.stripe.members.iter().copied().collect();
     let awaited = (members & pool.view(|state| Ok(state.roster.voters()))?) - readable;
-    if !awaited.is_empty() && (members & readable).len() < order.stripe.code.k() {
+    let too_few = (members & readable).len() < order.stripe.code.k();
+    if !awaited.is_empty() && too_few {
         return Ok(false);
     }
     pool.commit(Flush::Changes)?;
@@ -58,7 +59,7 @@ pub fn rescue(pool: &Pool, turn: &Turn<'_>, order: &Order) -> Result<bool> {
     let (mut group, mut room, mut saved) = (Vec::new(), capacity, true);
     let mut save = |group: Vec<Span>| match pool.relocate(turn, group) {
         Err(Error::NoSpace) => {
-            let _: () = saved = false;
+            saved = false;
             Ok(())
         }
         result => result.map(drop),
@@ -82,7 +83,9 @@ pub fn rescue(pool: &Pool, turn: &Turn<'_>, order: &Order) -> Result<bool> {
         .iter()
         .filter(|(index, _)| leaving.contains(order.stripe.members[*index]));
     let heirs: Members = from_leaving.map(|&(_, target)| target).collect();
+    // If only absent disks make it lost, their return heals it, so they are kept.
     if heirs.is_empty()
+        || too_few
         || pool.disks.readable() != readable
         || !(saved || (leaving & readable).is_empty())
     {

@@ -73,7 +73,7 @@ fn listings(pool: &Pool, directory: &str) -> Result<Vec<(Members, Vec<String>)>>
         .iter()
         .fold(Members::NONE, |all, (member, _)| all | *member);
     pool.change(|state| {
-        let _: () = state.sweeping = state.sweeping & answered;
+        state.sweeping = state.sweeping & answered;
         Ok(())
     })?;
     Ok(found)
@@ -99,7 +99,7 @@ impl Sweep {
         }
         if self.directories.is_empty() {
             pool.change(|state| {
-                let _: () = state.unswept = state.unswept - std::mem::take(&mut state.sweeping);
+                state.unswept = state.unswept - std::mem::take(&mut state.sweeping);
                 Ok(())
             })?;
         }
@@ -108,7 +108,7 @@ impl Sweep {
 
     fn begin(pool: &Pool) -> Result<BTreeMap<String, Vec<StripeId>>> {
         pool.change(|state| {
-            let _: () = state.sweeping = state.unswept & sweepable(pool);
+            state.sweeping = state.unswept & sweepable(pool);
             Ok(())
         })?;
         let mut directories = BTreeMap::<_, Vec<_>>::new();

@@ -43,9 +43,10 @@ fn a_file_overwritten_ten_times_settles_near_its_size() {
     println!(
         "times n/k: all {all:.3}, blocks {blocks:.3}, pages {pages:.3}, peak {peak:.2}, written per byte {sent:.2}"
     );
-    assert!(all < 1.3);
-    // With no cleaning beside the writer, hardly a stripe would have died.
-    assert!(peak < 4.0);
+    // Metadata and the reserve weigh more beside a small file.
+    assert!(blocks < 1.15 && all < scaled(1.5, 1.3));
+    // With no cleaning beside the writer it would be 11. How far below depends on the load.
+    assert!(peak < 9.0);
     pool.remount();
     assert!(fs::read(pool.path("file")).unwrap() == model);
     audit(&pool);
