@@ -17,7 +17,6 @@ pub struct Args {
     #[command(flatten)]
     wait: progress::Wait,
     /// Where the pool is mounted
-    /// Where the pool is mounted
     mountpoint: PathBuf,
     /// A directory on the new disk
     newdir: PathBuf,

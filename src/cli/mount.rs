@@ -45,7 +45,6 @@ pub struct Args {
     #[arg(value_name = "DIR", required = true)]
     dirs: Vec<PathBuf>,
     /// An existing directory outside the disks
-    /// An existing directory, outside the disks
     mountpoint: PathBuf,
 }
 

@@ -16,7 +16,6 @@ pub struct Args {
     #[command(flatten)]
     wait: progress::Wait,
     /// Where the pool is mounted
-    /// Where the pool is mounted
     mountpoint: PathBuf,
     /// The slot or the path of the disk; it may be dead
     old: OsString,

@@ -20,7 +20,6 @@ pub struct Args {
     #[command(flatten)]
     wait: progress::Wait,
     /// Where the pool is mounted
-    /// Where the pool is mounted
     mountpoint: PathBuf,
     /// The slot or the path of the disk to replace
     old: OsString,

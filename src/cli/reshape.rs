@@ -28,7 +28,6 @@ pub struct Args {
     #[command(flatten)]
     wait: progress::Wait,
     /// Where the pool is mounted
-    /// Where the pool is mounted
     mountpoint: PathBuf,
 }
 

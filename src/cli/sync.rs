@@ -14,7 +14,6 @@ use crate::control::protocol::Request;
 )]
 pub struct Args {
     /// Where the pool is mounted
-    /// Where the pool is mounted
     mountpoint: PathBuf,
 }
 

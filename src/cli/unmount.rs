@@ -24,7 +24,6 @@ const LINGER: Timespec = Timespec {
 #[command(after_help = "Example:\n  regenfs unmount /mnt/pool")]
 pub struct Args {
     /// Where the pool is mounted
-    /// Where the pool is mounted
     mountpoint: PathBuf,
 }
 
@@ -49,6 +48,17 @@ fn lives_on(mount: &Mount, daemon: &mut Client) -> Result<bool> {
     }
 }
 
+/// A program that has just ended, or has forked, may hold the mount a moment longer.
+fn detach_patiently(mount: &Mount) -> Result<()> {
+    for _ in 0..10 {
+        if mount.detach(false).is_ok() {
+            return Ok(());
+        }
+        std::thread::sleep(Duration::from_millis(100));
+    }
+    mount.detach(false)
+}
+
 pub fn run(args: Args) -> Result<()> {
     let mount = Mount::require(&args.mountpoint)?;
     let Some(mut daemon) = Client::of_mount(&mount)? else {
@@ -62,7 +72,7 @@ pub fn run(args: Args) -> Result<()> {
     daemon.ask::<()>(&Request::AwaitExit)?;
     let mut second_line = Client::serving(&mount)?;
     mount.write_back();
-    mount.detach(false)?;
+    detach_patiently(&mount)?;
     if lives_on(&mount, &mut second_line)? {
         eprintln!(
             "warning: everything is saved, but process {} still serves the pool to a bind mount or a container",

@@ -47,11 +47,15 @@ for state; do
     touch "$pool/file"
     keep_uncached "$pool/file" &
     began=$SECONDS
-    fsx -f "$scratch/fsx.toml" -N "${OPERATIONS:-10000}" -S "${SEED:-1}" -P "$scratch" "$pool/file" > "$scratch/out" 2>&1 || {
-        head -n 20 "$scratch/out" >&2
-        tail -n 40 "$scratch/out" >&2
-        fail "fsx failed on the $state pool with SEED=${SEED:-1}"
-    }
+    # fsx 0.3.2 leaks a mapping for each mapped read, and Linux allows about 65,000.
+    # So a long run is several, one after another on the same mount.
+    for ((left = ${OPERATIONS:-10000}, seed = ${SEED:-1}; left > 0; left -= 10000, seed++)); do
+        fsx -f "$scratch/fsx.toml" -N $((left < 10000 ? left : 10000)) -S "$seed" -P "$scratch" "$pool/file" > "$scratch/out" 2>&1 || {
+            head -n 20 "$scratch/out" >&2
+            tail -n 40 "$scratch/out" >&2
+            fail "fsx failed on the $state pool with SEED=$seed"
+        }
+    done
     touch "$scratch/done"
     wait $!
     cp "$pool/file" "$scratch/last"

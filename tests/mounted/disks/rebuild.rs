@@ -182,19 +182,27 @@ fn stranded_rebuild() -> (Pool, Album, FaultyDisk) {
 }
 
 #[test]
-fn a_rebuild_gives_files_up_once_every_absent_disk_is_replaced() {
+fn with_every_absent_disk_replaced_a_rebuild_ends_once_the_lost_files_are_deleted() {
     let (pool, album, _new) = stranded_rebuild();
     pool.replace(1, &["--no-wait"]).ok();
     let printed = pool.replace(2, &[]).exits(1);
     assert_says(&printed, "Restore from a backup");
-    assert_eq!(pool.status()["leaving"], serde_json::json!([]));
+    // Until then, the return of an old disk would still save them.
+    assert_ne!(pool.status()["leaving"], serde_json::json!([]));
     for (name, bytes) in &album.files {
         let path = pool.path(name);
         match fs::read(&path) {
             Ok(read) => assert!(read == *bytes),
-            Err(_) => assert_says(&printed, &format!("  {}\n", path.display())),
+            Err(_) => {
+                assert_says(&printed, &format!("  {}\n", path.display()));
+                fs::remove_file(path).unwrap();
+            }
         }
     }
+    pool.wait_until_healthy();
+    eventually("the old disks have left", || {
+        pool.status()["leaving"] == serde_json::json!([])
+    });
 }
 
 #[test]
