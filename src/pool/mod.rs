@@ -106,6 +106,9 @@ pub struct Pool {
     pub mirror: Arc<Mirror>,
     options: Options,
     claim: Arc<admit::Claim>,
+    /// Held while waiting for `upkeep`, so that a job taking step after step cannot
+    /// keep it from a command.
+    turnstile: Mutex<()>,
     /// Held by whatever writes or unlinks block files, other than a seal.
     upkeep: Mutex<()>,
     lookout: Mutex<lookout::Lookout>,
@@ -148,6 +151,7 @@ impl Pool {
 
     /// Waits for the right to write and unlink block files.
     pub fn turn(&self) -> Turn<'_> {
+        let _next = self.turnstile.lock();
         Turn {
             _guard: self.upkeep.lock(),
         }

@@ -170,6 +170,7 @@ impl Pool {
             state: Mutex::new(state),
             drives: Mutex::new(drives),
             progress: Condvar::new(),
+            turnstile: Default::default(),
             upkeep: Default::default(),
             lookout: Default::default(),
             clock: Default::default(),

@@ -14,6 +14,8 @@ cat > "$scratch/fsx.toml" << END
 flen = ${FILE_SIZE:-262144}
 
 [opsize]
+# An empty fallocate fails on any filesystem, and fsx would stop at that.
+min = 1
 max = $((${FILE_SIZE:-262144} / 16))
 
 [weights]
