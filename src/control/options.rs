@@ -7,10 +7,8 @@ use anyhow::{Context, Result, bail};
 use fuser::{Config, MountOption, SessionACL};
 
 use super::mounts::SUBTYPE;
+use crate::fuse::THREADS;
 use crate::text;
-
-/// Requests may wait for a disk, so there are more threads than cores.
-const THREADS: usize = 12;
 
 /// Options that always hold, that make no difference, or that are meant for whoever reads fstab.
 #[rustfmt::skip]

@@ -2,6 +2,7 @@
 
 mod caches;
 mod convert;
+mod crew;
 mod reply;
 mod requests;
 
@@ -12,12 +13,14 @@ use std::sync::Arc;
 use fuser::{Config, InitFlags, KernelConfig, Session};
 
 use self::caches::{Caches, Connection};
+use self::crew::Crew;
+pub use self::crew::THREADS;
 use crate::fs::Fs;
 
 pub const MAX_REQUEST: u32 = 1 << 20;
 
 pub struct Adapter {
-    fs: Arc<Fs>,
+    crew: Crew,
     caches: Arc<Caches>,
     /// What the kernel offers.
     kernel: InitFlags,
@@ -31,7 +34,7 @@ pub fn mount(
 ) -> io::Result<(Session<Adapter>, Connection)> {
     let caches = Caches::new(fs.clone());
     let adapter = Adapter {
-        fs,
+        crew: Crew::new(fs),
         caches: caches.clone(),
         kernel: InitFlags::empty(),
     };

@@ -33,7 +33,8 @@ impl Adapter {
     ) {
         reply::entry(
             reply,
-            self.fs
+            self.crew
+                .serve(request)
                 .make(caller(request), parent.0, Some(name.as_bytes()), node),
         );
     }
@@ -53,7 +54,7 @@ impl Filesystem for Adapter {
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         // Inode 0 lets the kernel remember that a name does not exist.
         let absent = Attr {
             ino: 0,
@@ -61,31 +62,32 @@ impl Filesystem for Adapter {
         };
         reply::entry(
             reply,
-            self.fs
+            self.crew
+                .serve(request)
                 .lookup(parent.0, name.as_bytes())
                 .map(|found| found.unwrap_or(absent)),
         );
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        self.fs.forget(ino.0, count);
+        self.crew.aside().forget(ino.0, count);
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        reply::attr(reply, self.fs.getattr(ino.0));
+    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        reply::attr(reply, self.crew.serve(request).getattr(ino.0));
     }
 
     /// The only way to tell a file's birth time.
     fn statx(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: Option<FileHandle>,
         _: u32,
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        reply::statx(reply, self.fs.getattr(ino.0));
+        reply::statx(reply, self.crew.serve(request).getattr(ino.0));
     }
 
     fn setattr(
@@ -118,11 +120,16 @@ impl Filesystem for Adapter {
         };
         // A request to change nothing is how the kernel asks for this before a write.
         changes.drop_privileges = kill_suid_gid || changes == Changes::default();
-        reply::attr(reply, self.fs.setattr(caller(request), ino.0, changes));
+        reply::attr(
+            reply,
+            self.crew
+                .serve(request)
+                .setattr(caller(request), ino.0, changes),
+        );
     }
 
-    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        reply::data(reply, self.fs.readlink(ino.0));
+    fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
+        reply::data(reply, self.crew.serve(request).readlink(ino.0));
     }
 
     fn mknod(
@@ -216,7 +223,7 @@ impl Filesystem for Adapter {
         _: Owner,
         reply: ReplyCreate,
     ) {
-        match self.fs.make(
+        match self.crew.serve(request).make(
             caller(request),
             parent.0,
             None,
@@ -237,21 +244,43 @@ impl Filesystem for Adapter {
         }
     }
 
-    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        reply::entry(reply, self.fs.link(ino.0, parent.0, name.as_bytes()));
+    fn link(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        parent: INodeNo,
+        name: &OsStr,
+        reply: ReplyEntry,
+    ) {
+        reply::entry(
+            reply,
+            self.crew
+                .serve(request)
+                .link(ino.0, parent.0, name.as_bytes()),
+        );
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply::empty(reply, self.fs.remove(parent.0, name.as_bytes(), false));
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        reply::empty(
+            reply,
+            self.crew
+                .serve(request)
+                .remove(parent.0, name.as_bytes(), false),
+        );
     }
 
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply::empty(reply, self.fs.remove(parent.0, name.as_bytes(), true));
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        reply::empty(
+            reply,
+            self.crew
+                .serve(request)
+                .remove(parent.0, name.as_bytes(), true),
+        );
     }
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         from_dir: INodeNo,
         from: &OsStr,
         to_dir: INodeNo,
@@ -260,9 +289,9 @@ impl Filesystem for Adapter {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let fs = self.crew.serve(request);
         let names = [(from_dir.0, from.as_bytes()), (to_dir.0, to.as_bytes())];
-        let renamed =
-            convert::rename(flags).and_then(|how| self.fs.rename(names[0], names[1], how));
+        let renamed = convert::rename(flags).and_then(|how| fs.rename(names[0], names[1], how));
         if renamed.is_ok() && from_dir != to_dir {
             names
                 .into_iter()
@@ -293,7 +322,7 @@ impl Filesystem for Adapter {
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -302,7 +331,10 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        reply::data(reply, self.fs.read(ino.0, offset, size as usize));
+        reply::data(
+            reply,
+            self.crew.serve(request).read(ino.0, offset, size as usize),
+        );
     }
 
     fn write(
@@ -320,27 +352,31 @@ impl Filesystem for Adapter {
         let unprivileged = how
             .contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
             .then(|| caller(request));
-        match self.fs.write(ino.0, offset, data, unprivileged) {
+        match self
+            .crew
+            .serve(request)
+            .write(ino.0, offset, data, unprivileged)
+        {
             Ok(()) => reply.written(data.len() as u32),
             Err(error) => reply.error(errno(error)),
         }
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        reply::empty(reply, self.fs.fsync());
+    fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        reply::empty(reply, self.crew.serve(request).fsync());
     }
 
-    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        reply::empty(reply, self.fs.fsync());
+    fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        reply::empty(reply, self.crew.serve(request).fsync());
     }
 
-    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        reply::empty(reply, self.fs.fsync());
+    fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
+        reply::empty(reply, self.crew.serve(request).fsync());
     }
 
     fn readdir(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         after: u64,
@@ -354,7 +390,7 @@ impl Filesystem for Adapter {
                 OsStr::from_bytes(name),
             )
         };
-        match self.fs.list(ino.0, after, false, add) {
+        match self.crew.serve(request).list(ino.0, after, false, add) {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(errno(error)),
         }
@@ -362,7 +398,7 @@ impl Filesystem for Adapter {
 
     fn readdirplus(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         after: u64,
@@ -378,14 +414,14 @@ impl Filesystem for Adapter {
                 generation(attr),
             )
         };
-        match self.fs.list(ino.0, after, true, add) {
+        match self.crew.serve(request).list(ino.0, after, true, add) {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(errno(error)),
         }
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        reply::statfs(reply, self.fs.usage());
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+        reply::statfs(reply, self.crew.serve(request).usage());
     }
 
     fn setxattr(
@@ -398,15 +434,24 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let set = |how| {
-            self.fs
-                .set_xattr(caller(request), ino.0, name.as_bytes(), value, how)
-        };
+        let fs = self.crew.serve(request);
+        let set = |how| fs.set_xattr(caller(request), ino.0, name.as_bytes(), value, how);
         reply::empty(reply, convert::set_xattr(flags).and_then(set));
     }
 
-    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
-        reply::xattr(reply, size, self.fs.get_xattr(ino.0, name.as_bytes()));
+    fn getxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        size: u32,
+        reply: ReplyXattr,
+    ) {
+        reply::xattr(
+            reply,
+            size,
+            self.crew.serve(request).get_xattr(ino.0, name.as_bytes()),
+        );
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
@@ -419,12 +464,20 @@ impl Filesystem for Adapter {
         reply::xattr(
             reply,
             size,
-            self.fs.list_xattrs(caller(request), ino.0).map(join),
+            self.crew
+                .serve(request)
+                .list_xattrs(caller(request), ino.0)
+                .map(join),
         );
     }
 
-    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply::empty(reply, self.fs.remove_xattr(ino.0, name.as_bytes()));
+    fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        reply::empty(
+            reply,
+            self.crew
+                .serve(request)
+                .remove_xattr(ino.0, name.as_bytes()),
+        );
     }
 
     /// Every `isatty` comes here, and fuser's own refusal would log each.
@@ -444,7 +497,7 @@ impl Filesystem for Adapter {
 
     fn fallocate(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -452,8 +505,9 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
+        let fs = self.crew.serve(request);
         let range = offset..offset.saturating_add(length);
-        let allocate = |how| self.fs.allocate(ino.0, range, how);
+        let allocate = |how| fs.allocate(ino.0, range, how);
         reply::empty(reply, convert::allocate(mode).and_then(allocate));
     }
 
