@@ -13,7 +13,8 @@ use parking_lot::Mutex;
 pub const PAGE: usize = 4096;
 
 const LARGE: usize = 64 << 10;
-const SPARE_BYTES: usize = 96 << 20;
+/// Enough for the stripes that a writer keeps in flight, so that an `fsync` costs no fresh memory.
+const SPARE_BYTES: usize = 192 << 20;
 
 static SPARE: Mutex<Vec<MmapMut>> = Mutex::new(Vec::new());
 
@@ -29,7 +30,16 @@ pub struct Buf {
 
 impl Buf {
     pub fn new(len: usize) -> Buf {
-        let mapped = if len >= LARGE { map(len) } else { None };
+        Buf::recycled(len, false)
+    }
+
+    /// A buffer that is soon dropped, and so may take up a spare one of any greater size.
+    pub fn brief(len: usize) -> Buf {
+        Buf::recycled(len, true)
+    }
+
+    fn recycled(len: usize, or_larger: bool) -> Buf {
+        let mapped = (len >= LARGE).then(|| map(len, or_larger)).flatten();
         let memory = mapped.map(Memory::Mapped).unwrap_or_else(|| {
             let bytes = vec![0; len + PAGE];
             let start = bytes.as_ptr().addr().wrapping_neg() % PAGE;
@@ -65,10 +75,12 @@ pub fn trim() {
     drop(spare);
 }
 
-fn map(len: usize) -> Option<MmapMut> {
+fn map(len: usize, or_larger: bool) -> Option<MmapMut> {
     let size = len.next_multiple_of(len.next_power_of_two() / 8);
     let mut spare = SPARE.lock();
-    if let Some(found) = spare.iter().rposition(|map| map.len() == size) {
+    let fits = |&at: &usize| spare[at].len() == size || (or_larger && spare[at].len() > size);
+    let newest_first = (0..spare.len()).rev();
+    if let Some(found) = newest_first.filter(fits).min_by_key(|&at| spare[at].len()) {
         return Some(spare.remove(found));
     }
     drop(spare);

@@ -209,6 +209,7 @@ impl Pool {
                     return Ok(());
                 }
                 *waited = true;
+                self.to_seal.notify_all();
                 failure = self.help_seal(state).err();
             } else {
                 return Ok(());

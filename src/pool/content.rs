@@ -13,6 +13,7 @@ use crate::meta::tables::{Inode, Inodes, Orphans};
 const MAX_FILE_SIZE: u64 = i64::MAX as u64;
 /// Closed stripes may hold this much before writers wait.
 const BACKLOG: usize = 64 << 20;
+const LARGE_WRITE: usize = 64 << 10;
 /// Extents that one operation removes. More would hold the lock too long.
 const BATCH: usize = if cfg!(test) { 64 } else { 1024 };
 
@@ -56,6 +57,7 @@ impl Pool {
             return Ok(());
         }
         self.limit_overlay()?;
+        let _place = (data.len() >= LARGE_WRITE).then(|| self.line.lock());
         let mut state = self.lock()?;
         if state.intake.is_empty() {
             // The disks may have changed since the last write, and are looked at first.
@@ -71,7 +73,7 @@ impl Pool {
                 || (state.intake.bytes() + data.len() > RESERVED_STRIPES * capacity
                     && !state.intake.closed.is_empty())
             {
-                self.help_seal(&mut state)?;
+                self.await_seal(&mut state)?;
             } else if state.credit < data.len() as u64 {
                 drop(state);
                 self.find_room(data.len() as u64)?;
@@ -96,7 +98,7 @@ impl Pool {
             })
         });
         if state.intake.closed.len() > closed {
-            self.progress.notify_all();
+            self.to_seal.notify_all();
         }
         result
     }

@@ -30,6 +30,8 @@ pub struct Intake {
     owner: Option<Ino>,
     /// A commit is waiting for seals, so writers wait for it.
     pub draining: bool,
+    /// How many threads seal in the background.
+    pub sealers: usize,
 }
 
 struct Open {
@@ -141,18 +143,22 @@ impl State {
         if self.intake.run(ino).is_some_and(ends) {
             self.flush_run(ino)?;
         }
-        if self.intake.run_bytes() > RUN_BUDGET.min(self.stripe_capacity())
+        // Runs that would fill the open stripe do so at once, or the disks would stand idle.
+        while self.intake.run_bytes() > RUN_BUDGET.min(self.room_in_open())
             || self.intake.runs.len() > RUNS
         {
-            let largest = self
-                .intake
-                .runs
-                .iter()
+            let runs = self.intake.runs.iter();
+            let (&largest, _) = runs
                 .max_by_key(|(_, run)| run.len())
-                .map(|(&ino, _)| ino);
-            largest.map(|ino| self.flush_run(ino)).transpose()?;
+                .expect("there are runs");
+            self.flush_run(largest)?;
         }
         Ok(())
+    }
+
+    fn room_in_open(&self) -> usize {
+        let open = self.intake.open.as_ref();
+        open.map_or(self.stripe_capacity(), |open| open.buf.len() - open.len)
     }
 
     /// Takes the bytes of a write, after [`make_way`](Self::make_way).
@@ -204,10 +210,11 @@ impl State {
     fn append(&mut self, ino: Ino, mut offset: u64, mut data: &[u8]) -> Result<()> {
         while !data.is_empty() {
             self.drop_dead_open()?;
-            let (stripe, at, room) = match &self.intake.open {
-                Some(open) => (open.id, open.len, open.buf.len() - open.len),
-                None => (self.new_stripe_id()?, 0, self.stripe_capacity()),
+            let (stripe, at) = match &self.intake.open {
+                Some(open) => (open.id, open.len),
+                None => (self.new_stripe_id()?, 0),
             };
+            let room = self.room_in_open();
             let part;
             (part, data) = data.split_at(room.min(data.len()));
             let extent = Extent {

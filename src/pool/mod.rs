@@ -1,6 +1,6 @@
 //! An open pool: its members, its tables, and the way from a write to a commit.
 //!
-//! Locks are taken in the order of [`Pool`]'s fields: `upkeep`, `lookout`,
+//! Locks are taken in the order of [`Pool`]'s fields: `line`, `upkeep`, `lookout`,
 //! `log`, `state`. Only `state` is on the path of ordinary requests.
 
 mod admit;
@@ -32,7 +32,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use parking_lot::{Condvar, FairMutex, Mutex, MutexGuard};
 
 pub use cleaner::Thrift;
 pub use commit::Flush;
@@ -106,6 +106,8 @@ pub struct Pool {
     pub mirror: Arc<Mirror>,
     options: Options,
     claim: Arc<admit::Claim>,
+    /// Large writes wait here, so that streams share the disks evenly.
+    line: FairMutex<()>,
     /// Held while waiting for `upkeep`, so that a job taking step after step cannot
     /// keep it from a command.
     turnstile: Mutex<()>,
@@ -114,8 +116,10 @@ pub struct Pool {
     lookout: Mutex<lookout::Lookout>,
     log: Mutex<commit::Log>,
     state: Mutex<State>,
-    /// With `state`: a stripe was closed or sealed, or a commit lets writers go on.
+    /// With `state`: a seal ended, or a commit lets writers go on.
     progress: Condvar,
+    /// With `state`: a stripe was closed.
+    to_seal: Condvar,
     /// The directories that the user named.
     drives: Mutex<Vec<Arc<Drive>>>,
     prefetcher: prefetch::Prefetcher,

@@ -170,6 +170,8 @@ impl Pool {
             state: Mutex::new(state),
             drives: Mutex::new(drives),
             progress: Condvar::new(),
+            line: Default::default(),
+            to_seal: Default::default(),
             turnstile: Default::default(),
             upkeep: Default::default(),
             lookout: Default::default(),

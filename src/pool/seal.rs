@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use parking_lot::MutexGuard;
 
-use super::intake::Phase;
+use super::intake::{Closed, Phase};
 use super::{Pool, State};
 use crate::buf::Buf;
 use crate::error::{Error, Result};
@@ -85,9 +85,22 @@ impl Pool {
         }
     }
 
+    /// Waits until any one closed stripe is gone, or for other news. A writer that sealed
+    /// the newest itself would sit out all the older ones too, and let the disks run dry.
+    pub(super) fn await_seal(&self, state: &mut MutexGuard<'_, State>) -> Result<()> {
+        let parked = |closed: &Closed| closed.phase == Phase::Parked;
+        if state.intake.sealers == 0 || state.intake.closed.values().any(parked) {
+            return self.help_seal(state);
+        }
+        self.to_seal.notify_all();
+        self.progress.wait(state);
+        state.store.revive()
+    }
+
     /// The work of a background thread: seals stripes as they close.
     pub(super) fn run_sealer(&self) {
         let mut state = self.state.lock();
+        state.intake.sealers += 1;
         while !self.is_stopping() {
             let waiting = state
                 .intake
@@ -100,9 +113,11 @@ impl Pool {
                         log::warn!("stripe {id} stays in memory: {error}");
                     }
                 }
-                None => self.progress.wait(&mut state),
+                None => self.to_seal.wait(&mut state),
             }
         }
+        state.intake.sealers -= 1;
+        self.progress.notify_all();
     }
 
     fn seal(&self, state: &mut MutexGuard<'_, State>, id: StripeId) -> Result<()> {

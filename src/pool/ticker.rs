@@ -6,11 +6,11 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::thread::{JoinHandle, sleep};
 use std::time::{Duration, Instant};
 
+use super::space::RESERVED_STRIPES;
 use super::{Flush, Pool, Turn};
 use crate::disk::Batch;
 use crate::error::Result;
 
-const SEALERS: usize = 2;
 const TICK: Duration = Duration::from_millis(100);
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 const COMMIT_AFTER: Duration = Duration::from_secs(4);
@@ -74,7 +74,7 @@ impl Pool {
             let pool = self.clone();
             crate::spawn(name, move || work(&pool))
         };
-        let sealers = (0..SEALERS).map(|_| start("seal", Pool::run_sealer));
+        let sealers = (0..RESERVED_STRIPES).map(|_| start("seal", Pool::run_sealer));
         sealers
             .chain([
                 start("commit", Pool::run_committer),
@@ -87,7 +87,7 @@ impl Pool {
     pub fn stop(&self) {
         let _state = self.state.lock();
         self.stopping.store(true, SeqCst);
-        self.progress.notify_all();
+        self.to_seal.notify_all();
     }
 
     /// Seals and commits everything, frees what can be freed, and closes all descriptors.

@@ -15,7 +15,7 @@ use crate::ids::Members;
 /// one or two parts: in some codes, data ends in the middle of a block.
 pub fn encode(stripe: &Stripe, data: &Bytes) -> Vec<Vec<Bytes>> {
     let (sub_len, block_len) = (stripe.sub_len(), stripe.block_len());
-    let mut parity = Buf::new(stripe.code.n() * block_len - data.len());
+    let mut parity = Buf::brief(stripe.code.n() * block_len - data.len());
     let inputs: Vec<&[u8]> = data.chunks(sub_len).collect();
     let mut outputs: Vec<&mut [u8]> = parity.chunks_mut(sub_len).collect();
     stripe
