@@ -229,6 +229,13 @@ mod past_failures {
     }
 
     #[test]
+    fn a_replaced_disk_is_kept_while_another_is_only_owed_its_block() {
+        let owed = [Suffer(Restore(0)), Look];
+        let stuck = [Replace(1), Suffer(Unplug(1)), Look, Work(20), Heal];
+        play_reckless(&[&[Suffer(Unplug(0))], &FILLED, &owed, &stuck]);
+    }
+
+    #[test]
     fn lost_disks_are_not_reported_as_full_ones() {
         let gone = [0, 1, 2].map(|disk| Suffer(Unplug(disk)));
         play_reckless(&[&[SyncPool], &gone, &[Do(Append(0, 70_000)), Heal]]);

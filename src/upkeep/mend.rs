@@ -90,8 +90,8 @@ impl Order {
         }))
     }
 
-    /// Points the stripe at the targets in `arrived`. With `owed`, they have no file yet.
-    pub fn apply(&self, placement: &mut Placement, arrived: Members, owed: bool) {
+    /// Points the stripe at the targets in `arrived`.
+    fn apply(&self, placement: &mut Placement, arrived: Members) {
         for &(index, target) in self
             .moves
             .iter()
@@ -99,9 +99,6 @@ impl Order {
         {
             placement.owed.remove(placement.members[index]);
             placement.members[index] = target;
-            if owed {
-                placement.owed.insert(target);
-            }
         }
     }
 
@@ -167,7 +164,7 @@ impl Order {
                 leaving.contains(self.stripe.members[index]) && durable.contains(to)
             });
             state.edit_placement(id, |placement| {
-                self.apply(placement, durable, false);
+                self.apply(placement, durable);
                 placement.lost &= !self.lost;
             })?;
             // In case the stripe has died meanwhile.
@@ -243,7 +240,10 @@ pub fn mend_each<'a>(
         progressed |= match order.start(pool) {
             Ok(started) => order.finish(pool, started)?,
             Err(_) if order.copy_what_reads(pool)? => true,
-            Err(_) if pool.disks.readable() == readable => rescue::rescue(pool, turn, order)?,
+            Err(_) if pool.disks.readable() == readable => {
+                rescue::rescue(pool, turn, order)?;
+                false
+            }
             Err(_) => false,
         };
     }

@@ -16,6 +16,7 @@ mod scrub;
 mod sweep;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -50,6 +51,8 @@ pub struct Upkeep {
     fs: Arc<Fs>,
     progress: Mutex<Progress>,
     board: Mutex<jobs::Board>,
+    /// Stuck jobs are to try once more. Nothing else shows that read errors have ended.
+    retry: AtomicBool,
 }
 
 /// Where the jobs are. None of it needs to survive a restart.
@@ -71,6 +74,7 @@ impl Upkeep {
             fs,
             progress: Mutex::default(),
             board: Mutex::default(),
+            retry: AtomicBool::new(false),
         })
     }
 
@@ -147,6 +151,10 @@ impl Upkeep {
         }
 
         let turn = pool.turn();
+        if self.retry.swap(false, SeqCst) {
+            progress.rebuild.unstick();
+            progress.reshape.unstick();
+        }
         let worked = mend::heal(pool, &turn)?
             || progress.pages.heal(pool)?
             || progress.sweep.step(pool, &turn)?

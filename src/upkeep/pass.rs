@@ -66,6 +66,10 @@ impl Pass {
         self.cursor
     }
 
+    pub fn unstick(&mut self) {
+        (self.stuck, self.progressed) = (None, true);
+    }
+
     /// Moves on to `next`, or ends the pass. If it ended for lack of room, a rebalance may make some.
     pub fn advance(&mut self, pool: &Pool, next: Option<StripeId>, progressed: bool) -> Result<()> {
         (self.cursor, self.progressed) = (next, self.progressed || progressed);

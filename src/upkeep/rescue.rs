@@ -25,43 +25,35 @@ fn readable_parts(pool: &Pool, turn: &Turn<'_>, span: Span) -> Vec<Span> {
         .collect()
 }
 
-/// Marks a stripe as lost, and moves its readable bytes to safety. Then it lets
-/// go of leaving disks, so that a rebuild can end. Returns whether it did that.
-pub fn rescue(pool: &Pool, turn: &Turn<'_>, order: &Order) -> Result<bool> {
+/// Marks a stripe as lost, and moves its readable bytes to safety. The stripe goes on
+/// naming its disks, leaving ones too: any of them may yet give the block that heals it.
+pub fn rescue(pool: &Pool, turn: &Turn<'_>, order: &Order) -> Result<()> {
     let (id, readable) = (order.stripe.id, pool.disks.readable());
-    // While too many disks are away, nothing can be told about the stripe. Giving
-    // it up would retire a replaced disk that may be the way to get it back.
+    // While too many disks are away, nothing can be told about the stripe.
     let members: Members = order.stripe.members.iter().copied().collect();
     let awaited = (members & pool.view(|state| Ok(state.roster.voters()))?) - readable;
     let too_few = (members & readable).len() < order.stripe.code.k();
     if !awaited.is_empty() && too_few {
-        return Ok(false);
+        return Ok(());
     }
     pool.commit(Flush::Changes)?;
     let mut known = false;
-    let (spans, capacity, leaving) = pool.change(|state| {
+    let (spans, capacity) = pool.change(|state| {
         if !state.roster.can_commit_on(pool.disks.writable()) {
             return Err(Error::Unavailable("too many disks are away".to_owned()));
         }
         state.edit_placement(id, |placement| {
             known = std::mem::replace(&mut placement.lost, true)
         })?;
-        Ok((
-            state.spans_in(id, usize::MAX)?,
-            state.stripe_capacity(),
-            state.roster.leaving(),
-        ))
+        Ok((state.spans_in(id, usize::MAX)?, state.stripe_capacity()))
     })?;
     if !known {
         log::error!("stripe {id} is beyond repair; `regenfs scrub` lists the files that are hurt");
     }
 
-    let (mut group, mut room, mut saved) = (Vec::new(), capacity, true);
-    let mut save = |group: Vec<Span>| match pool.relocate(turn, group) {
-        Err(Error::NoSpace) => {
-            saved = false;
-            Ok(())
-        }
+    let (mut group, mut room) = (Vec::new(), capacity);
+    let save = |group: Vec<Span>| match pool.relocate(turn, group) {
+        Err(Error::NoSpace) => Ok(()),
         result => result.map(drop),
     };
     for mut part in spans
@@ -76,23 +68,7 @@ pub fn rescue(pool: &Pool, turn: &Turn<'_>, order: &Order) -> Result<bool> {
         room -= part.len();
         group.push(part);
     }
-    save(group)?;
-
-    let from_leaving = order
-        .moves
-        .iter()
-        .filter(|(index, _)| leaving.contains(order.stripe.members[*index]));
-    let heirs: Members = from_leaving.map(|&(_, target)| target).collect();
-    // If only absent disks make it lost, their return heals it, so they are kept.
-    if heirs.is_empty()
-        || too_few
-        || pool.disks.readable() != readable
-        || !(saved || (leaving & readable).is_empty())
-    {
-        return Ok(false);
-    }
-    pool.change(|state| state.edit_placement(id, |placement| order.apply(placement, heirs, true)))?;
-    Ok(true)
+    save(group)
 }
 
 /// The paths of the files that have bytes in lost stripes.

@@ -3,6 +3,7 @@
 //! In order: every block file, each disk's copy of the metadata, and the tables
 //! against each other.
 
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Instant;
 
 use bytes::Bytes;
@@ -30,10 +31,11 @@ pub struct Scrub {
 }
 
 impl Upkeep {
-    /// Starts a scrub, unless one is running.
+    /// Starts a scrub, unless one is running. Stuck jobs try again first.
     pub fn start_scrub(&self) -> Result<()> {
         // Disks that have lost their files join again first. If that fails, so does the change.
         let _ = self.pool().look_around(true);
+        self.retry.store(true, SeqCst);
         self.pool().change(|state| {
             state.store.edit::<Jobs, _>(&(), |jobs| {
                 if jobs.scrub_cursor.is_none() {
