@@ -8,7 +8,7 @@ use super::pass::{self, SCAN};
 use crate::error::Result;
 use crate::ids::StripeId;
 use crate::meta::tables::{Jobs, Placement};
-use crate::pool::{Pool, Rooms, State, Turn};
+use crate::pool::{Flush, Pool, Rooms, State, Turn};
 use crate::stripe::block;
 
 fn best_move(
@@ -59,7 +59,6 @@ pub fn step(pool: &Pool, turn: &Turn<'_>) -> Result<bool> {
         return Ok(false);
     };
     // Free space tells the truth only once the last step's sources are gone.
-    pool.commit(crate::pool::Flush::Changes)?;
     pool.collect_all(turn)?;
     let (orders, next) = pool.view(|state| {
         let (stripes, mut next) = pass::sealed_from(state, first, SCAN)?;
@@ -85,5 +84,7 @@ pub fn step(pool: &Pool, turn: &Turn<'_>) -> Result<bool> {
             });
         })
     })?;
-    Ok(true)
+    // Until then the durable tables name the sources, and another block of the
+    // same stripe that came to one of those disks would take that file's name.
+    pool.commit(Flush::Changes).map(|()| true)
 }
