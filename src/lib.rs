@@ -1,7 +1,7 @@
 //! regenfs pools disks into one filesystem that survives the loss of any r of them.
 //!
 //! The filesystem is used through the `regenfs` command. The library offers its
-//! erasure codes, in [`code`].
+//! erasure codes, in [`code`]. Items hidden from this documentation may change at any time.
 
 mod buf;
 #[doc(hidden)]

@@ -13,14 +13,14 @@ use crate::text;
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  regenfs create --parity 2 /mnt/disk{1..6}")]
 pub struct Args {
-    /// Disks that may be lost [default: half of them]
+    /// Disks that may be lost [default: half of them; with --data, the remaining disks]
     #[arg(long, value_name = "R")]
     parity: Option<usize>,
     /// Data blocks per stripe [default: the remaining disks]
     #[arg(long, value_name = "K")]
     data: Option<usize>,
     /// The erasure code; auto takes the cheapest rebuild
-    #[arg(long, default_value = "auto", value_parser = values::CODES)]
+    #[arg(long, default_value = values::AUTO, value_parser = values::codes())]
     code: String,
     /// Disks read to rebuild one, for the product-matrix and Beehive codes
     #[arg(long, value_name = "D")]
@@ -52,9 +52,7 @@ pub fn run(args: Args) -> Result<()> {
             .map_or(count / 2, |k| count.saturating_sub(k).max(1)),
     );
     let mut code = CodeRequest::new(args.data.unwrap_or(count.saturating_sub(r)), r);
-    code.kind = (args.code != "auto")
-        .then(|| args.code.parse())
-        .transpose()?;
+    code.kind = values::code(&args.code)?;
     (code.helpers, code.assignment) = (args.helpers, args.assignment.unwrap_or_default());
     let (uid, gid) = (
         rustix::process::geteuid().as_raw(),

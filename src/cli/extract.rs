@@ -5,10 +5,9 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail};
 
 use super::{Outcome, say};
-use crate::control::client::Client;
+use crate::control::found::Found;
 use crate::control::paths;
 use crate::fs::Fs;
-use crate::pool::{self, Options, Pool};
 use crate::{extract, text};
 
 #[derive(clap::Args)]
@@ -37,14 +36,13 @@ pub fn run(args: Args) -> Result<Outcome> {
     }) {
         bail!("{name} is not empty; give a new or empty directory");
     }
-    let drives: Vec<_> = dirs.into_iter().map(paths::drive).collect();
-    let id = pool::identify(&drives)?;
-    if Client::of_pool(id)?.is_some() {
+    let found = Found::in_dirs(dirs)?;
+    if found.daemon()?.is_some() {
         bail!(
             "the pool is mounted, and may change meanwhile; copy from the mount point, or unmount it first"
         );
     }
-    let pool = Pool::open(drives, id, Options::salvage())?;
+    let pool = found.salvage()?;
     pool.notes()
         .iter()
         .for_each(|note| eprintln!("warning: {note}"));

@@ -8,10 +8,9 @@ use anyhow::{Result, bail};
 use super::mount::Launch;
 use crate::control::client::Client;
 use crate::control::dirs::Dirs;
+use crate::control::found::Found;
 use crate::control::mounts::Mount;
 use crate::control::options::MountOptions;
-use crate::control::paths;
-use crate::pool;
 
 /// At boot, disks are often late.
 const DEFAULT_WAIT: &str = "wait=30";
@@ -51,9 +50,7 @@ fn is_mounted(dirs: &Dirs, mountpoint: &Path) -> Result<bool> {
     let Some(here) = here.transpose()?.flatten() else {
         return Ok(false);
     };
-    let dirs = dirs.list(mountpoint)?;
-    let drives: Vec<_> = dirs.into_iter().map(paths::drive).collect();
-    let daemon = Client::of_pool(pool::identify(&drives)?)?;
+    let daemon = Found::in_dirs(dirs.list(mountpoint)?)?.daemon()?;
     Ok(daemon.is_some_and(|daemon| daemon.pid == here.pid))
 }
 

@@ -33,7 +33,12 @@ use clap::{Parser, Subcommand};
 macro_rules! say {
     ($($line:tt)*) => {{
         use std::io::Write;
-        let _ = writeln!(std::io::stdout(), $($line)*);
+        if let Err(error) = writeln!(std::io::stdout(), $($line)*)
+            && error.kind() != std::io::ErrorKind::BrokenPipe
+        {
+            eprintln!("regenfs: cannot write the output: {error}");
+            std::process::exit(2);
+        }
     }};
 }
 use say;

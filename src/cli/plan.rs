@@ -5,6 +5,7 @@ use serde::Serialize;
 use super::say;
 use crate::code::model::System;
 use crate::code::survey::{Layout, survey};
+use crate::pool::MAX_DISKS;
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
@@ -53,6 +54,11 @@ struct Forecast {
 
 /// Prints the comparison. It reads and writes no disk.
 pub fn run(args: Args) -> anyhow::Result<()> {
+    anyhow::ensure!(
+        (3..=MAX_DISKS).contains(&args.disks),
+        "a pool has from 3 to {MAX_DISKS} disks, not {}",
+        args.disks
+    );
     let layouts = survey(args.disks, args.parity)?;
     let chosen = layouts.iter().find(|layout| layout.recommended);
     let chosen = chosen.expect("a survey recommends a layout");

@@ -92,20 +92,29 @@ fn list_lost(daemon: &mut Client, status: &Status) -> Result<bool> {
             text::count(lost.len(), "file")
         );
         lost.iter().for_each(|path| say!("  {path}"));
-        let away = |disk: &DiskStatus| matches!(disk.state, DiskState::Missing | DiskState::Hung);
-        if status.disks.iter().any(away) {
-            say!("But first try to bring back the disks that are away: they may hold those parts.");
+        let suspect = |disk: &DiskStatus| {
+            matches!(disk.state, DiskState::Missing | DiskState::Hung) || disk.read_errors > 0
+        };
+        if status.disks.iter().chain(&status.leaving).any(suspect) {
+            say!(
+                "But first try to bring back the disks that are away or fail their reads, and scrub: they may hold those parts."
+            );
         }
     }
     say!("{}", status.verdict());
     Ok(!lost.is_empty())
 }
 
-/// Prints how to mount the pool, now that its disks have changed.
+/// Prints how to mount the pool, now that its disks have changed, and any warnings.
 pub fn print_mount_line(daemon: &mut Client) -> Result<()> {
+    let status = status(daemon)?;
+    status
+        .warnings
+        .iter()
+        .for_each(|warning| eprintln!("warning: {warning}"));
     say!(
         "From now on, mount it with:\n  {}",
-        report::mount_line_of(&status(daemon)?)
+        report::mount_line_of(&status)
     );
     Ok(())
 }

@@ -7,6 +7,7 @@ use indicatif::HumanDuration;
 
 use crate::control::status::{DiskState, DiskStatus, PoolState, Status};
 use crate::meta::tables::Time;
+use crate::pool::READ_ONLY_BY_CHOICE;
 use crate::text::{self, shell_word, size};
 use crate::upkeep::Job;
 
@@ -61,6 +62,11 @@ fn next_step(status: &Status) -> Option<String> {
     Some(
         if status.mountpoint.is_none() && status.state != PoolState::Damaged {
             mount_line_of(status)
+        } else if status.mountpoint.is_none() && failed.is_some() {
+            "name or bring back the missing disks, or save what is left with: regenfs extract --to OUTDIR DIR...".to_owned()
+        } else if status.read_only.as_deref() == Some(READ_ONLY_BY_CHOICE) {
+            (status.state != PoolState::Healthy)
+                .then(|| "mount it without -o ro to repair it".to_owned())?
         } else if let Some(disk) = failed {
             let force = if status.read_only.is_some() {
                 " --force"
@@ -99,15 +105,16 @@ pub fn job(job: &Job) -> String {
     )
 }
 
-fn disk_line(disk: &DiskStatus, role: &str, paint: &impl Fn(&str, String) -> String) -> String {
+fn disk_line(disk: &DiskStatus, paint: &impl Fn(&str, String) -> String) -> String {
     let colour = match disk.state {
         DiskState::Ok => GREEN,
         DiskState::Behind | DiskState::Rebuilding => YELLOW,
         DiskState::Missing | DiskState::Hung | DiskState::ReadOnly => RED,
     };
     format!(
-        "{:>4}  {role:<7}  {}  {:>10}  {:>10}  {:>4}  {:>5}  {:>8}  {:>8}  {}{}",
+        "{:>4}  {:<7}  {}  {:>10}  {:>10}  {:>4}  {:>5}  {:>8}  {:>8}  {}{}",
         disk.slot,
+        disk.role,
         paint(colour, format!("{:<10}", disk.state.name())),
         size(disk.used_bytes),
         disk.free_bytes.map_or("-".to_owned(), size),
@@ -159,18 +166,8 @@ pub fn overview(status: &Status, colour: bool) -> String {
         "slot  role     state             used        free  read  write  checksum  repaired  path"
             .to_owned(),
     ];
-    lines.extend(
-        status
-            .disks
-            .iter()
-            .map(|disk| disk_line(disk, &disk.role, &paint)),
-    );
-    lines.extend(
-        status
-            .leaving
-            .iter()
-            .map(|disk| disk_line(disk, "leaving", &paint)),
-    );
+    let disks = status.disks.iter().chain(&status.leaving);
+    lines.extend(disks.map(|disk| disk_line(disk, &paint)));
     lines.push(String::new());
     lines.extend(
         status

@@ -20,7 +20,7 @@ pub struct Args {
     #[arg(long, value_name = "K")]
     data: Option<usize>,
     /// The erasure code [default: auto]
-    #[arg(long, value_parser = values::CODES)]
+    #[arg(long, value_parser = values::codes())]
     code: Option<String>,
     /// Allow less parity than now
     #[arg(long)]
@@ -50,7 +50,7 @@ pub fn run(
     let shape: String = daemon.ask(&Request::Reshape {
         data,
         parity,
-        code,
+        code: code.as_deref().map(values::code).transpose()?.flatten(),
         force,
     })?;
     say!("New stripes are {shape}.");

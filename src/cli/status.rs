@@ -6,12 +6,13 @@ use anyhow::Result;
 
 use super::{Outcome, prometheus, report, say};
 use crate::control::client::Client;
+use crate::control::found::Found;
 use crate::control::mounts::Mount;
 use crate::control::paths;
 use crate::control::protocol::Request;
 use crate::control::status::{PoolState, Status};
 use crate::fs::Fs;
-use crate::pool::{self, Options, Pool};
+use crate::text;
 use crate::upkeep::Upkeep;
 
 #[derive(clap::Args)]
@@ -37,16 +38,18 @@ fn find(paths: &[PathBuf]) -> Result<Status> {
     {
         return Client::serving(&mount)?.ask(&request);
     }
-    let drives: Vec<_> = paths::resolve_all(paths)?
-        .into_iter()
-        .map(paths::drive)
-        .collect();
-    let id = pool::identify(&drives)?;
+    let found = Found::in_dirs(paths::resolve_all(paths)?).map_err(|error| match paths {
+        [path] => error.context(format!(
+            "no pool is mounted at {}, nor is it a disk of one",
+            text::path(path)
+        )),
+        _ => error,
+    })?;
     // A daemon on its way out may not answer. The disks then do.
-    if let Some(Ok(status)) = Client::of_pool(id)?.map(|mut daemon| daemon.ask(&request)) {
+    if let Some(Ok(status)) = found.daemon()?.map(|mut daemon| daemon.ask(&request)) {
         return Ok(status);
     }
-    let pool = Pool::open(drives, id, Options::salvage())?;
+    let pool = found.salvage()?;
     let mut status = Status::of(&pool, &Upkeep::new(Fs::new(pool.clone())?), None)?;
     status
         .jobs

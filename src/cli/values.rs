@@ -3,21 +3,24 @@
 use std::ffi::OsStr;
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
+use clap::builder::PossibleValuesParser;
 
+use crate::code::CodeKind;
 use crate::control::paths;
 use crate::control::protocol::Old;
 
-pub const CODES: [&str; 8] = [
-    "auto",
-    "pm-rbt",
-    "pm-msr",
-    "rs",
-    "clay",
-    "butterfly",
-    "beehive",
-    "beehive-mds",
-];
+pub const AUTO: &str = "auto";
+
+/// What `--code` takes.
+pub fn codes() -> PossibleValuesParser {
+    PossibleValuesParser::new([AUTO].into_iter().chain(CodeKind::ALL.map(CodeKind::name)))
+}
+
+/// The code that was asked for by name, if any.
+pub fn code(typed: &str) -> Result<Option<CodeKind>> {
+    Ok((typed != AUTO).then(|| typed.parse()).transpose()?)
+}
 
 /// A size such as 65536, 64k, 8M or 8MiB. All units are binary.
 pub fn size(typed: &str) -> Result<u64, String> {
@@ -45,6 +48,9 @@ pub fn size(typed: &str) -> Result<u64, String> {
 /// A number is a slot. Anything else is a path.
 pub fn old_disk(typed: &OsStr) -> Result<Old> {
     match typed.to_str().and_then(|slot| slot.parse().ok()) {
+        Some(slot) if Path::new(typed).is_dir() => bail!(
+            "{slot} is both a slot and a directory here; write ./{slot} for the directory, or run this elsewhere for the slot"
+        ),
         Some(slot) => Ok(Old::Slot(slot)),
         None => Ok(Old::Path(
             paths::resolve_all(&[Path::new(typed).to_owned()])?

@@ -14,6 +14,7 @@ use super::shape::Shape;
 ///
 /// Parses from `sys`, `cyc`, `optimal` and `optimal:DELTA,P`.
 #[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
 pub enum Assignment {
     /// Every block helps the first α other blocks, so the data blocks come first.
     Sys,

@@ -11,6 +11,7 @@ use super::CodeError;
 // A variant's position is its tag on disk: append, never reorder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
 pub enum CodeKind {
     /// `rs`: Reed-Solomon. Any k and r; a repair reads k blocks.
     Rs,
@@ -40,7 +41,7 @@ impl CodeKind {
         Self::BeehiveMds,
     ];
 
-    fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Rs => "rs",
             Self::PmRbt => "pm-rbt",

@@ -42,7 +42,17 @@ impl Client {
 
     /// The daemon behind a mount, unless it has died.
     pub fn of_mount(mount: &Mount) -> Result<Option<Client>> {
-        Client::connect(Address::Device(mount.device), Some(mount.owner))
+        let connect = || Client::connect(Address::Device(mount.device), Some(mount.owner));
+        match connect()? {
+            // It may have begun to listen only just now.
+            None if mount.answers() => connect()?.map(Some).with_context(|| {
+                format!(
+                    "the daemon of {} runs in another network namespace; run this where the pool was mounted",
+                    text::path(&mount.path)
+                )
+            }),
+            daemon => Ok(daemon),
+        }
     }
 
     pub fn serving(mount: &Mount) -> Result<Client> {

@@ -20,6 +20,7 @@ use super::server::Server;
 use super::socket::Address;
 use super::status::PoolState;
 use super::{alert, paths};
+use crate::disk::label;
 use crate::fs::Fs;
 use crate::fuse::{self, MAX_REQUEST};
 use crate::ids::PoolId;
@@ -115,7 +116,21 @@ fn clear(mountpoint: &Path) -> Result<()> {
         }
         mount.detach(true)?;
     }
+    let is_member = |entry: std::fs::DirEntry| {
+        entry
+            .file_name()
+            .to_str()
+            .and_then(label::parse_root_name)
+            .is_some()
+    };
     match mountpoint.metadata() {
+        Ok(_)
+            if mountpoint
+                .read_dir()
+                .is_ok_and(|found| found.flatten().any(is_member)) =>
+        {
+            bail!("{name} is a disk of a pool; give the mount point last, after the disks")
+        }
         Ok(found) if found.is_dir() => Ok(()),
         Ok(_) => bail!("the mount point {name} is not a directory"),
         Err(error) => {

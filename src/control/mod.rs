@@ -4,6 +4,7 @@ mod alert;
 pub mod client;
 pub mod daemon;
 pub mod dirs;
+pub mod found;
 pub mod mounts;
 pub mod options;
 pub mod paths;

@@ -96,6 +96,11 @@ impl Mount {
             .find(|mount| mount.device == device))
     }
 
+    /// Whether a daemon serves it. To a user who may not enter, the kernel gives only zeros.
+    pub fn answers(&self) -> bool {
+        rustix::fs::statfs(&self.path).is_ok_and(|stats| stats.f_namelen > 0)
+    }
+
     /// Hands the daemon what the kernel still holds, such as pages changed through `mmap`.
     pub fn write_back(&self) {
         // Whoever may not open the mount has written nothing to it.

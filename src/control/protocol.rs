@@ -8,6 +8,7 @@ use std::io::{self, BufRead, Read, Write};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::code::CodeKind;
 use crate::ids::Ino;
 
 /// No request is longer.
@@ -42,7 +43,7 @@ pub enum Request {
     Reshape {
         data: Option<usize>,
         parity: Option<usize>,
-        code: Option<String>,
+        code: Option<CodeKind>,
         force: bool,
     },
     /// Answered with advice on shapes that the present disks allow.

@@ -13,7 +13,7 @@ use serde_json::{Value, to_value};
 use super::protocol::{self, Answer, Greeting, Old, Prospect, REQUEST_LIMIT, Range, Request};
 use super::status::Status;
 use super::{paths, socket};
-use crate::code::{Code, CodeRequest, CodeSpec};
+use crate::code::{Code, CodeKind, CodeRequest, CodeSpec};
 use crate::disk::Drive;
 use crate::fs::Fs;
 use crate::ids::MemberId;
@@ -210,7 +210,7 @@ impl Server {
         &self,
         data: Option<usize>,
         parity: Option<usize>,
-        code: Option<String>,
+        code: Option<CodeKind>,
         force: bool,
     ) -> Result<CodeSpec> {
         let (now, disks) = self.pool().view(|state| {
@@ -220,7 +220,7 @@ impl Server {
             ))
         })?;
         let r = parity.unwrap_or(now.r());
-        let only_the_code = code.is_some() && parity.is_none();
+        let only_the_code = parity.is_none();
         let mut request = CodeRequest::new(
             data.unwrap_or(if only_the_code {
                 now.k()
@@ -229,10 +229,7 @@ impl Server {
             }),
             r,
         );
-        request.kind = code
-            .filter(|code| code != "auto")
-            .map(|code| code.parse())
-            .transpose()?;
+        request.kind = code;
         Ok(self.pool().reshape(&request, force)?)
     }
 

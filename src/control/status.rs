@@ -77,7 +77,7 @@ pub struct DiskStatus {
     pub slot: u8,
     pub path: String,
     pub state: DiskState,
-    /// `data`, `parity`, or `mixed` where it varies by stripe.
+    /// `data`, `parity`, `mixed` where it varies by stripe, or `leaving`.
     pub role: String,
     pub used_bytes: u64,
     /// Of its filesystem, if it is present.
@@ -120,6 +120,7 @@ fn role(state: &State, member: MemberId) -> &'static str {
         state.roster.in_order(state.roster.voters()),
     );
     match slots.iter().position(|&other| other == member) {
+        None => "leaving",
         // A rebalance moves blocks of either kind to any disk.
         _ if slots.len() != code.n() => "mixed",
         Some(position) if position < code.k() => "data",

@@ -63,6 +63,14 @@ impl Dir<'_> {
         self.io.size(&self.name(file)?)
     }
 
+    /// `None` only if the file is known not to exist.
+    pub fn size_if_any(&self, file: &str) -> io::Result<Option<u64>> {
+        match self.size(file) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            result => result.map(Some),
+        }
+    }
+
     /// Reads up to `len` bytes from the page-aligned `offset`.
     pub fn read(&self, file: &str, offset: u64, len: usize) -> io::Result<Bytes> {
         let mut buf = Buf::new(len.next_multiple_of(PAGE));

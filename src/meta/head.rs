@@ -178,9 +178,17 @@ pub struct Testimony {
     pub replica: Option<Replica>,
     /// The format version and features, if a newer release has written here.
     pub newer: Option<(u32, u32)>,
+    /// A read of its state or journal failed, so it may hold later commits than it shows.
+    pub doubt: Option<io::Error>,
 }
 
 impl Testimony {
+    fn note(&mut self, error: io::Error) {
+        if error.kind() != io::ErrorKind::NotFound {
+            self.doubt = Some(error);
+        }
+    }
+
     /// Damage leaves a part out. Only a disk that has gone is an error.
     pub fn read(dir: &Dir<'_>, pool: PoolId) -> io::Result<Testimony> {
         let mut found = Testimony::default();
@@ -203,7 +211,8 @@ impl Testimony {
                 Ok(Err(FrameError::Newer { version, features })) => {
                     found.newer = Some((version, features))
                 }
-                Ok(Err(FrameError::Damaged)) | Err(_) => {}
+                Ok(Err(FrameError::Damaged)) => {}
+                Err(error) => found.note(error),
             }
         }
         let ours = states
@@ -212,7 +221,8 @@ impl Testimony {
         if let Some(((mut head, image), hash, file)) =
             ours.max_by_key(|((head, _), ..)| head.history.checkpoint)
         {
-            let journal = journal::read(dir, &mut head.history, hash);
+            let (journal, read) = journal::read(dir, &mut head.history, hash);
+            read.unwrap_or_else(|error| found.note(error));
             found.replica = Some(Replica {
                 head,
                 image: Arc::new(image),

@@ -4,6 +4,8 @@
 //! names the hash of the one before, and the first that of the state file, so
 //! what earlier rounds left in the file never replays.
 
+use std::io;
+
 use serde::{Deserialize, Serialize};
 use serde_bytes::{ByteBuf, Bytes};
 
@@ -97,16 +99,32 @@ fn rows(mut payload: &[u8], expected: &RecordHead) -> Option<Changes> {
     Some(rows)
 }
 
-/// Reads and replays a disk's journal. One that cannot be read is empty.
-pub fn read(dir: &Dir<'_>, history: &mut History, state_hash: u64) -> Chain {
+/// Reads and replays a disk's journal. If a read fails, returns that error with what came before.
+pub fn read(dir: &Dir<'_>, history: &mut History, state_hash: u64) -> (Chain, io::Result<()>) {
     let expected = RecordHead::after(history, state_hash);
     let follows = |page: &[u8]| {
         wire::take(&mut page.get(wire::HEADER_LEN..).unwrap_or_default()) == Some(expected)
     };
+    let mut bytes = Vec::new();
     // After a clean unmount the first page settles it.
-    let bytes = match dir.read(FILE, 0, PAGE) {
-        Ok(page) if follows(&page) => dir.read(FILE, 0, MAX_LEN).unwrap_or_default(),
-        _ => bytes::Bytes::new(),
+    let result = match dir.read(FILE, 0, PAGE) {
+        Ok(page) if follows(&page) => read_all(dir, &mut bytes),
+        result => result.map(drop),
     };
-    parse(&bytes, history, state_hash)
+    (parse(&bytes, history, state_hash), result)
+}
+
+/// After a failure it goes page by page, since the bad sector may lie past the last record.
+fn read_all(dir: &Dir<'_>, bytes: &mut Vec<u8>) -> io::Result<()> {
+    if let Ok(all) = dir.read(FILE, 0, MAX_LEN) {
+        bytes.extend_from_slice(&all);
+        return Ok(());
+    }
+    for offset in (0..MAX_LEN).step_by(PAGE) {
+        bytes.extend_from_slice(&dir.read(FILE, offset as u64, PAGE)?);
+        if bytes.len() < offset + PAGE {
+            break;
+        }
+    }
+    Ok(())
 }

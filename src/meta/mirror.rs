@@ -35,6 +35,8 @@ pub struct Mirror {
     /// Raw reads. They may be stale, which the checksum shows.
     clusters: Mutex<LruCache<u64, Bytes>>,
     places: Mutex<Places>,
+    /// An image that is being copied, whose places stay taken.
+    held: Mutex<Option<Arc<Image>>>,
 }
 
 #[derive(Default)]
@@ -73,12 +75,13 @@ fn write_runs(dir: &Dir<'_>, runs: &Runs) -> io::Result<()> {
 
 impl Mirror {
     pub fn new(disks: Arc<DiskSet>) -> Mirror {
-        let (holders, suspects, places) = Default::default();
+        let (holders, suspects, places, held) = Default::default();
         Mirror {
             disks,
             holders,
             suspects,
             places,
+            held,
             clusters: Mutex::new(LruCache::new(CACHED_CLUSTERS)),
         }
     }
@@ -108,6 +111,11 @@ impl Mirror {
     pub fn protect_only(&self, image: &Image) {
         *self.places.lock() = Places::default();
         self.protect(image);
+        self.held.lock().iter().for_each(|held| self.protect(held));
+    }
+
+    pub fn hold(&self, image: Option<Arc<Image>>) {
+        *self.held.lock() = image;
     }
 
     /// Returns a verified page from whichever disk gives one first.

@@ -11,7 +11,7 @@ use super::{Flush, Pool};
 use crate::buf::{Buf, PAGE};
 use crate::disk::label::{self, Label};
 use crate::disk::{Batch, Dir, Disk};
-use crate::error::Result;
+use crate::error::{Result, refuse};
 use crate::ids::{Epoch, Members};
 use crate::meta::head::{STATE_FILES, Testimony};
 use crate::meta::{Image, PAGES_FILE, journal};
@@ -61,6 +61,8 @@ pub struct Candidate {
     found: Testimony,
     /// The length of its `pages` file.
     pages_len: u64,
+    /// What it has been given since, if it was blank.
+    primed: Arc<Image>,
 }
 
 /// Claims a disk and makes its fixed files. What was found there is synced
@@ -77,14 +79,14 @@ fn prepare(dir: &Dir<'_>, label: Label, journal_len: usize, reserve_len: u64) ->
 /// Makes the fixed files that are missing, and their names durable. Returns the length of `pages`.
 fn furnish(dir: &Dir<'_>, journal_len: usize, reserve_len: u64) -> io::Result<u64> {
     for file in [PAGES_FILE, STATE_FILES[0], STATE_FILES[1]] {
-        if dir.size(file).is_err() {
+        if dir.size_if_any(file)?.is_none() {
             dir.write_metadata(file, 0, &Buf::padded(&[0; PAGE]))?;
         }
         dir.sync(file)?;
     }
     // Written, not just allocated, so that syncing a record changes no file metadata.
     let kept = dir
-        .size(journal::FILE)
+        .size_if_any(journal::FILE)?
         .map_or(0, |len| len as usize / PAGE * PAGE);
     if kept < journal_len {
         dir.write_metadata(
@@ -119,16 +121,42 @@ impl Pool {
             });
         }
         let candidate = |((disk, found), result): ((Arc<Disk>, Testimony), io::Result<u64>)| {
-            let pages_len = result
+            let primed = result.and_then(|pages_len| {
+                let blank = found.replica.is_none() && pages_len <= PAGE as u64;
+                Ok((
+                    pages_len,
+                    if blank {
+                        self.prime(&disk)?
+                    } else {
+                        Arc::default()
+                    },
+                ))
+            });
+            let (pages_len, primed) = primed
                 .inspect_err(|error| self.turn_away(&disk, error))
                 .ok()?;
             Some(Candidate {
                 disk,
                 found,
                 pages_len,
+                primed,
             })
         };
         batch.filter_map(candidate).collect()
+    }
+
+    /// Copies the database to a blank disk while commits go on. They then
+    /// wait only for the pages that have changed meanwhile.
+    fn prime(&self, disk: &Arc<Disk>) -> io::Result<Arc<Image>> {
+        let state = self.state.lock();
+        let image = state.store.base().image.clone();
+        // Under the lock, so that no checkpoint has freed its places yet.
+        self.mirror.hold(Some(image.clone()));
+        drop(state);
+        let copied = self.mirror.copy_to(disk, image.stored().collect());
+        self.mirror.hold(None);
+        copied?;
+        disk.run(|dir| dir.sync(PAGES_FILE)).map(|()| image)
     }
 
     /// Notes that a disk could not join. If it is full, a sweep may make room on it.
@@ -158,9 +186,10 @@ impl Pool {
             disk,
             found,
             pages_len,
+            primed,
         } in candidates
         {
-            let (mut theirs, mut older) = (Arc::new(Image::default()), 0);
+            let (mut theirs, mut older) = (primed, 0);
             if let Some(replica) = found.replica {
                 let checkpoint = &mut log.head.history.checkpoint;
                 *checkpoint = replica.head.history.checkpoint.max(*checkpoint);
@@ -188,6 +217,18 @@ impl Pool {
             }
         }
         admitted
+    }
+
+    /// Refuses unless all of `disks` have joined.
+    pub(super) fn require_writable(disks: &[Arc<Disk>]) -> Result<()> {
+        if let Some(disk) = disks.iter().find(|disk| !disk.is_writable()) {
+            refuse!(
+                "cannot write to {}: {}",
+                disk.name(),
+                disk.write_error().unwrap_or("it has gone".to_owned())
+            );
+        }
+        Ok(())
     }
 
     /// Makes the pool writable if the disks allow it, and publishes any that have joined.

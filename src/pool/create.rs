@@ -263,13 +263,7 @@ impl Pool {
         let activated = self
             .activate(found)
             .and_then(|()| self.commit(Flush::Checkpoint));
-        if let Some(disk) = self.disks.all().iter().find(|disk| !disk.is_writable()) {
-            refuse!(
-                "cannot write to {}: {}",
-                disk.name(),
-                disk.write_error().unwrap_or("it has gone".to_owned())
-            );
-        }
+        Pool::require_writable(&self.disks.all())?;
         activated?;
         let state = self.lock()?;
         let usable_bytes = state.free_bytes()?;

@@ -30,6 +30,14 @@ impl State {
         }
     }
 
+    /// Refuses a member that another command has retired since it was named.
+    fn slot_of(&self, member: MemberId) -> Result<u8> {
+        match self.roster.active().find(|active| active.id == member) {
+            Some(active) => Ok(active.slot),
+            None => refuse!("that disk has just been replaced or removed; see `regenfs status`"),
+        }
+    }
+
     /// The active member that is, or last was, at `path`.
     pub fn member_at(&self, path: &Path) -> Result<MemberId> {
         let there: Vec<_> = self
@@ -83,7 +91,7 @@ impl State {
 
 impl Pool {
     /// Checks that a directory may become a member. Returns its drive and its filesystem.
-    fn vet(&self, drive: Arc<Drive>, force: bool) -> Result<(Arc<Drive>, Space, Vec<Arc<str>>)> {
+    fn vet(&self, drive: Arc<Drive>) -> Result<(Arc<Drive>, Space, Vec<Arc<str>>)> {
         let known = self
             .drives
             .lock()
@@ -105,10 +113,10 @@ impl Pool {
             // What an interrupted `add` or `replace` left has no blocks.
             let blank = || {
                 drive.run(root.clone(), |dir| {
-                    Ok(dir.size(BLOCKS_DIR).is_err() || dir.list(BLOCKS_DIR)?.is_empty())
+                    Ok(dir.size_if_any(BLOCKS_DIR)?.is_none() || dir.list(BLOCKS_DIR)?.is_empty())
                 })
             };
-            if pool != self.id || barred || !(force || blank().unwrap_or(false)) {
+            if pool != self.id || barred || !blank().unwrap_or(false) {
                 return Err(create::belongs_to_a_pool(&drive, (pool, id)));
             }
             leftovers.push(root);
@@ -119,17 +127,15 @@ impl Pool {
     /// Puts a new disk in `old`'s slot. With `force`, also where too few disks are left for a commit.
     pub fn replace(&self, old: MemberId, drive: Arc<Drive>, force: bool) -> Result<()> {
         let turn = self.turn();
-        let (drive, space, leftovers) = self.vet(drive, force)?;
+        let (drive, space, leftovers) = self.vet(drive)?;
         self.bring_up_to_date(force)?;
         let slot = self.view(|state| {
             // The free space of a shared filesystem is there for whichever directory needs it.
             let room = state.room_in(space, 1, 0).0 - state.journal_len() as i64;
-            state.check_drain(old, Some(room.max(0) as u64))?;
+            let slot = state.slot_of(old)?;
             state
-                .roster
-                .get(old)
-                .map(|member| member.slot)
-                .ok_or(Error::Refused("that disk has left the pool".to_owned()))
+                .check_drain(old, Some(room.max(0) as u64))
+                .map(|()| slot)
         })?;
         self.enlist(&turn, drive, leftovers, slot, force, |roster| {
             roster.retire(old)
@@ -140,7 +146,7 @@ impl Pool {
     /// Takes in a further disk, and starts a rebalance.
     pub fn add(&self, drive: Arc<Drive>) -> Result<()> {
         let turn = self.turn();
-        let (drive, space, leftovers) = self.vet(drive, false)?;
+        let (drive, space, leftovers) = self.vet(drive)?;
         self.bring_up_to_date(false)?;
         let slot = self.view(|state| {
             if state.roster.voters().len() >= MAX_DISKS {
@@ -180,13 +186,15 @@ impl Pool {
         let _turn = self.turn();
         self.bring_up_to_date(false)?;
         let mut roster = self.view(|state| {
+            state.slot_of(old)?;
             let (left, code) = (state.roster.voters().len() - 1, state.current_code());
             if left < 3 {
                 refuse!("a pool has at least 3 disks; use `regenfs replace` to swap this one");
             } else if left < code.n() {
                 let r = code.r().min(left - 1);
+                let force = if r < code.r() { " --force" } else { "" };
                 refuse!(
-                    "stripes of {} need {} disks, and {left} would be left; first run `regenfs reshape --data {} --parity {r}`",
+                    "stripes of {} need {} disks, and {left} would be left; first run `regenfs reshape --data {} --parity {r}{force} MOUNTPOINT`",
                     code.spec(),
                     code.n(),
                     left - r
@@ -409,14 +417,7 @@ impl Pool {
         if !newcomers.is_empty() && log.shortfall(self.disks.writable()).is_none() {
             self.resume(&mut log)?;
         }
-        if let Some(disk) = newcomers.iter().find(|disk| !disk.is_writable()) {
-            refuse!(
-                "cannot write to {}: {}",
-                disk.name(),
-                disk.write_error().unwrap_or("it has gone".to_owned())
-            );
-        }
-
+        Pool::require_writable(&newcomers)?;
         self.publish_roster(&mut log, roster, force)
     }
 

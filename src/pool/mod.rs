@@ -36,7 +36,7 @@ use parking_lot::{Condvar, FairMutex, Mutex, MutexGuard};
 
 pub use cleaner::Thrift;
 pub use commit::Flush;
-pub use create::{Blueprint, Created};
+pub use create::{Blueprint, Created, MAX_DISKS};
 pub use extents::Span;
 pub use health::Health;
 pub use ledger::worklists;
@@ -55,6 +55,9 @@ use crate::stripe::ReadCache;
 
 /// How long one call to a disk may take. Sleeping disks spin up in half of it.
 pub const DEADLINE: Duration = Duration::from_secs(30);
+
+/// Why a pool that was opened with `read_only` takes no writes.
+pub const READ_ONLY_BY_CHOICE: &str = "it was mounted that way";
 
 #[derive(Clone, Debug)]
 pub struct Options {

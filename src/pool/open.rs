@@ -27,7 +27,7 @@ impl Pool {
     pub fn open(drives: Vec<Arc<Drive>>, id: PoolId, mut options: Options) -> Result<Arc<Pool>> {
         options.read_only |= options.salvage;
         let mut survey = Survey::take(&drives, id);
-        survey.judge(options.salvage)?;
+        survey.judge(&options)?;
         let winner = survey
             .winner()
             .expect("a survey without a winner is refused");
@@ -130,7 +130,7 @@ impl Pool {
         (image, journaled): (Arc<Image>, Changes),
     ) -> Result<Pool> {
         let reason = if options.read_only {
-            "it was mounted that way"
+            super::READ_ONLY_BY_CHOICE
         } else {
             "it is being opened"
         };

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::Options;
 use crate::disk::{Batch, Drive, Space, label};
 use crate::error::{Result, refuse};
 use crate::ids::{DiskId, Members, PoolId};
@@ -78,7 +79,7 @@ pub fn identify(drives: &[Arc<Drive>]) -> Result<PoolId> {
     match (&pools[..], denied) {
         ([], Some((drive, error))) => refuse!("cannot read {}: {error}", text::path(drive.path())),
         ([], None) => refuse!(
-            "no pool found in {}; check that the disks are mounted, or make a pool with `regenfs create`",
+            "no pool found in {}; name the directories on its disks, and check that those are mounted. `regenfs create` makes a new pool",
             names(drives)
         ),
         ([(_, first), (_, second), ..], _) if first.len() == second.len() => refuse!(
@@ -183,12 +184,12 @@ impl Survey {
             .as_ref()
     }
 
-    /// The members, by `winner`'s roster, on which some valid state was found.
+    /// The members, by `winner`'s roster, that can vouch for their newest state.
     pub fn witnesses(&self, winner: &Replica) -> Members {
         let seen = |disk: DiskId| {
-            self.sightings
-                .iter()
-                .any(|sighting| sighting.disk == disk && sighting.rank().is_some())
+            self.sightings.iter().any(|sighting| {
+                sighting.disk == disk && sighting.rank().is_some() && sighting.found.doubt.is_none()
+            })
         };
         winner
             .head
@@ -237,7 +238,7 @@ impl Survey {
     }
 
     /// Refuses what cannot be opened safely. Drops copies and former members.
-    pub fn judge(&mut self, salvage: bool) -> Result<()> {
+    pub fn judge(&mut self, options: &Options) -> Result<()> {
         if let Some((sighting, (version, features))) = self
             .sightings
             .iter()
@@ -249,8 +250,18 @@ impl Survey {
                 wire::FORMAT_VERSION
             );
         }
+        let mut aside: String = self.notes.iter().map(|note| format!(" ({note})")).collect();
+        for Sighting { drive, found, .. } in &mut self.sightings {
+            // Showing an earlier state harms nothing. Writing on from it would.
+            found.doubt.take_if(|_| options.read_only);
+            aside.extend(found.doubt.as_ref().map(|error| {
+                format!(
+                    " ({} may hide the latest changes, and counts only with `-o ro`: {error})",
+                    text::path(drive.path())
+                )
+            }));
+        }
         self.pass_over_hollow_states();
-        let aside: String = self.notes.iter().map(|note| format!(" ({note})")).collect();
         let Some(winner) = self.winner() else {
             refuse!(
                 "no readable metadata was found{aside}; name more of the pool's disks, as a user who may read them"
@@ -274,7 +285,7 @@ impl Survey {
             );
         }
         let witnesses = self.witnesses(winner);
-        if witnesses.len() < roster.read_quorum() && !salvage {
+        if witnesses.len() < roster.read_quorum() && !options.salvage {
             let absent = roster
                 .active()
                 .filter(|member| !witnesses.contains(member.id));

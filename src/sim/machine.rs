@@ -21,6 +21,8 @@ pub enum Fault {
     /// `EIO` from every call.
     Dead,
     ReadError,
+    /// `EIO` from `stat` and its kin.
+    LookError,
     /// `EIO`, with or without the change having been made.
     WriteError,
     SyncError,
@@ -120,6 +122,7 @@ impl Fault {
             Fault::Dead | Fault::Vanish | Fault::Full => true,
             Fault::ReadError | Fault::FlippedRead => call == Call::Read,
             Fault::WriteError | Fault::ReadOnly => matches!(call, Call::Write | Call::Change),
+            Fault::LookError => call == Call::Look,
             Fault::SyncError => call == Call::Sync,
             Fault::LostWrite | Fault::MisplacedWrite => call == Call::Write,
         }
@@ -280,7 +283,7 @@ impl SimDisk {
                 looks.then_some(done).ok_or(Errno::NOENT.into())
             }),
             _ if call == Call::Sync && bay.severed.remove(name) => Err(Errno::IO.into()),
-            Some(Fault::Dead | Fault::ReadError) => Err(Errno::IO.into()),
+            Some(Fault::Dead | Fault::ReadError | Fault::LookError) => Err(Errno::IO.into()),
             Some(Fault::ReadOnly) => Err(Errno::ROFS.into()),
             Some(Fault::WriteError) if rng.bool() => Err(Errno::IO.into()),
             Some(Fault::WriteError) => work(&mut bay.volume, None, rng).and(Err(Errno::IO.into())),

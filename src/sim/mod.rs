@@ -6,6 +6,7 @@
 
 mod admin;
 mod machine;
+mod mishaps;
 mod model;
 mod observe;
 mod ops;

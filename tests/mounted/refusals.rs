@@ -112,6 +112,13 @@ fn mount_names_what_is_in_its_way() {
     pool.unmount();
     mount(&pool.disks, &pool.disks[0].join("inside")).refused("lies inside the disk");
     mount(&pool.disks, &elsewhere.join("absent")).refused("must be an existing directory");
+    mount(&pool.disks[..3], &pool.disks[3]).refused("give the mount point last");
+    pool.run("status", &[]).refused("no pool is mounted at");
+    assert!(
+        regenfs(&[&"status", &pool.disks[0]])
+            .exits(1)
+            .contains("regenfs extract --to")
+    );
     mount(&pool.disks[..1], &elsewhere).refused("lacks slots 1, 2, 3");
     mount(&[pool.scratch.dir("blank")], &elsewhere).refused("no pool found");
     regenfs(&[&"mount", &"-onosuch", &pool.disks[0], &elsewhere])
@@ -144,4 +151,61 @@ fn mount_names_a_missing_device_or_fusermount() {
     with_own_dev("exec").refused("/dev/fuse does not exist");
     with_own_dev("mknod -m 666 /dev/fuse c 10 229 && exec setpriv --reuid 65534 env PATH=/nowhere")
         .refused("fusermount3 is not installed");
+}
+
+#[test]
+fn a_number_that_is_also_a_directory_names_no_disk() {
+    let pool = Pool::new(4, "--data 2 --parity 1");
+    pool.scratch.dir("2");
+    let mut command = Command::new(env!("CARGO_BIN_EXE_regenfs"));
+    command.current_dir(pool.scratch.path());
+    Ran::of(command.args(["remove", "pool", "2"])).refused("both a slot and a directory");
+}
+
+#[test]
+fn output_that_cannot_be_written_is_an_error() {
+    let pool = Pool::new(3, "");
+    for words in [
+        &["status", pool.mountpoint.to_str().unwrap()],
+        &["plan", "--disks=4"],
+    ] {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_regenfs"));
+        command.stdout(fs::File::create("/dev/full").unwrap());
+        Ran::of(command.args(words)).refused("cannot write the output");
+    }
+}
+
+#[test]
+fn a_read_only_mount_is_not_advised_to_do_what_it_refuses() {
+    let mut pool = Pool::new(3, "");
+    pool.unmount();
+    pool.pull(0);
+    pool.mount_with("ro");
+    let printed = pool.run("status", &[]).exits(1);
+    assert!(
+        printed.contains("Next: mount it without -o ro"),
+        "{printed}"
+    );
+}
+
+#[test]
+fn a_new_disk_on_the_filesystem_of_another_is_warned_of() {
+    let pool = Pool::new(3, "");
+    let added = pool.run("add", &[&pool.scratch.dir("new")]);
+    assert!(added.err.contains("share one filesystem"), "{added:#?}");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_daemon_in_another_network_namespace_is_not_taken_for_dead() {
+    let pool = Pool::new(3, "");
+    for words in [
+        &["unmount"][..],
+        &["mount", pool.disks[0].to_str().unwrap()],
+    ] {
+        let mut command = Command::new("unshare");
+        command.args(["--net", env!("CARGO_BIN_EXE_regenfs")]);
+        Ran::of(command.args(words).arg(&pool.mountpoint)).refused("another network namespace");
+    }
+    pool.sync();
 }

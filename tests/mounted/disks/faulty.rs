@@ -35,6 +35,8 @@ pub struct Faults {
     pub hang_after: Option<u64>,
     /// The disk hangs when it is next asked to delete something.
     pub hang_on_removal: bool,
+    /// The disk hangs when it is next given several pages of metadata.
+    pub hang_on_pages: bool,
     /// Bytes written to block files.
     pub block_bytes: u64,
     /// Calls that are hanging now.
@@ -356,7 +358,11 @@ impl Filesystem for Passthrough {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        if is_block(&self.nodes.lock().paths[ino.0 as usize]) {
+        let path = self.nodes.lock().paths[ino.0 as usize].clone();
+        if path.ends_with("pages") && data.len() > 4096 {
+            let faults = &mut *self.shared.faults.lock();
+            faults.hung |= std::mem::take(&mut faults.hang_on_pages);
+        } else if is_block(&path) {
             let faults = &mut *self.shared.faults.lock();
             let reached = |limit: &mut u64| faults.block_bytes >= *limit;
             faults.hung |= faults.hang_after.take_if(reached).is_some();

@@ -153,13 +153,77 @@ fn a_second_loss_and_a_hopeless_stripe_do_not_stop_a_rebuild() {
     });
     assert_says(&printed, "Parts of 1 file are lost");
     assert_says(&printed, &format!("  {}\n", pool.path("film2").display()));
-    assert_eq!(pool.status()["leaving"], serde_json::json!([]));
+    // The replaced disk might come back with what the stripe lacks.
+    assert_eq!(pool.status()["leaving"][0]["role"], "leaving");
 
     // The second disk was only loose, and holds what the stripe lacked.
     pool.plug(1);
     pool.wait_until_healthy();
     album.put(&pool, "after", MIB);
     pool.check_without(&[4, 5], &album);
+}
+
+#[test]
+fn old_disks_that_fail_their_reads_for_a_while_are_not_given_up() {
+    let (mut pool, album) = many_stripes(16);
+    pool.unmount();
+    let old = [0, 1, 2].map(|slot| FaultyDisk::over(&pool.disks[slot]));
+    let fail = |fails| {
+        old.iter()
+            .for_each(|disk| disk.faults(|faults| faults.unreadable = fails))
+    };
+    pool.mount();
+    fail(true);
+    for slot in 0..old.len() {
+        pool.disks[slot] = pool.scratch.dir(&format!("new{slot}"));
+        pool.replace(slot, &["--no-wait"]).ok();
+    }
+    eventually("the rebuild has tried everything", || {
+        let job = &pool.status()["jobs"][0];
+        job.is_null() || job["blocked"].is_string()
+    });
+    assert_ne!(pool.status()["lost_stripes"], 0);
+
+    fail(false);
+    pool.run("scrub", &[]).ok();
+    pool.wait_until_healthy();
+    pool.check_without(&[3, 4], &album);
+}
+
+#[test]
+fn commits_go_on_while_a_new_disk_is_given_the_metadata() {
+    let (mut pool, mut album) = filled("");
+    pool.lose(0);
+    let new = FaultyDisk::over(&pool.disks[0]);
+    new.faults(|faults| faults.hang_on_pages = true);
+    std::thread::scope(|scope| {
+        let replace = scope.spawn(|| pool.replace(0, &[]));
+        eventually("the copy hangs", || new.faults(|faults| faults.hung));
+        // Enough for several checkpoints, which would reuse the pages being copied.
+        for number in 0..40 {
+            album.put(&pool, &format!("note{number}"), 30 * KIB);
+            fs::File::open(&pool.mountpoint)
+                .unwrap()
+                .sync_all()
+                .unwrap();
+        }
+        new.faults(|faults| faults.hung = false);
+        replace.join().unwrap().ok();
+    });
+    pool.assert_scrub_is_clean();
+    pool.check_without(&[1, 2, 3], &album);
+}
+
+#[test]
+fn force_does_not_wipe_the_blocks_of_a_former_disk() {
+    let (mut pool, _) = filled("");
+    let former = [pool.disks[0].with_extension("away")];
+    pool.lose(0);
+    pool.replace(0, &[]).ok();
+    let before = fingerprint(&former);
+    pool.run("replace", &[&"--force", &"1", &former[0]])
+        .refused("belongs to a pool");
+    assert_eq!(fingerprint(&former), before);
 }
 
 /// A 4+2 pool that has lost slots 1 and 2 in the middle of rebuilding slot 0.

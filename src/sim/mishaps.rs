@@ -1,0 +1,115 @@
+//! Faults that are aimed at one call, where a schedule cannot reach or judge them.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::machine::{self, Fault, Machine};
+use super::run::{self, Daemon};
+use super::schedule::{Rig, Shape};
+use crate::code::CodeKind;
+use crate::disk::Scheduling;
+use crate::error::{Error, Result};
+use crate::fs::{Caller, Changes};
+use crate::ids::PoolId;
+use crate::meta::tables::ROOT;
+use crate::pool::Options;
+
+const RIG: Rig = Rig::new(Shape(CodeKind::Rs, 2, 1), 3);
+const MARK: u32 = 77;
+
+struct Bench(Arc<Mutex<Machine>>, PoolId);
+
+impl Bench {
+    fn new() -> Bench {
+        let (machine, id) = run::created(RIG);
+        Bench(Arc::new(Mutex::new(machine)), id)
+    }
+
+    fn mount(&self, read_only: bool) -> Result<Daemon> {
+        let options = Options {
+            read_only,
+            ..run::options(0)
+        };
+        Daemon::start(&self.0, self.1, options)
+    }
+
+    fn arm(&self, fault: Fault, after: u32) {
+        self.0.lock().bays[1].arm(fault, after, 1);
+    }
+
+    /// Cuts the power, and leaves only these disks.
+    fn restart_with(&self, disks: &[usize]) {
+        let machine = &mut *self.0.lock();
+        machine.restart(true);
+        for (number, bay) in machine.bays.iter_mut().enumerate() {
+            bay.restore();
+            bay.unplugged = !disks.contains(&number);
+        }
+    }
+}
+
+impl Daemon {
+    /// Commits a change to the journal.
+    fn mark(&self) {
+        let changes = Changes {
+            uid: Some(MARK),
+            ..Changes::default()
+        };
+        self.fs.setattr(Caller::default(), ROOT, changes).unwrap();
+        self.fs.fsync().unwrap();
+    }
+
+    fn is_marked(&self) -> bool {
+        self.fs.getattr(ROOT).unwrap().inode.uid == MARK
+    }
+}
+
+#[test]
+fn a_read_error_never_rolls_a_writable_pool_back() {
+    let mut refusals = 0;
+    for after in 0..12 {
+        let bench = Bench::new();
+        bench.restart_with(&[0, 1]);
+        bench.mount(false).unwrap().mark();
+        bench.restart_with(&[1, 2]);
+        bench.arm(Fault::ReadError, after);
+        match bench.mount(false) {
+            Ok(daemon) => assert!(daemon.is_marked(), "read {after} failed"),
+            Err(Error::Refused(reason)) if reason.contains("`-o ro`") => {
+                refusals += 1;
+                bench.arm(Fault::ReadError, after);
+                bench.mount(true).unwrap();
+            }
+            Err(error) => assert!(matches!(error, Error::Unavailable(_)), "{error}"),
+        }
+    }
+    assert!(refusals > 0);
+}
+
+#[test]
+fn a_failed_stat_does_not_make_a_scrub_zero_the_metadata() {
+    for after in 0..12 {
+        let bench = Bench::new();
+        bench.restart_with(&[0, 1]);
+        let daemon = bench.mount(false).unwrap();
+        daemon.mark();
+        bench.arm(Fault::LookError, after);
+        // It fails if the disk drops out.
+        let _ = daemon.pool.verify_heads();
+        bench.restart_with(&[1, 2]);
+        assert!(bench.mount(true).unwrap().is_marked(), "look {after}");
+    }
+}
+
+#[test]
+fn a_disk_that_is_leaving_cannot_be_replaced_again() {
+    let bench = Bench::new();
+    let pool = bench.mount(false).unwrap().pool;
+    let replace = || {
+        let bay = bench.0.lock().install(RIG.disk_kib << 10);
+        pool.replace(1, machine::drive(&bench.0, bay, Scheduling::Inline), false)
+    };
+    replace().unwrap();
+    assert!(matches!(replace(), Err(Error::Refused(_))));
+}
