@@ -101,6 +101,7 @@ pub struct JobState {
     pub saved_bytes: u64,
 }
 
+/// The order of its fields is disk format, and their names are `status --json`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ScrubReport {
     /// Seconds since 1970, or 0 while it runs.
@@ -111,6 +112,7 @@ pub struct ScrubReport {
     pub inconsistencies: u64,
 }
 
+/// The order of its fields is disk format, and their names are `status --json`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RebuildReport {
     pub read_bytes: u64,
