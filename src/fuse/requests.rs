@@ -31,11 +31,10 @@ impl Adapter {
         node: Node<'_>,
         reply: ReplyEntry,
     ) {
+        let fs = self.crew.serve(request);
         reply::entry(
             reply,
-            self.crew
-                .serve(request)
-                .make(caller(request), parent.0, Some(name.as_bytes()), node),
+            fs.make(caller(request), parent.0, Some(name.as_bytes()), node),
         );
     }
 
@@ -60,11 +59,10 @@ impl Filesystem for Adapter {
             ino: 0,
             inode: Default::default(),
         };
+        let fs = self.crew.serve(request);
         reply::entry(
             reply,
-            self.crew
-                .serve(request)
-                .lookup(parent.0, name.as_bytes())
+            fs.lookup(parent.0, name.as_bytes())
                 .map(|found| found.unwrap_or(absent)),
         );
     }
@@ -120,12 +118,8 @@ impl Filesystem for Adapter {
         };
         // A request to change nothing is how the kernel asks for this before a write.
         changes.drop_privileges = kill_suid_gid || changes == Changes::default();
-        reply::attr(
-            reply,
-            self.crew
-                .serve(request)
-                .setattr(caller(request), ino.0, changes),
-        );
+        let fs = self.crew.serve(request);
+        reply::attr(reply, fs.setattr(caller(request), ino.0, changes));
     }
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
@@ -143,18 +137,13 @@ impl Filesystem for Adapter {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(
-            request,
-            parent,
-            name,
-            Node {
-                mode,
-                umask,
-                rdev,
-                target: b"",
-            },
-            reply,
-        );
+        let node = Node {
+            mode,
+            umask,
+            rdev,
+            target: b"",
+        };
+        self.make(request, parent, name, node, reply);
     }
 
     fn mkdir(
@@ -167,17 +156,12 @@ impl Filesystem for Adapter {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(
-            request,
-            parent,
-            name,
-            Node {
-                mode: libc::S_IFDIR | mode,
-                umask,
-                ..Node::default()
-            },
-            reply,
-        );
+        let node = Node {
+            mode: libc::S_IFDIR | mode,
+            umask,
+            ..Node::default()
+        };
+        self.make(request, parent, name, node, reply);
     }
 
     fn symlink(
@@ -223,16 +207,13 @@ impl Filesystem for Adapter {
         _: Owner,
         reply: ReplyCreate,
     ) {
-        match self.crew.serve(request).make(
-            caller(request),
-            parent.0,
-            None,
-            Node {
-                mode,
-                umask,
-                ..Node::default()
-            },
-        ) {
+        let node = Node {
+            mode,
+            umask,
+            ..Node::default()
+        };
+        let fs = self.crew.serve(request);
+        match fs.make(caller(request), parent.0, None, node) {
             Ok(attr) => reply.created(
                 &TTL,
                 &file_attr(&attr),
@@ -252,30 +233,18 @@ impl Filesystem for Adapter {
         name: &OsStr,
         reply: ReplyEntry,
     ) {
-        reply::entry(
-            reply,
-            self.crew
-                .serve(request)
-                .link(ino.0, parent.0, name.as_bytes()),
-        );
+        let fs = self.crew.serve(request);
+        reply::entry(reply, fs.link(ino.0, parent.0, name.as_bytes()));
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply::empty(
-            reply,
-            self.crew
-                .serve(request)
-                .remove(parent.0, name.as_bytes(), false),
-        );
+        let fs = self.crew.serve(request);
+        reply::empty(reply, fs.remove(parent.0, name.as_bytes(), false));
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply::empty(
-            reply,
-            self.crew
-                .serve(request)
-                .remove(parent.0, name.as_bytes(), true),
-        );
+        let fs = self.crew.serve(request);
+        reply::empty(reply, fs.remove(parent.0, name.as_bytes(), true));
     }
 
     fn rename(
@@ -331,10 +300,8 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        reply::data(
-            reply,
-            self.crew.serve(request).read(ino.0, offset, size as usize),
-        );
+        let fs = self.crew.serve(request);
+        reply::data(reply, fs.read(ino.0, offset, size as usize));
     }
 
     fn write(
@@ -352,11 +319,8 @@ impl Filesystem for Adapter {
         let unprivileged = how
             .contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
             .then(|| caller(request));
-        match self
-            .crew
-            .serve(request)
-            .write(ino.0, offset, data, unprivileged)
-        {
+        let fs = self.crew.serve(request);
+        match fs.write(ino.0, offset, data, unprivileged) {
             Ok(()) => reply.written(data.len() as u32),
             Err(error) => reply.error(errno(error)),
         }
@@ -447,11 +411,8 @@ impl Filesystem for Adapter {
         size: u32,
         reply: ReplyXattr,
     ) {
-        reply::xattr(
-            reply,
-            size,
-            self.crew.serve(request).get_xattr(ino.0, name.as_bytes()),
-        );
+        let fs = self.crew.serve(request);
+        reply::xattr(reply, size, fs.get_xattr(ino.0, name.as_bytes()));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
@@ -461,23 +422,17 @@ impl Filesystem for Adapter {
                 .flat_map(|name| name.into_iter().chain([0]))
                 .collect()
         };
+        let fs = self.crew.serve(request);
         reply::xattr(
             reply,
             size,
-            self.crew
-                .serve(request)
-                .list_xattrs(caller(request), ino.0)
-                .map(join),
+            fs.list_xattrs(caller(request), ino.0).map(join),
         );
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply::empty(
-            reply,
-            self.crew
-                .serve(request)
-                .remove_xattr(ino.0, name.as_bytes()),
-        );
+        let fs = self.crew.serve(request);
+        reply::empty(reply, fs.remove_xattr(ino.0, name.as_bytes()));
     }
 
     /// Every `isatty` comes here, and fuser's own refusal would log each.
