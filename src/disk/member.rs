@@ -217,7 +217,7 @@ impl Disk {
         drop(health);
         let bytes = drive
             .io()
-            .try_read(&format!("{}/{file}", self.root), offset, len, 5 * QUICK);
+            .try_read(&[&self.root, "/", file].concat(), offset, len, 5 * QUICK);
         if bytes.is_some() || began.elapsed() > QUICK {
             self.note_read(began.elapsed());
         }

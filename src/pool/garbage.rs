@@ -55,7 +55,7 @@ impl Garbage {
 
 /// A stripe whose block files stay for as long as this lives.
 pub struct Pinned {
-    stripe: Stripe,
+    pub(super) stripe: Arc<Stripe>,
     pins: Pins,
 }
 
@@ -79,7 +79,7 @@ impl Drop for Pinned {
 }
 
 impl State {
-    pub(super) fn pin(&self, stripe: Stripe) -> Pinned {
+    pub(super) fn pin(&self, stripe: Arc<Stripe>) -> Pinned {
         *self.garbage.pins.lock().entry(stripe.id).or_default() += 1;
         Pinned {
             stripe,

@@ -4,6 +4,7 @@
 //! `log`, `state`. Only `state` is on the path of ordinary requests.
 
 mod admit;
+mod atlas;
 mod capacity;
 mod cleaner;
 mod commit;

@@ -138,6 +138,7 @@ impl Pool {
             pool: head.pool,
             epoch: head.history.epoch,
             store: Store::open(mirror.clone(), image, journaled)?,
+            atlas: Default::default(),
             settings: Default::default(),
             roster: head.roster.clone(),
             read_only: Some(reason.to_owned()),

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use bytes::Bytes;
 
+use super::atlas;
 use super::garbage::Pinned;
 use super::{Flush, Pool, Span, State};
 use crate::buf::Buf;
@@ -17,6 +18,14 @@ const BATCH: usize = 1024;
 enum Source {
     Memory(Bytes),
     Stripe(Pinned, Range<usize>),
+}
+
+/// What a read covers, and where that comes from.
+struct Reading {
+    file_size: u64,
+    range: Range<u64>,
+    /// By offset. Later sources cover earlier ones.
+    sources: Vec<(u64, Source)>,
 }
 
 /// A run of a file's bytes in a block file.
@@ -33,7 +42,7 @@ impl State {
         let id = span.extent.stripe;
         match self.placement(id)? {
             Some(placement) if span.in_stripe().end <= placement.len as usize => {
-                Ok(Some(self.pin(self.stripe(id, &placement)?)))
+                Ok(Some(self.pin(self.stripe(id, &placement)?.into())))
             }
             None if self.intake.holds(id) => Ok(None),
             _ => Err(Error::Corrupt(format!(
@@ -43,16 +52,41 @@ impl State {
         }
     }
 
-    /// Where the bytes of `range` come from, by offset. Later sources cover earlier ones.
-    fn sources(&self, ino: Ino, range: Range<u64>) -> Result<Vec<(u64, Source)>> {
+    /// A read that lies within one extent of the atlas.
+    fn recall(&self, ino: Ino, asked: &Range<u64>) -> Option<Reading> {
+        let known = self.atlas.find(self.store.version(), ino, asked.start)?;
+        let range = asked.start..asked.end.min(known.file_size);
+        let part = known.span.clip(range.clone())?;
+        (part.end() == range.end && self.intake.run(ino).is_none()).then(|| {
+            let source = Source::Stripe(self.pin(known.stripe.clone()), part.in_stripe());
+            Reading {
+                file_size: known.file_size,
+                range,
+                sources: vec![(part.start, source)],
+            }
+        })
+    }
+
+    fn look_up(&mut self, ino: Ino, asked: &Range<u64>) -> Result<Reading> {
+        let file_size = self.inode(ino)?.size;
+        let range = asked.start.min(file_size)..asked.end.min(file_size);
         let mut sources = Vec::new();
-        for span in self
-            .spans(ino, range.clone(), usize::MAX)?
-            .iter()
-            .filter_map(|span| span.clip(range.clone()))
-        {
+        for whole in self.spans(ino, range.clone(), usize::MAX)? {
+            let Some(span) = whole.clip(range.clone()) else {
+                continue;
+            };
             let source = match self.sealed(&span)? {
-                Some(stripe) => Source::Stripe(stripe, span.in_stripe()),
+                Some(pinned) => {
+                    if whole != span && whole.in_stripe().end <= pinned.len {
+                        let entry = atlas::Entry {
+                            file_size,
+                            span: whole,
+                            stripe: pinned.stripe.clone(),
+                        };
+                        self.atlas.note(self.store.version(), entry);
+                    }
+                    Source::Stripe(pinned, span.in_stripe())
+                }
                 None => Source::Memory(
                     self.intake
                         .read(span.extent.stripe, span.in_stripe())
@@ -76,7 +110,11 @@ impl State {
                 at += part.len() as u64;
             }
         }
-        Ok(sources)
+        Ok(Reading {
+            file_size,
+            range,
+            sources,
+        })
     }
 
     /// The first range of data that ends after `offset`.
@@ -97,17 +135,22 @@ impl State {
 impl Pool {
     /// Reads up to `len` bytes. Fewer come back only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
-        let state = self.lock()?;
-        let size = state.inode(ino)?.size;
-        let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
-        let sources = state.sources(ino, range.clone())?;
+        let (mut state, asked) = (self.lock()?, offset..offset.saturating_add(len as u64));
+        let Reading {
+            file_size,
+            range,
+            sources,
+        } = match state.recall(ino, &asked) {
+            Some(reading) => reading,
+            None => state.look_up(ino, &asked)?,
+        };
         let place = sources.iter().find_map(|(_, source)| match source {
             Source::Stripe(stripe, within) => Some((stripe.id, within.start)),
             Source::Memory(_) => None,
         });
         let sequential = self
             .prefetcher
-            .observe(&state, ino, range.clone(), size, place);
+            .observe(&state, ino, range.clone(), file_size, place);
         drop(state);
 
         let mut parts = Vec::new();

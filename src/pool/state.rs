@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::atlas::Atlas;
 use super::garbage::Garbage;
 use super::intake::Intake;
 use crate::code::{Code, CodeSpec};
@@ -42,6 +43,7 @@ pub struct State {
     pub(super) codes: BTreeMap<u32, Arc<Code>>,
     pub(super) intake: Intake,
     pub(super) garbage: Garbage,
+    pub(super) atlas: Atlas,
 }
 
 fn corrupt<T>(what: String) -> Result<T> {

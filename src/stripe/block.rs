@@ -173,14 +173,19 @@ impl Block {
         range: Range<usize>,
         cache: &TrailerCache,
     ) -> Option<Bytes> {
-        cache
-            .get(self, Block::place_of_checksum(range.start / PAGE).0)
-            .filter(|_| range.len() <= SMALL_READ)?;
+        let first = Block::place_of_checksum(range.start / PAGE).0;
+        let mut sums = Some(
+            cache
+                .get(self, first)
+                .filter(|_| range.len() <= SMALL_READ)?,
+        );
         let bytes = disk.try_read(&file(self.stripe), range.start as u64, range.len())?;
-        self.verify(&bytes, range.start, |index| {
-            cache.get(self, index).ok_or_else(damaged)
-        })
-        .ok()?;
+        let load = |index| {
+            sums.take()
+                .or_else(|| cache.get(self, index))
+                .ok_or_else(damaged)
+        };
+        self.verify(&bytes, range.start, load).ok()?;
         Some(bytes.freeze())
     }
 

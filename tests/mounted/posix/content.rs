@@ -15,6 +15,7 @@ use crate::support::{KIB, MIB, noise, run};
 like_ext4! {
     appends_never_overlap,
     direct_and_cached_access_agree,
+    small_direct_reads_see_each_change,
     a_mapping_is_the_file,
     a_copy_has_what_was_written_to_a_mapped_hole,
     holes_are_found_and_made,
@@ -62,6 +63,37 @@ fn direct_and_cached_access_agree(dir: &Path) {
     (mapped[5], bytes[5]) = (!bytes[5], !bytes[5]);
     assert_eq!(direct.read_at(&mut aligned, 0).unwrap(), bytes.len());
     assert!(aligned[..bytes.len()] == bytes);
+}
+
+fn small_direct_reads_see_each_change(dir: &Path) {
+    // Enough to fill stripes, so that the start of the file is read from the disks.
+    let (path, mut bytes) = (dir.join("file"), noise(3, 32 * MIB));
+    let (file, direct) = (create(&path), open(&path, libc::O_DIRECT).unwrap());
+    let mut page = MmapMut::map_anon(4 * KIB).unwrap();
+    let mut check = |bytes: &[u8]| {
+        for at in [0, 4, 8, 12, 16].map(|kib| kib * KIB) {
+            let len = direct.read_at(&mut page, at as u64).unwrap();
+            let end = bytes.len().min(at + 4 * KIB);
+            assert!(page[..len] == bytes[at.min(end)..end], "at {at}");
+        }
+    };
+    file.write_all_at(&bytes, 0).unwrap();
+    file.sync_all().unwrap();
+    check(&bytes);
+
+    file.write_all_at(&[7; 100], 4090).unwrap();
+    bytes[4090..4190].fill(7);
+    check(&bytes);
+    file.sync_all().unwrap();
+    check(&bytes);
+
+    let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+    fallocate(&file, punch, 9000, 100).unwrap();
+    bytes[9000..9100].fill(0);
+    check(&bytes);
+
+    file.set_len(13000).unwrap();
+    check(&bytes[..13000]);
 }
 
 fn a_mapping_is_the_file(dir: &Path) {
