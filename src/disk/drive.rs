@@ -11,7 +11,7 @@ use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
 
 use super::{Dir, DiskIo};
 
@@ -30,7 +30,7 @@ pub enum Scheduling {
 }
 
 type Heartbeat<'a> = &'a dyn Fn() -> io::Result<()>;
-type Job = Box<dyn FnOnce(&dyn DiskIo, Heartbeat<'_>) + Send>;
+type Job = Box<dyn FnOnce(&Shared, Heartbeat<'_>) + Send>;
 
 pub struct Drive {
     shared: Arc<Shared>,
@@ -41,6 +41,8 @@ struct Shared {
     io: Arc<dyn DiskIo>,
     queue: Mutex<Queue>,
     work: Condvar,
+    /// See [`Dir::room`].
+    room: RwLock<()>,
 }
 
 #[derive(Default)]
@@ -73,6 +75,7 @@ impl Drive {
             io,
             queue: Mutex::default(),
             work: Condvar::new(),
+            room: RwLock::default(),
         });
         if scheduling != Scheduling::Inline {
             for worker in 0..WORKERS {
@@ -124,15 +127,16 @@ impl Drive {
 
     /// Runs `job` in the subdirectory `root` without waiting for it.
     pub fn spawn(&self, root: Arc<str>, job: impl FnOnce(&Dir<'_>) + Send + 'static) {
-        let job: Job = Box::new(move |io, heartbeat| {
+        let job: Job = Box::new(move |shared, heartbeat| {
             job(&Dir {
-                io,
+                io: &*shared.io,
+                room: &shared.room,
                 root: &root,
                 heartbeat,
             })
         });
         if self.scheduling == Scheduling::Inline {
-            return job(&*self.shared.io, &|| Ok(()));
+            return job(&self.shared, &|| Ok(()));
         }
         let mut queue = self.shared.queue.lock();
         if queue.stalled || queue.jobs.len() >= QUEUE_LIMIT {
@@ -159,7 +163,7 @@ impl Drive {
 
     /// Runs `job` so that each of its calls fails without reaching the disk.
     fn fail(&self, job: Job) {
-        job(&*self.shared.io, &|| Err(timed_out()));
+        job(&self.shared, &|| Err(timed_out()));
     }
 }
 
@@ -185,7 +189,7 @@ impl Shared {
         loop {
             if let Some(job) = queue.jobs.pop_front() {
                 queue.calls[worker] = Some(Instant::now());
-                MutexGuard::unlocked(&mut queue, || job(&*self.io, &heartbeat));
+                MutexGuard::unlocked(&mut queue, || job(self, &heartbeat));
                 queue.end_call(worker, None);
                 queue.stalled &= queue.calls.iter().any(Option::is_some);
             } else if queue.closed {

@@ -124,7 +124,8 @@ fn another_program_fills_disks_before_or_during_a_copy() {
         }
         let hogs: Vec<_> = std::thread::scope(|scope| {
             let copy = during.then(|| scope.spawn(|| files.fill_up()));
-            let hogs = pool.disks[..hogged].iter().map(|disk| hog(disk)).collect();
+            // A program that goes on taking room can also take the reserve as it is released.
+            let hogs = pool.paused(|| pool.disks[..hogged].iter().map(|disk| hog(disk)).collect());
             copy.map(|copy| copy.join().unwrap());
             hogs
         });

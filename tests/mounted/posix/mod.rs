@@ -20,7 +20,7 @@ macro_rules! like_ext4 {
             #[ignore = "needs root"]
             fn on_ext4() {
                 let scratch = crate::support::Scratch::new();
-                let dir = scratch.loop_disk("ext4", 32).join("empty");
+                let dir = scratch.loop_disk("ext4", 64).join("empty");
                 std::fs::create_dir(&dir).unwrap();
                 super::$case(&dir);
             }

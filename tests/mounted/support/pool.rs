@@ -2,9 +2,11 @@
 
 use std::ffi::OsStr;
 use std::fs;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 use super::{Ran, Scratch, eventually, regenfs};
@@ -104,6 +106,15 @@ impl Pool {
         let mut daemon = self.daemon.take().unwrap();
         daemon.kill().unwrap();
         daemon.wait().unwrap();
+    }
+
+    /// Runs `work` while the daemon stands still.
+    pub fn paused<T>(&self, work: impl FnOnce() -> T) -> T {
+        let daemon = Pid::from_child(self.daemon.as_ref().unwrap());
+        kill_process(daemon, Signal::STOP).unwrap();
+        let result = catch_unwind(AssertUnwindSafe(work));
+        kill_process(daemon, Signal::CONT).unwrap();
+        result.unwrap_or_else(|panic| resume_unwind(panic))
     }
 
     /// Runs `regenfs COMMAND MOUNTPOINT ARGS`.
