@@ -6,7 +6,9 @@
 use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
 use std::ops::Range;
-use std::sync::{Arc, mpsc};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak, mpsc};
 use std::time::{Duration, Instant};
 
 use lru::LruCache;
@@ -17,7 +19,7 @@ use super::garbage::Pinned;
 use crate::disk::Scheduling;
 use crate::error::Result;
 use crate::ids::{Ino, MemberId, Members, StripeId};
-use crate::stripe::ReadCache;
+use crate::stripe::{Ahead, ReadCache};
 
 const STREAMS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 /// A reader counts as sequential after this many bytes, or from the start of a file this long.
@@ -28,7 +30,22 @@ const STEP: u64 = 1 << 20;
 const LANE_LENGTH: usize = 1024;
 const RECONSTRUCTING_LANES: usize = 2;
 
-type Task = (Arc<Pinned>, usize, usize);
+struct Task {
+    stripe: Arc<Pinned>,
+    ahead: Ahead,
+    /// Where the window ends in the file.
+    end: u64,
+    /// Where its reader is, unless that has gone elsewhere.
+    reader: Weak<AtomicU64>,
+}
+
+impl Task {
+    /// A reader that overtakes a lane loads for itself, and nothing must be read twice.
+    fn is_wanted(&self) -> bool {
+        let reader = self.reader.upgrade();
+        reader.is_some_and(|next| next.load(Relaxed) < self.end)
+    }
+}
 
 pub struct Prefetcher {
     cache: Arc<ReadCache>,
@@ -44,7 +61,7 @@ struct Readers {
 }
 
 struct Stream {
-    next: u64,
+    next: Arc<AtomicU64>,
     /// Bytes read in order so far.
     streak: u64,
     loaded_to: u64,
@@ -101,7 +118,7 @@ impl Prefetcher {
         }
         let (len, now) = (range.end - range.start, Instant::now());
         let start = || Stream {
-            next: range.start,
+            next: Arc::new(range.start.into()),
             streak: 0,
             loaded_to: 0,
             seen: now,
@@ -109,11 +126,13 @@ impl Prefetcher {
         let stream = readers.streams.get_or_insert_mut(ino, start);
         // The kernel's own read-ahead arrives slightly out of order.
         let slack = (4 * len).max(stream.streak.min(4 * STEP));
-        if range.start.abs_diff(stream.next) > slack {
+        if range.start.abs_diff(stream.next.load(Relaxed)) > slack {
             *stream = start();
         }
         stream.streak = (stream.streak + len).max(if range.start == 0 { WARM_UP } else { 0 });
-        (stream.next, stream.seen) = (stream.next.max(range.end), now);
+        stream.next.fetch_max(range.end, Relaxed);
+        stream.seen = now;
+        let reader = Arc::downgrade(&stream.next);
         let (streak, from) = (stream.streak, stream.loaded_to.max(range.start));
         if streak < WARM_UP || (streak == len && range.start != 0) {
             return false;
@@ -121,7 +140,7 @@ impl Prefetcher {
 
         let busy = |stream: &Stream| {
             stream.streak > WARM_UP
-                && stream.next != stream.loaded_to
+                && stream.next.load(Relaxed) != stream.loaded_to
                 && now - stream.seen < Duration::from_millis(500)
         };
         let rivals = readers
@@ -141,7 +160,7 @@ impl Prefetcher {
                 .expect("it was just inserted")
                 .loaded_to = to;
             // A failure here is met again, and reported, by the read itself.
-            let _ = self.load_ahead(&mut readers, state, ino, from..to);
+            let _ = self.load_ahead(&mut readers, state, ino, from..to, &reader);
         }
         true
     }
@@ -152,6 +171,7 @@ impl Prefetcher {
         state: &State,
         ino: Ino,
         range: Range<u64>,
+        reader: &Weak<AtomicU64>,
     ) -> Result<()> {
         for span in state
             .spans(ino, range.clone(), LANE_LENGTH)?
@@ -161,15 +181,23 @@ impl Prefetcher {
             let Some(stripe) = state.sealed(&span)?.map(Arc::new) else {
                 continue;
             };
-            for (member, sub, window) in self.cache.ahead(&stripe, span.in_stripe()) {
-                let lane =
-                    member.unwrap_or(Members::LIMIT + (window % RECONSTRUCTING_LANES) as MemberId);
+            let mut end = span.start;
+            for ahead in self.cache.ahead(&stripe, span.in_stripe()) {
+                end += ahead.len as u64;
+                let spare = Members::LIMIT + (ahead.window % RECONSTRUCTING_LANES) as MemberId;
+                let lane = ahead.source.unwrap_or(spare);
+                let task = Task {
+                    stripe: stripe.clone(),
+                    ahead,
+                    end,
+                    reader: reader.clone(),
+                };
                 // A full lane is far behind, and the reader will overtake it.
                 let _ = readers
                     .lanes
                     .entry(lane)
                     .or_insert_with(|| self.start_lane())
-                    .try_send((stripe.clone(), sub, window));
+                    .try_send(task);
             }
         }
         Ok(())
@@ -179,9 +207,9 @@ impl Prefetcher {
         let (cache, (sender, tasks)) =
             (self.cache.clone(), mpsc::sync_channel::<Task>(LANE_LENGTH));
         crate::spawn("prefetch", move || {
-            tasks
-                .iter()
-                .for_each(|(stripe, sub, window)| drop(cache.load(&stripe, sub, window)))
+            for Task { stripe, ahead, .. } in tasks.iter().filter(Task::is_wanted) {
+                drop(cache.load(&stripe, ahead.sub, ahead.window));
+            }
         });
         sender
     }

@@ -5,7 +5,7 @@
 //! sub-blocks too, and reads windows of other data blocks. All are kept, so a
 //! degraded sequential read gets nothing from the disks twice.
 
-use std::collections::HashSet;
+use std::collections::{HashSet, VecDeque};
 use std::ops::Range;
 
 use bytes::Bytes;
@@ -19,6 +19,8 @@ use crate::error::Result;
 use crate::ids::{MemberId, StripeId};
 
 const WINDOW: usize = 1 << 20;
+/// Windows that were read to their end are kept up to this size, for requests that come out of order.
+const SPENT_BYTES: usize = 16 << 20;
 
 /// Stripe, sub-block and window number.
 type Key = (StripeId, usize, usize);
@@ -29,11 +31,25 @@ pub struct ReadCache {
     loaded: Condvar,
 }
 
+/// A window to load ahead of a reader.
+pub struct Ahead {
+    /// The member that serves it, or `None` if it must be reconstructed.
+    pub source: Option<MemberId>,
+    pub sub: usize,
+    pub window: usize,
+    /// How much of it the reader wants.
+    pub len: usize,
+}
+
 struct Windows {
     /// Evicted in order of arrival: what was read ahead must outlast what was used.
     ready: LruCache<Key, Bytes>,
     ready_bytes: usize,
     loading: HashSet<Key>,
+    /// Windows that have served their reader, oldest first, with their lengths. They leave
+    /// early, or a fast reader would push out what was read ahead for a slow one.
+    spent: VecDeque<(Key, usize)>,
+    spent_bytes: usize,
 }
 
 fn window_len(stripe: &Stripe) -> usize {
@@ -58,14 +74,9 @@ impl ReadCache {
     pub const CAPACITY: usize = 128 << 20;
 
     pub fn new(fetcher: Fetcher) -> ReadCache {
-        let windows = Windows {
-            ready: LruCache::unbounded(),
-            ready_bytes: 0,
-            loading: HashSet::new(),
-        };
         ReadCache {
             fetcher,
-            windows: Mutex::new(windows),
+            windows: Mutex::new(Windows::new()),
             loaded: Condvar::new(),
         }
     }
@@ -73,7 +84,8 @@ impl ReadCache {
     pub fn clear(&self) {
         let mut windows = self.windows.lock();
         windows.ready.clear();
-        windows.ready_bytes = 0;
+        windows.spent.clear();
+        (windows.ready_bytes, windows.spent_bytes) = (0, 0);
     }
 
     /// Returns `range` of the stripe's data, in consecutive parts.
@@ -95,6 +107,12 @@ impl ReadCache {
                 whole = self.load(stripe, sub, window).ok();
             }
             if let Some(whole) = whole {
+                // In a stripe that lacks a block, it may yet help to reconstruct another.
+                let healthy = || !self.fetcher.prompt_blocks(stripe).contains(&false);
+                if within.end == whole.len() && healthy() {
+                    let key = (stripe.id, sub, window);
+                    self.windows.lock().spend(key, whole.len());
+                }
                 return Ok(whole.slice(within));
             }
             let base = window * window_len(stripe);
@@ -113,18 +131,17 @@ impl ReadCache {
         windows(stripe, range).map(read_part).collect()
     }
 
-    /// The windows to load ahead for `range`, each with the member that serves
-    /// it, or `None` where it must be reconstructed.
-    pub fn ahead(
-        &self,
-        stripe: &Stripe,
-        range: Range<usize>,
-    ) -> Vec<(Option<MemberId>, usize, usize)> {
+    /// The windows that cover `range`, in order.
+    pub fn ahead(&self, stripe: &Stripe, range: Range<usize>) -> Vec<Ahead> {
         let prompt = self.fetcher.prompt_blocks(stripe);
         let source = |block: usize| prompt[block].then_some(stripe.members[block]);
-        windows(stripe, range)
-            .map(|(sub, window, _)| (source(stripe.block_of(sub)), sub, window))
-            .collect()
+        let ahead = |(sub, window, within): (usize, usize, Range<usize>)| Ahead {
+            source: source(stripe.block_of(sub)),
+            sub,
+            window,
+            len: within.len(),
+        };
+        windows(stripe, range).map(ahead).collect()
     }
 
     /// Returns one window, from the cache or by filling it.
@@ -210,11 +227,51 @@ impl ReadCache {
 }
 
 impl Windows {
+    fn new() -> Windows {
+        Windows {
+            ready: LruCache::unbounded(),
+            ready_bytes: 0,
+            loading: HashSet::new(),
+            spent: VecDeque::new(),
+            spent_bytes: 0,
+        }
+    }
+
+    fn spend(&mut self, key: Key, len: usize) {
+        self.spent.push_back((key, len));
+        self.spent_bytes += len;
+        while self.spent_bytes > SPENT_BYTES
+            && let Some((oldest, len)) = self.spent.pop_front()
+        {
+            self.spent_bytes -= len;
+            self.ready_bytes -= self.ready.pop(&oldest).map_or(0, |old| old.len());
+        }
+    }
+
     fn insert(&mut self, key: Key, bytes: Bytes) {
         self.ready_bytes += bytes.len();
         self.ready_bytes -= self.ready.put(key, bytes).map_or(0, |old| old.len());
         while self.ready_bytes > ReadCache::CAPACITY {
             self.ready_bytes -= self.ready.pop_lru().map_or(0, |(_, old)| old.len());
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_fast_reader_does_not_push_out_what_waits_for_a_slow_one() {
+        let (mut windows, bytes) = (Windows::new(), Bytes::from(vec![0; WINDOW]));
+        let (slow, fast) = ((StripeId(1), 0, 0), |window| (StripeId(2), 0, window));
+        windows.insert(slow, bytes.clone());
+        let count = 2 * ReadCache::CAPACITY / WINDOW;
+        for window in 0..count {
+            windows.insert(fast(window), bytes.clone());
+            windows.spend(fast(window), WINDOW);
+        }
+        assert!(windows.ready.contains(&slow) && windows.ready.contains(&fast(count - 1)));
+        assert_eq!(windows.ready_bytes, SPENT_BYTES + WINDOW);
     }
 }

@@ -8,7 +8,7 @@ mod write;
 use std::ops::Range;
 use std::sync::Arc;
 
-pub use cache::ReadCache;
+pub use cache::{Ahead, ReadCache};
 pub use fetch::{Fetcher, Pieces, Urgency};
 pub use write::{BlockWrites, Install, encode};
 
