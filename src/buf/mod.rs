@@ -2,12 +2,18 @@
 //!
 //! Faulting in fresh memory costs more than encoding it, so large buffers are
 //! recycled. A new buffer therefore holds arbitrary bytes.
+//!
+//! Large buffers lie on huge pages. A transfer then has one or two segments
+//! instead of hundreds, and some devices take several times less for it.
+
+mod mapping;
 
 use std::ops::{Deref, DerefMut};
 
 use bytes::Bytes;
-use memmap2::{Advice, MmapMut};
 use parking_lot::Mutex;
+
+use mapping::Mapping;
 
 /// The unit of alignment, of checksums and of metadata pages.
 pub const PAGE: usize = 4096;
@@ -16,11 +22,16 @@ const LARGE: usize = 64 << 10;
 /// Enough for the stripes that a writer keeps in flight, so that an `fsync` costs no fresh memory.
 const SPARE_BYTES: usize = 192 << 20;
 
-static SPARE: Mutex<Vec<MmapMut>> = Mutex::new(Vec::new());
+/// Buffers up to a quarter of this share a mapping, and so can share a huge page.
+const SHEET: usize = 32 << 20;
+
+static SPARE: Mutex<Vec<Mapping>> = Mutex::new(Vec::new());
+/// What is left of the newest sheet.
+static UNCUT: Mutex<Option<Mapping>> = Mutex::new(None);
 
 enum Memory {
     Heap { bytes: Vec<u8>, start: usize },
-    Mapped(MmapMut),
+    Mapped(Mapping),
 }
 
 pub struct Buf {
@@ -72,11 +83,11 @@ pub fn copy_of(bytes: &[u8]) -> Bytes {
 /// Gives the recycled buffers back to the system.
 pub fn trim() {
     let spare = std::mem::take(&mut *SPARE.lock());
-    drop(spare);
+    drop((spare, UNCUT.lock().take()));
 }
 
-fn map(len: usize, or_larger: bool) -> Option<MmapMut> {
-    let size = len.next_multiple_of(len.next_power_of_two() / 8);
+fn map(len: usize, or_larger: bool) -> Option<Mapping> {
+    let size = Mapping::rounded(len.next_multiple_of(len.next_power_of_two() / 8));
     let mut spare = SPARE.lock();
     let fits = |&at: &usize| spare[at].len() == size || (or_larger && spare[at].len() > size);
     let newest_first = (0..spare.len()).rev();
@@ -84,10 +95,14 @@ fn map(len: usize, or_larger: bool) -> Option<MmapMut> {
         return Some(spare.remove(found));
     }
     drop(spare);
-    let map = MmapMut::map_anon(size).ok()?;
-    // Only a hint: kernels without huge pages refuse it.
-    let _ = map.advise(Advice::HugePage);
-    Some(map)
+    if size > SHEET / 4 {
+        return Mapping::new(size).ok();
+    }
+    let mut uncut = UNCUT.lock();
+    if uncut.as_ref().is_none_or(|rest| rest.len() < size) {
+        *uncut = Mapping::new(SHEET).ok();
+    }
+    uncut.as_mut().map(|rest| rest.split_to(size))
 }
 
 impl Drop for Buf {
