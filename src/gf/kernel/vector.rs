@@ -77,13 +77,12 @@ pub(super) unsafe fn run<M: Multiplier>(job: &Job) -> usize {
 unsafe fn unrolled<M: Multiplier, const TARGETS: usize>(job: &Job) -> usize {
     // SAFETY: the caller's promises, and a sweep ends on a whole vector within the job.
     unsafe {
+        // Never less than a line: streaming half lines to several targets is many times slower.
         let done = match (M::Vector::SUMS / TARGETS, job.bordered) {
             (4.., true) => sweep::<M, TARGETS, 4, true>(job, 0),
             (4.., false) => sweep::<M, TARGETS, 4, false>(job, 0),
-            (2.., true) => sweep::<M, TARGETS, 2, true>(job, 0),
-            (2.., false) => sweep::<M, TARGETS, 2, false>(job, 0),
-            (_, true) => sweep::<M, TARGETS, 1, true>(job, 0),
-            (_, false) => 0,
+            (_, true) => sweep::<M, TARGETS, 2, true>(job, 0),
+            (_, false) => sweep::<M, TARGETS, 2, false>(job, 0),
         };
         sweep::<M, TARGETS, 1, false>(job, done)
     }
@@ -102,42 +101,69 @@ unsafe fn sweep<M: Multiplier, const TARGETS: usize, const UNROLL: usize, const 
     let (columns, _) = job.coefficients.as_chunks::<TARGETS>();
     let (sources, streamed, len) = (job.sources, job.streamed, job.len);
     let targets: [*mut u8; TARGETS] = std::array::from_fn(|t| job.targets[t]);
-    // SAFETY: the loop condition keeps every load and store within `len` bytes of a buffer. All
-    // loads of a position come before its stores, so a target may be a source. Streamed targets
+    // Sums that do not all fit in registers are made in two halves.
+    let half = match TARGETS * UNROLL <= M::Vector::SUMS {
+        true => TARGETS,
+        false => TARGETS.div_ceil(2),
+    };
+    // SAFETY: the loop condition keeps every load and store within `len` bytes of a buffer. A lone
+    // target is stored after all loads of its position, so it may be a source. Streamed targets
     // are aligned, and so is `offset`. The caller checked the CPU.
     unsafe {
         while offset + UNROLL * width <= len {
-            let mut sums = [[M::Vector::zero(); UNROLL]; TARGETS];
-            let mut terms = sources.iter().zip(columns);
-            if BORDERED && let Some((&source, _)) = terms.next() {
-                sums = [fetch(source.add(offset)); TARGETS];
-            }
-            for (&source, column) in terms {
-                let vectors: [M::Vector; UNROLL] = fetch(source.add(offset));
-                for (t, (sum, &coefficient)) in sums.iter_mut().zip(column).enumerate() {
-                    for (sum, &bytes) in sum.iter_mut().zip(&vectors) {
-                        *sum = sum.xor(if BORDERED && t == 0 {
-                            bytes
-                        } else {
-                            M::mul(bytes, coefficient)
-                        });
+            // Spelt out: left as loops, these are not unrolled, and the sums spill to the stack.
+            macro_rules! make {
+                ($part:expr, $($t:literal)+) => {
+                    let mut sums = [[M::Vector::zero(); UNROLL]; TARGETS];
+                    let mut terms = sources.iter().zip(columns);
+                    if BORDERED && let Some((&source, _)) = terms.next() {
+                        sums = [fetch(source.add(offset)); TARGETS];
                     }
-                }
-            }
-            // Spelt out: left as a loop, this is not unrolled, and the sums spill to the stack.
-            macro_rules! put_each {
-                ($($t:literal)+) => {$(
-                    if let (Some(&sum), Some(target)) = (sums.get($t), targets.get($t)) {
+                    for (&source, column) in terms {
+                        let vectors: [M::Vector; UNROLL] = fetch(source.add(offset));
+                        $(if $part.contains(&$t)
+                            && let (Some(sum), Some(&by)) = (sums.get_mut($t), column.get($t))
+                        {
+                            add::<M, UNROLL>(sum, &vectors, (!BORDERED || $t != 0).then_some(by));
+                        })+
+                    }
+                    $(if $part.contains(&$t)
+                        && let (Some(&sum), Some(target)) = (sums.get($t), targets.get($t))
+                    {
                         put(sum, target.add(offset), streamed[$t]);
-                    }
-                )+};
+                    })+
+                };
             }
             const { assert!(MAX_TARGETS == 8) };
-            put_each!(0 1 2 3 4 5 6 7);
+            make!((0..half), 0 1 2 3 4 5 6 7);
+            if half < TARGETS {
+                make!((half..TARGETS), 0 1 2 3 4 5 6 7);
+            }
             offset += UNROLL * width;
         }
     }
     offset
+}
+
+/// Adds `vectors` to `sums`, times `coefficient` if there is one.
+///
+/// # Safety
+/// The CPU must have the features that `M` needs.
+#[inline(always)]
+unsafe fn add<M: Multiplier, const UNROLL: usize>(
+    sums: &mut [M::Vector; UNROLL],
+    vectors: &[M::Vector; UNROLL],
+    coefficient: Option<u8>,
+) {
+    for u in 0..UNROLL {
+        // SAFETY: the caller's promise.
+        sums[u] = unsafe {
+            sums[u].xor(match coefficient {
+                Some(coefficient) => M::mul(vectors[u], coefficient),
+                None => vectors[u],
+            })
+        };
+    }
 }
 
 /// Loads `UNROLL` vectors, and asks for the memory that will be needed soon after.
@@ -162,20 +188,28 @@ unsafe fn fetch<V: Vector, const UNROLL: usize>(from: *const u8) -> [V; UNROLL] 
 
 /// Stores `UNROLL` vectors, around the cache if `stream` is set.
 ///
+/// Vectors shorter than a line ask for the memory ahead instead. On Zen 3, streaming them to six
+/// targets at once runs at a quarter of the speed of plain stores.
+///
 /// # Safety
 /// They must be writable, aligned if streamed, and the CPU must have the features that `V` needs.
 #[inline(always)]
 unsafe fn put<V: Vector, const UNROLL: usize>(vectors: [V; UNROLL], to: *mut u8, stream: bool) {
     // SAFETY: the caller's promises.
     unsafe {
-        if stream {
+        if stream && size_of::<V>() == LINE {
             for (u, vector) in vectors.iter().enumerate() {
                 vector.stream(to.add(u * size_of::<V>()));
             }
-        } else {
-            for (u, vector) in vectors.iter().enumerate() {
-                vector.store(to.add(u * size_of::<V>()));
+            return;
+        }
+        if stream {
+            for offset in (0..size_of_val(&vectors)).step_by(LINE) {
+                V::prefetch(to.wrapping_add(offset + PREFETCH_DISTANCE));
             }
+        }
+        for (u, vector) in vectors.iter().enumerate() {
+            vector.store(to.add(u * size_of::<V>()));
         }
     }
 }
