@@ -8,7 +8,7 @@ use anyhow::Result;
 use crate::figures::{Ratio, medians, print_table};
 use crate::machine::{Device, Throttle, drop_caches, sh};
 use crate::systems::{Regenfs, System};
-use crate::workloads::{MIB, rate, read, write};
+use crate::workloads::{MIB, rate, read, read_dropping, write};
 
 const CODES: [&str; 2] = ["pm-rbt", "rs"];
 
@@ -184,7 +184,7 @@ pub fn transfer() -> Result<Vec<Ratio>> {
 }
 
 /// Writes and then reads `mib` in all, by several threads with a file each.
-fn in_parallel(pool: &mut Regenfs, streams: u64, mib: u64) -> Result<[f64; 4]> {
+fn in_parallel(pool: &mut Regenfs, streams: u64, mib: u64) -> Result<[f64; 5]> {
     let files: Vec<_> = (0..streams)
         .map(|stream| pool.root().join(stream.to_string()))
         .collect();
@@ -204,9 +204,10 @@ fn in_parallel(pool: &mut Regenfs, streams: u64, mib: u64) -> Result<[f64; 4]> {
         anyhow::Ok((speed, pool.peak_resident_mib()?))
     };
     let (writing, reading) = (together(write)?, together(read)?);
+    let dropping = together(read_dropping)?;
     files.iter().try_for_each(fs::remove_file)?;
     pool.flush()
-        .map(|()| [writing.0, reading.0, writing.1, reading.1])
+        .map(|()| [writing.0, reading.0, dropping.0, writing.1, reading.1])
 }
 
 /// Compares a second load, given as streams and MiB, with one stream of 1 GiB.
@@ -224,20 +225,26 @@ fn against_one_stream(name: &str, (streams, mib): (u64, u64), target: f64) -> Re
         [
             "write, MB/s",
             "read, MB/s",
+            "read, cache dropped behind, MB/s",
             "peak MiB writing",
             "peak MiB reading",
         ],
         &["1 GiB in one stream", name],
         &rows,
     );
-    let ratio = |(column, work)| {
+    let ratio = |(column, work, target)| {
         Ratio::new(
             &format!("{work}: {name} to 1 GiB in one stream"),
             rows[1][column] / rows[0][column],
             target,
         )
     };
-    Ok([(0usize, "Write"), (1, "Read")].map(ratio).into())
+    let works = [
+        (0usize, "Write", Some(target)),
+        (1, "Read", Some(target)),
+        (2, "Read, dropping", None),
+    ];
+    Ok(works.map(ratio).into())
 }
 
 pub fn streams() -> Result<Vec<Ratio>> {

@@ -2,11 +2,13 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
+use std::num::NonZeroU64;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
+use rustix::fs::{Advice, fadvise};
 
 use crate::machine::{scratch_dir, sh};
 use crate::systems::System;
@@ -38,10 +40,30 @@ pub fn write(path: &Path, mib: u64) -> Result<f64> {
 
 /// Reads of 128 KiB, as `cat` makes them.
 pub fn read(path: &Path, mib: u64) -> Result<f64> {
+    read_and(path, mib, |_| Ok(()))
+}
+
+/// The same without filling the page cache. A virtual machine's host may supply memory only
+/// when it is first touched, and then a long read mostly measures that.
+pub fn read_dropping(path: &Path, mib: u64) -> Result<f64> {
+    read_and(path, mib, |file| {
+        let done = NonZeroU64::new(rustix::fs::tell(file)?);
+        Ok(fadvise(file, 0, done, Advice::DontNeed)?)
+    })
+}
+
+/// Calls `pause` after each 64 MiB.
+fn read_and(path: &Path, mib: u64, pause: fn(&File) -> Result<()>) -> Result<f64> {
     let (expected, mut chunk) = (noise(MIB), vec![0; 128 << 10]);
     let speed = rate((mib * MIB) as f64 / 1e6, || {
         let mut file = File::open(path)?;
-        Ok((0..mib * 8).try_for_each(|_| file.read_exact(&mut chunk))?)
+        for count in 1..=mib * 8 {
+            file.read_exact(&mut chunk)?;
+            if count % 512 == 0 {
+                pause(&file)?;
+            }
+        }
+        Ok(())
     })?;
     ensure!(expected.ends_with(&chunk), "{path:?} reads back wrong");
     Ok(speed)
