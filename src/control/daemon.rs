@@ -141,6 +141,8 @@ fn clear(mountpoint: &Path) -> Result<()> {
 
 /// By default glibc gives each thread a heap of its own. Each request thread takes
 /// its turn at a checkpoint, and its heap would keep the 40 MiB or so that one needs.
+///
+/// This must come before any thread starts: glibc settles on its limit once, and early.
 fn share_heaps() {
     #[cfg(target_env = "gnu")]
     for (setting, value) in [
@@ -155,7 +157,6 @@ fn share_heaps() {
 }
 
 fn prepare_process() {
-    share_heaps();
     // A thread that died alone would leave a mount that hangs. Recovery is the safe way on.
     std::panic::set_hook(Box::new(|panic| {
         log::error!("{panic}");
@@ -182,6 +183,7 @@ pub fn run(
     options: &MountOptions,
     ready: impl FnOnce(Vec<String>),
 ) -> Result<()> {
+    share_heaps();
     let mountpoint = paths::resolve(mountpoint)?;
     check_fuse()?;
     options.alert.as_deref().map_or(Ok(()), alert::check)?;

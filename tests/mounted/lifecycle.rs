@@ -176,3 +176,20 @@ fn other_users_may_not_manage_a_pool() {
     }
     assert!(pool.status()["last_scrub"].is_null());
 }
+
+/// glibc reserves 64 MiB for each heap but the first, aligned, and opens only the part in use.
+#[test]
+#[cfg(all(target_env = "gnu", target_pointer_width = "64"))]
+fn the_threads_of_a_wide_pool_share_their_heaps() {
+    let pool = Pool::new(16, "");
+    fs::write(pool.path("file"), b"every thread has started").unwrap();
+    pool.sync();
+    let pid = pool.daemon.as_ref().unwrap().id();
+    let maps = fs::read_to_string(format!("/proc/{pid}/maps")).unwrap();
+    let is_rest_of_heap = |line: &&str| {
+        let fields: Vec<_> = line.splitn(3, ['-', ' ']).collect();
+        let [start, end] = [0, 1].map(|at| usize::from_str_radix(fields[at], 16).unwrap());
+        fields[2].starts_with("---p") && end % (64 * MIB) == 0 && end - start > MIB
+    };
+    assert_eq!(maps.lines().filter(is_rest_of_heap).count(), 1, "{maps}");
+}
