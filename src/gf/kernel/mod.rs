@@ -8,10 +8,12 @@
 
 #[cfg(target_arch = "aarch64")]
 mod neon;
+#[cfg(test)]
+mod plain;
 mod scalar;
 #[cfg(test)]
 mod tests;
-#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64", test))]
 mod vector;
 mod workspace;
 #[cfg(target_arch = "x86_64")]

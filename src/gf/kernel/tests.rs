@@ -65,6 +65,7 @@ fn every_kernel_matches_scalar_on_every_shape_length_and_alignment() {
     let mut kernels = Kernel::supported();
     let scalar = kernels.pop().unwrap();
     assert_eq!(scalar.name(), "scalar");
+    kernels.extend(plain::KERNELS);
     for targets in 1..=MAX_TARGETS {
         for sources in [1, 2, 3, 6, 17] {
             for len in [0, 1, 15, 16, 33, 63, 64, 65, 128, 255, 256, 511, 1000, 4096] {
