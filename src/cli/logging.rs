@@ -4,8 +4,8 @@ use std::io::{self, Write};
 use std::os::unix::net::UnixDatagram;
 use std::time::Duration;
 
-use env_logger::{Builder, Env, Target};
-use log::Level;
+use env_logger::{Builder, Env, Logger, Target};
+use log::{Level, Log, Metadata, Record};
 
 /// Both syslog daemons and the journal listen here.
 const SYSLOG: &str = "/dev/log";
@@ -16,11 +16,11 @@ fn builder() -> Builder {
 }
 
 pub fn to_stderr() {
-    builder().format_target(false).init();
+    install(builder().format_target(false).build());
 }
 
 pub fn to_syslog() {
-    builder()
+    let logger = builder()
         .target(Target::Pipe(Box::new(Syslog)))
         .format(|out, record| {
             let severity = match record.level() {
@@ -32,7 +32,40 @@ pub fn to_syslog() {
             let (priority, pid) = (libc::LOG_DAEMON | severity, std::process::id());
             write!(out, "<{priority}>regenfs[{pid}]: {}", record.args())
         })
-        .init();
+        .build();
+    install(logger);
+}
+
+fn install(logger: Logger) {
+    log::set_max_level(logger.filter());
+    log::set_boxed_logger(Box::new(WithoutFalseAlarms(logger))).expect("a daemon sets one logger");
+}
+
+struct WithoutFalseAlarms(Logger);
+
+impl Log for WithoutFalseAlarms {
+    fn enabled(&self, metadata: &Metadata) -> bool {
+        self.0.enabled(metadata)
+    }
+
+    fn log(&self, record: &Record) {
+        if !is_unwanted_reply(record) {
+            self.0.log(record);
+        }
+    }
+
+    fn flush(&self) {
+        self.0.flush();
+    }
+}
+
+/// The kernel refuses a reply with `ENOENT` when nobody waits for it any more: a signal
+/// came just as the request ended, or the mount was forced off. fuser calls that an error.
+fn is_unwanted_reply(record: &Record) -> bool {
+    record.target() == "fuser::reply" && {
+        let gone = io::Error::from_raw_os_error(libc::ENOENT);
+        record.args().to_string().ends_with(&gone.to_string())
+    }
 }
 
 /// Sends each write as one message. It holds no connection, so the listener may
@@ -48,5 +81,27 @@ impl Write for Syslog {
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn is_dropped(target: &str, errno: i32) -> bool {
+        let error = io::Error::from_raw_os_error(errno);
+        is_unwanted_reply(
+            &Record::builder()
+                .target(target)
+                .args(format_args!("Failed to send FUSE reply: {error}"))
+                .build(),
+        )
+    }
+
+    #[test]
+    fn only_a_reply_that_nobody_waits_for_goes_unlogged() {
+        assert!(is_dropped("fuser::reply", libc::ENOENT));
+        assert!(!is_dropped("fuser::reply", libc::EINVAL));
+        assert!(!is_dropped("regenfs::disk", libc::ENOENT));
     }
 }
