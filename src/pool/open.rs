@@ -151,6 +151,7 @@ impl Pool {
             disks: disks.clone(),
             codes: Default::default(),
             intake: Default::default(),
+            underway: Default::default(),
             garbage: Default::default(),
         };
         let cache = Arc::new(ReadCache::new(Fetcher::new(disks.clone())));

@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 use super::{Pool, Span, State, Turn};
 use crate::buf::Buf;
 use crate::error::{Error, Result};
-use crate::ids::{Members, StripeId};
+use crate::ids::StripeId;
 use crate::meta::tables::{Extent, Placement};
 use crate::stripe::{Install, Stripe};
 
@@ -193,21 +193,19 @@ impl Pool {
         }
         data[len..].fill(0);
         let id = self.change(State::new_stripe_id)?;
-        let (stripe, mut placement, needed) = self.view(|state| {
-            let (stripe, placement) = state.lay_out_copy(id, len, install)?;
-            let mut needed = 0;
-            let sources: BTreeSet<_> = moves.iter().map(|(span, _)| span.extent.stripe).collect();
-            for source in sources {
-                let source = state.placement(source)?.filter(|source| !source.lost);
-                needed = needed.max(source.map_or(Ok(0), |source| state.safety(&source))?);
-            }
-            Ok((stripe, placement, needed))
-        })?;
+        let mut state = self.lock()?;
+        let (stripe, mut placement) = state.lay_out_copy(id, len, install)?;
+        let mut needed = 0;
+        let sources: BTreeSet<_> = moves.iter().map(|(span, _)| span.extent.stripe).collect();
+        for source in sources {
+            let source = state.placement(source)?.filter(|source| !source.lost);
+            needed = needed.max(source.map_or(Ok(0), |source| state.safety(&source))?);
+        }
 
-        let members: Members = placement.member_set();
-        let owed = self.write_stripe(&stripe, data.freeze(), install);
+        let owed = self.write_stripe(&mut state, &stripe, data.freeze(), install);
         // In case nothing comes to point at it.
-        self.state.lock().discard(id, members, 0);
+        state.discard(id, placement.member_set(), 0);
+        drop(state);
         placement.owed = owed?;
         if self.view(|state| state.safety(&placement))? < needed {
             return Ok(false);

@@ -9,7 +9,7 @@ use crate::buf::Buf;
 use crate::error::{Error, Result};
 use crate::ids::{Members, StripeId};
 use crate::meta::tables::{Placement, Stripes};
-use crate::stripe::block::Block;
+use crate::stripe::block::{self, Block};
 use crate::stripe::{self, BlockWrites, Install, Stripe};
 
 impl State {
@@ -33,13 +33,28 @@ impl State {
 }
 
 impl Pool {
-    /// Encodes a stripe and writes its blocks. Returns the members that lack theirs.
+    /// Writes a stripe that has just been laid out. Returns the members that lack
+    /// their blocks. The lock is released meanwhile.
     pub(super) fn write_stripe(
         &self,
+        state: &mut MutexGuard<'_, State>,
         stripe: &Stripe,
-        mut data: Bytes,
+        data: Bytes,
         install: Install,
     ) -> Result<Members> {
+        let (mut rooms, bytes) = (state.rooms()?.0, block::file_len(stripe.block_len()) as u32);
+        rooms.retain(|member, _| stripe.members.contains(member));
+        for (&member, room) in &rooms {
+            state.underway.start(member, room.rank, bytes);
+        }
+        let owed = MutexGuard::unlocked(state, || self.write_blocks(stripe, data, install));
+        for &member in rooms.keys() {
+            state.underway.end(member, bytes);
+        }
+        owed
+    }
+
+    fn write_blocks(&self, stripe: &Stripe, mut data: Bytes, install: Install) -> Result<Members> {
         let padded = stripe.sub_len() * stripe.code.data_sub_blocks();
         if data.len() != padded || !data.as_ptr().addr().is_multiple_of(crate::buf::PAGE) {
             let mut copy = Buf::new(padded);
@@ -154,9 +169,7 @@ impl Pool {
         );
         let (stripe, mut placement) = state.lay_out(id, len)?;
         let members = placement.member_set();
-        let owed = MutexGuard::unlocked(state, || {
-            self.write_stripe(&stripe, data, Install::Accepted)
-        });
+        let owed = self.write_stripe(state, &stripe, data, Install::Accepted);
         let placed = owed.and_then(|owed| {
             placement.owed = owed;
             state.store.revive()?;

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use super::atlas::Atlas;
 use super::garbage::Garbage;
 use super::intake::Intake;
+use super::space::Underway;
 use crate::code::{Code, CodeSpec};
 use crate::disk::DiskSet;
 use crate::error::{Error, Result};
@@ -42,6 +43,7 @@ pub struct State {
     pub(super) disks: Arc<DiskSet>,
     pub(super) codes: BTreeMap<u32, Arc<Code>>,
     pub(super) intake: Intake,
+    pub(super) underway: Underway,
     pub(super) garbage: Garbage,
     pub(super) atlas: Atlas,
 }

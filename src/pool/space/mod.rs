@@ -1,10 +1,12 @@
 //! What the pool has free, and whether a write or a new name may have some of it.
 
 mod room;
+mod underway;
 
 use rustix::io::Errno;
 
 pub use room::{RESERVED_STRIPES, Room, Rooms};
+pub use underway::Underway;
 
 use super::{Flush, Pool, State, Thrift, capacity};
 use crate::code::Code;

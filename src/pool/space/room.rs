@@ -36,7 +36,8 @@ pub struct Room {
     pub owed: u64,
     /// Its share of the blocks of leaving members.
     pub inherited: u64,
-    /// Orders disks for new blocks. Unlike `bytes`, it tells apart directories on one filesystem.
+    /// Orders disks for new blocks. Unlike `bytes`, it tells apart directories on one
+    /// filesystem, and counts the blocks that are being written.
     pub rank: i64,
     pub writable: bool,
 }
@@ -261,6 +262,9 @@ impl State {
             for heir in heirs.iter() {
                 rooms.entry(heir).and_modify(|room| room.inherited += share);
             }
+        }
+        for (&member, room) in &mut rooms {
+            room.rank = self.underway.rank(member, room.rank);
         }
         Ok(Rooms(rooms))
     }

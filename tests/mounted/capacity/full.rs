@@ -70,6 +70,20 @@ fn disks_of_mixed_sizes_fill_together() {
 
 #[test]
 #[ignore = "needs root"]
+fn stripes_that_are_written_at_once_spread_over_the_disks() {
+    let pool = Pool::on_loop_disks(&[64; 5], "--data 2 --parity 1 --block-size 1M");
+    let mut files = Files::new(&pool, 6 * MIB);
+    for _ in 0..12 {
+        files.write_one().unwrap();
+        pool.sync();
+        let mut rooms: Vec<_> = pool.disks.iter().map(|disk| available(disk)).collect();
+        rooms.sort_unstable();
+        assert!(rooms[4] - rooms[0] < M * 3 / 2, "over a block: {rooms:?}");
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
 fn a_shared_filesystem_is_counted_once_and_warned_about() {
     for options in ["--parity 2", "--data 2 --parity 1"] {
         let scratch = Scratch::new();
