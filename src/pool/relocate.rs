@@ -6,6 +6,7 @@
 
 use std::collections::BTreeSet;
 
+use super::space::Rooms;
 use super::{Pool, Span, State, Turn};
 use crate::buf::Buf;
 use crate::error::{Error, Result};
@@ -71,9 +72,8 @@ impl State {
         id: StripeId,
         len: usize,
         install: Install,
-    ) -> Result<(Stripe, Placement)> {
-        let (stripe, placement) = self.lay_out(id, len)?;
-        let mut rooms = self.rooms()?;
+    ) -> Result<(Stripe, Placement, Rooms)> {
+        let (stripe, placement, mut rooms) = self.lay_out(id, len)?;
         // Accepted writes have the first claim on the reserve.
         if install == Install::Accepted && self.intake.is_empty() {
             rooms = rooms.with_loans();
@@ -83,7 +83,7 @@ impl State {
             .iter()
             .all(accepts)
         {
-            true => Ok((stripe, placement)),
+            true => Ok((stripe, placement, rooms)),
             false => Err(Error::NoSpace),
         }
     }
@@ -194,7 +194,7 @@ impl Pool {
         data[len..].fill(0);
         let id = self.change(State::new_stripe_id)?;
         let mut state = self.lock()?;
-        let (stripe, mut placement) = state.lay_out_copy(id, len, install)?;
+        let (stripe, mut placement, rooms) = state.lay_out_copy(id, len, install)?;
         let mut needed = 0;
         let sources: BTreeSet<_> = moves.iter().map(|(span, _)| span.extent.stripe).collect();
         for source in sources {
@@ -202,7 +202,7 @@ impl Pool {
             needed = needed.max(source.map_or(Ok(0), |source| state.safety(&source))?);
         }
 
-        let owed = self.write_stripe(&mut state, &stripe, data.freeze(), install);
+        let owed = self.write_stripe(&mut state, &stripe, rooms, data.freeze(), install);
         // In case nothing comes to point at it.
         state.discard(id, placement.member_set(), 0);
         drop(state);

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use parking_lot::MutexGuard;
 
 use super::intake::{Closed, Phase};
+use super::space::Rooms;
 use super::{Pool, State};
 use crate::buf::Buf;
 use crate::error::{Error, Result};
@@ -13,12 +14,13 @@ use crate::stripe::block::{self, Block};
 use crate::stripe::{self, BlockWrites, Install, Stripe};
 
 impl State {
-    /// Chooses the shape and the disks for a new stripe.
-    pub(super) fn lay_out(&self, id: StripeId, len: usize) -> Result<(Stripe, Placement)> {
+    /// Chooses the shape and the disks for a new stripe. Also returns the rooms that it went by.
+    pub(super) fn lay_out(&self, id: StripeId, len: usize) -> Result<(Stripe, Placement, Rooms)> {
         let shape = self.shape_for(len).0;
         let code = self.code(shape)?;
         let block_len = stripe::sub_len(code, len) * code.alpha();
-        let chosen = self.rooms()?.roomiest(code.n(), block_len);
+        let rooms = self.rooms()?;
+        let chosen = rooms.roomiest(code.n(), block_len);
         let placement = Placement {
             shape,
             len: len as u32,
@@ -28,21 +30,22 @@ impl State {
             short: len < self.stripe_capacity() / 4,
             lost: false,
         };
-        Ok((self.stripe(id, &placement)?, placement))
+        Ok((self.stripe(id, &placement)?, placement, rooms))
     }
 }
 
 impl Pool {
-    /// Writes a stripe that has just been laid out. Returns the members that lack
-    /// their blocks. The lock is released meanwhile.
+    /// Writes a stripe that has just been laid out by `rooms`. Returns the members
+    /// that lack their blocks. The lock is released meanwhile.
     pub(super) fn write_stripe(
         &self,
         state: &mut MutexGuard<'_, State>,
         stripe: &Stripe,
+        Rooms(mut rooms): Rooms,
         data: Bytes,
         install: Install,
     ) -> Result<Members> {
-        let (mut rooms, bytes) = (state.rooms()?.0, block::file_len(stripe.block_len()) as u32);
+        let bytes = block::file_len(stripe.block_len()) as u32;
         rooms.retain(|member, _| stripe.members.contains(member));
         for (&member, room) in &rooms {
             state.underway.start(member, room.rank, bytes);
@@ -167,9 +170,9 @@ impl Pool {
             state.intake.closed[&id].data.clone(),
             state.intake.closed[&id].len,
         );
-        let (stripe, mut placement) = state.lay_out(id, len)?;
+        let (stripe, mut placement, rooms) = state.lay_out(id, len)?;
         let members = placement.member_set();
-        let owed = self.write_stripe(state, &stripe, data, Install::Accepted);
+        let owed = self.write_stripe(state, &stripe, rooms, data, Install::Accepted);
         let placed = owed.and_then(|owed| {
             placement.owed = owed;
             state.store.revive()?;
