@@ -4,6 +4,7 @@
 //! attention, and 2 for an error.
 
 mod add;
+mod advice;
 mod create;
 mod extract;
 mod fstab;

@@ -8,7 +8,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use super::{Outcome, report, say};
 use crate::control::client::Client;
 use crate::control::protocol::Request;
-use crate::control::status::{DiskState, DiskStatus, Status};
+use crate::control::status::{DiskStatus, Status};
 use crate::text;
 use crate::upkeep::JobKind;
 
@@ -92,9 +92,7 @@ fn list_lost(daemon: &mut Client, status: &Status) -> Result<bool> {
             text::count(lost.len(), "file")
         );
         lost.iter().for_each(|path| say!("  {path}"));
-        let suspect = |disk: &DiskStatus| {
-            matches!(disk.state, DiskState::Missing | DiskState::Hung) || disk.read_errors > 0
-        };
+        let suspect = |disk: &DiskStatus| disk.state.is_away() || disk.read_errors > 0;
         if status.disks.iter().chain(&status.leaving).any(suspect) {
             say!(
                 "But first try to bring back the disks that are away or fail their reads, and scrub: they may hold those parts."

@@ -79,6 +79,7 @@ impl Page<'_> {
             ("saved_bytes_total", "Reads that repair by transfer has saved.", Some(status.saved_bytes)),
             ("last_scrub_timestamp_seconds", "When the last scrub ended, or 0.", Some(scrub.map_or(0, |it| it.finished))),
             ("last_scrub_repaired", "Faults that the last scrub repaired.", scrub.map(|it| it.repaired)),
+            ("last_scrub_inconsistencies", "Places where the tables still disagreed.", scrub.map(|it| it.inconsistencies)),
             ("last_scrub_unrepaired", "Faults that the last scrub left.", scrub.map(|it| it.unrepaired)),
         ];
         for (name, help, value) in figures {
@@ -87,10 +88,10 @@ impl Page<'_> {
     }
 
     fn disks(&mut self) {
-        use DiskState::{Behind, Hung, Missing, Ok, ReadOnly, Rebuilding};
+        use DiskState::{Behind, Failed, Hung, Missing, Ok, ReadOnly, Rebuilding};
         let plain = |value: u64| Some((String::new(), value));
         self.per_disk("disk_state", "1 for the disk's state.", |disk| {
-            [Ok, Missing, Hung, ReadOnly, Behind, Rebuilding]
+            [Ok, Missing, Hung, ReadOnly, Behind, Rebuilding, Failed]
                 .map(|state| (label("state", state.name()), (state == disk.state).into()))
         });
         self.per_disk("disk_used_bytes", "Block files on the disk.", |disk| {

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use indicatif::HumanDuration;
 
+use super::advice::next_step;
 use crate::control::status::{DiskState, DiskStatus, PoolState, Status};
 use crate::meta::tables::Time;
-use crate::pool::READ_ONLY_BY_CHOICE;
 use crate::text::{self, shell_word, size};
 use crate::upkeep::Job;
 
@@ -18,13 +18,6 @@ const RED: &str = "31";
 pub fn wants_colour() -> bool {
     std::io::stdout().is_terminal()
         && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
-}
-
-fn mountpoint(status: &Status) -> String {
-    status
-        .mountpoint
-        .as_deref()
-        .map_or("MOUNTPOINT".to_owned(), shell_word)
 }
 
 pub fn mount_line(dirs: &[String], mountpoint: Option<&str>) -> String {
@@ -51,46 +44,6 @@ pub fn mount_line_of(status: &Status) -> String {
     mount_line(&dirs, status.mountpoint.as_deref())
 }
 
-fn next_step(status: &Status) -> Option<String> {
-    let at = mountpoint(status);
-    let failed = status.disks.iter().find(|disk| {
-        matches!(
-            disk.state,
-            DiskState::Missing | DiskState::Hung | DiskState::ReadOnly
-        )
-    });
-    Some(
-        if status.mountpoint.is_none() && status.state != PoolState::Damaged {
-            mount_line_of(status)
-        } else if status.mountpoint.is_none() && failed.is_some() {
-            "name or bring back the missing disks, or save what is left with: regenfs extract --to OUTDIR DIR...".to_owned()
-        } else if status.read_only.as_deref() == Some(READ_ONLY_BY_CHOICE) {
-            (status.state != PoolState::Healthy)
-                .then(|| "mount it without -o ro to repair it".to_owned())?
-        } else if let Some(disk) = failed {
-            let force = if status.read_only.is_some() {
-                " --force"
-            } else {
-                ""
-            };
-            format!(
-                "bring back {}, or run: regenfs replace{force} {at} {} NEWDIR",
-                disk.path, disk.slot
-            )
-        } else if status.state == PoolState::Damaged {
-            format!("list the files to restore with: regenfs scrub {at}")
-        } else if status.jobs.iter().any(|job| job.blocked.is_some()) {
-            format!("free some space, or run: regenfs add {at} NEWDIR")
-        } else if !status.jobs.is_empty() || status.state == PoolState::Degraded {
-            format!("wait, and look again with: regenfs status {at}")
-        } else if status.last_scrub.is_none() {
-            format!("regenfs scrub {at}")
-        } else {
-            return None;
-        },
-    )
-}
-
 pub fn job(job: &Job) -> String {
     let percent = (job.done_bytes as f64 / job.total_bytes.max(1) as f64 * 100.0).floor();
     let outlook = match (&job.blocked, job.seconds_left) {
@@ -109,7 +62,7 @@ fn disk_line(disk: &DiskStatus, paint: &impl Fn(&str, String) -> String) -> Stri
     let colour = match disk.state {
         DiskState::Ok => GREEN,
         DiskState::Behind | DiskState::Rebuilding => YELLOW,
-        DiskState::Missing | DiskState::Hung | DiskState::ReadOnly => RED,
+        DiskState::Missing | DiskState::Failed | DiskState::Hung | DiskState::ReadOnly => RED,
     };
     format!(
         "{:>4}  {:<7}  {}  {:>10}  {:>10}  {:>4}  {:>5}  {:>8}  {:>8}  {}{}",

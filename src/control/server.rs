@@ -142,8 +142,15 @@ impl Server {
             }
             Request::Replace { old, new, force } => {
                 let old = self.member(&old)?;
+                if self.take_back(Path::new(&new))? {
+                    bail!(
+                        "{} is a disk of this pool, and has been taken back in; see `regenfs status`",
+                        text::path(Path::new(&new))
+                    );
+                }
                 to_value(pool.replace(old, self.newcomer(Path::new(&new), Some(old))?, force)?)
             }
+            Request::Add { new } if self.take_back(Path::new(&new))? => to_value(()),
             Request::Add { new } => to_value(pool.add(self.newcomer(Path::new(&new), None)?)?),
             Request::Remove { old } => to_value(pool.remove(self.member(&old)?)?),
             Request::Reshape {
@@ -173,6 +180,12 @@ impl Server {
             Old::Slot(slot) => state.member_in_slot(*slot),
             Old::Path(path) => state.member_at(Path::new(path)),
         })?)
+    }
+
+    /// Takes in the missing disk that `dir` holds. Returns whether there is one.
+    fn take_back(&self, dir: &Path) -> Result<bool> {
+        paths::check_mountpoint(&self.mountpoint, dir)?;
+        Ok(dir.is_absolute() && self.pool().take_back(&paths::drive(dir.to_owned()))?)
     }
 
     /// The drive for a new disk. It may lie where the disk that it `replaces` was.

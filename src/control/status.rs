@@ -4,9 +4,9 @@
 use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
-use crate::ids::{MemberId, StripeId};
+use crate::ids::MemberId;
 use crate::meta::head::Member;
-use crate::meta::tables::{Counters, DiskUsage, Jobs, RebuildReport, ScrubReport, worklist};
+use crate::meta::tables::{Counters, DiskUsage, Jobs, RebuildReport, ScrubReport};
 use crate::pool::{Health, Pool, State};
 use crate::text;
 use crate::upkeep::{Job, Upkeep};
@@ -29,6 +29,8 @@ pub enum PoolState {
 pub enum DiskState {
     Ok,
     Missing,
+    /// Its directory is there, and answers with errors.
+    Failed,
     Hung,
     /// It refuses writes.
     ReadOnly,
@@ -87,8 +89,14 @@ pub struct DiskStatus {
     pub write_errors: u64,
     pub checksum_errors: u64,
     pub repaired: u64,
-    /// Why it refuses writes.
+    /// Why it has failed, or refuses writes.
     pub error: Option<String>,
+    /// It refuses writes only for lack of space.
+    #[serde(default)]
+    pub full: bool,
+    /// The mount was not given its directory.
+    #[serde(default)]
+    pub unlisted: bool,
 }
 
 impl PoolState {
@@ -102,10 +110,19 @@ impl PoolState {
 }
 
 impl DiskState {
+    /// Whether nothing can be read from it.
+    pub fn is_away(self) -> bool {
+        matches!(
+            self,
+            DiskState::Missing | DiskState::Failed | DiskState::Hung
+        )
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             DiskState::Ok => "ok",
             DiskState::Missing => "missing",
+            DiskState::Failed => "failed",
             DiskState::Hung => "hung",
             DiskState::ReadOnly => "read-only",
             DiskState::Behind => "behind",
@@ -144,8 +161,10 @@ fn disk_status(pool: &Pool, state: &State, health: &Health, member: &Member) -> 
                 DiskState::Rebuilding
             }
             () if owed_bytes > 0 || !health.copies.contains(member.id) => DiskState::Behind,
+            () if state.doubted.contains(member.id) => DiskState::Behind,
             () => DiskState::Ok,
         },
+        Some(disk) if disk.failure().is_some() => DiskState::Failed,
         _ => DiskState::Missing,
     };
     let faults = disk.as_ref().map(|disk| disk.faults()).unwrap_or_default();
@@ -168,7 +187,9 @@ fn disk_status(pool: &Pool, state: &State, health: &Health, member: &Member) -> 
         write_errors: faults.write,
         checksum_errors: faults.checksum,
         repaired: faults.repaired,
-        error: disk.and_then(|disk| disk.write_error()),
+        full: disk.as_ref().is_some_and(|disk| disk.is_full()),
+        unlisted: !pool.was_given(&state.path_of(member.id)),
+        error: disk.and_then(|disk| disk.failure().or(disk.write_error())),
     })
 }
 
@@ -197,9 +218,17 @@ fn shapes(state: &State, health: &Health) -> Result<Vec<Shape>> {
 }
 
 impl Status {
+    /// Whether a scrub has left tables that disagree, and nothing else is wrong.
+    pub fn is_only_inconsistent(&self) -> bool {
+        self.last_scrub.is_some_and(|it| it.inconsistencies > 0)
+            && self.lost_stripes == 0
+            && self.disks.iter().all(|disk| disk.state == DiskState::Ok)
+    }
+
     /// The pool's health in a sentence or two.
     pub fn verdict(&self) -> String {
         let margin = match (self.state, self.tolerates) {
+            _ if self.is_only_inconsistent() => "its tables disagree".to_owned(),
             (PoolState::Damaged, _) => "some data cannot be read".to_owned(),
             (PoolState::Healthy, count) => {
                 format!("it survives the loss of any {}", text::count(count, "disk"))
@@ -212,7 +241,18 @@ impl Status {
         };
         let troubled = self.disks.iter().filter(|disk| disk.state != DiskState::Ok);
         let disks: String = troubled
-            .map(|disk| format!(" Slot {} is {}.", disk.slot, disk.state.name()))
+            .map(|disk| {
+                format!(
+                    " Slot {} {} {}.",
+                    disk.slot,
+                    if disk.state == DiskState::Failed {
+                        "has"
+                    } else {
+                        "is"
+                    },
+                    disk.state.name()
+                )
+            })
             .collect();
         let read_only = self.read_only.as_ref().map_or(String::new(), |reason| {
             format!(" It is read-only: {reason}.")
@@ -239,13 +279,7 @@ impl Status {
             };
             let (disks, leaving, shapes) =
                 (describe(false)?, describe(true)?, shapes(state, &health)?);
-            let lost_stripes = state
-                .listed(
-                    worklist::LOST..worklist::LOST + 1,
-                    StripeId::MIN,
-                    LOST_LIMIT,
-                )?
-                .len() as u64;
+            let lost_stripes = state.hurt_stripes(LOST_LIMIT)?.len() as u64;
             let intended = shapes
                 .iter()
                 .map(|shape| shape.parity as i64)
@@ -254,6 +288,7 @@ impl Status {
             let read_only = state.read_only.clone().filter(|_| mountpoint.is_some());
             let impaired = disks.iter().any(|disk| disk.state != DiskState::Ok)
                 || pool.cache.fetcher.first_suspect().is_some()
+                || saved.last_scrub.is_some_and(|scrub| scrub.unrepaired > 0)
                 || (read_only.is_some() && !pool.is_read_only_by_choice());
             let inconsistent = saved
                 .last_scrub

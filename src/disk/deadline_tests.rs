@@ -59,7 +59,7 @@ impl DiskIo for Stoppable {
         read(file: &str, offset: u64, buf: &mut [u8]) -> io::Result<usize>;
         peek(file: &str) -> io::Result<Vec<u8>>;
         write(file: &str, offset: u64, parts: &[&[u8]]) -> io::Result<()>;
-        allocate(file: &str, len: u64) -> io::Result<()>;
+        allocate(file: &str, len: u64) -> io::Result<bool>;
         sync(file: &str) -> io::Result<()>;
         rename(from: &str, to: &str) -> io::Result<()>;
         remove(file: &str) -> io::Result<()>;

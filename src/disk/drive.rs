@@ -13,10 +13,13 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
 
+use super::timing::{Pace, Timing, WORKERS};
 use super::{Dir, DiskIo};
 
-const WORKERS: usize = 4;
+/// With this many jobs waiting, whoever brings another waits too.
 const QUEUE_LIMIT: usize = 1024;
+/// A worker's thread ends after this long without a job.
+const WORKER_LINGERS: Duration = Duration::from_secs(3);
 /// How often a waiter looks for a stall.
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -41,28 +44,18 @@ struct Shared {
     io: Arc<dyn DiskIo>,
     queue: Mutex<Queue>,
     work: Condvar,
+    /// The queue has become shorter than its limit.
+    vacancy: Condvar,
     /// See [`Dir::room`].
     room: RwLock<()>,
 }
 
-#[derive(Default)]
 struct Queue {
     jobs: VecDeque<Job>,
-    /// When each busy worker began its current call.
-    calls: [Option<Instant>; WORKERS],
-    /// A moving average over the last few calls.
-    call_time: Duration,
+    timing: Timing,
+    /// Which workers have a thread.
+    started: [bool; WORKERS],
     stalled: bool,
-    closed: bool,
-}
-
-impl Queue {
-    /// Ends a worker's current call, and notes when its `next` began.
-    fn end_call(&mut self, worker: usize, next: Option<Instant>) {
-        if let Some(began) = std::mem::replace(&mut self.calls[worker], next) {
-            self.call_time = (self.call_time * 7 + began.elapsed()) / 8;
-        }
-    }
 }
 
 fn timed_out() -> io::Error {
@@ -73,16 +66,16 @@ impl Drive {
     pub fn new(io: Arc<dyn DiskIo>, scheduling: Scheduling) -> Arc<Drive> {
         let shared = Arc::new(Shared {
             io,
-            queue: Mutex::default(),
+            queue: Mutex::new(Queue {
+                jobs: VecDeque::new(),
+                timing: Timing::new(Instant::now()),
+                started: [false; WORKERS],
+                stalled: false,
+            }),
             work: Condvar::new(),
+            vacancy: Condvar::new(),
             room: RwLock::default(),
         });
-        if scheduling != Scheduling::Inline {
-            for worker in 0..WORKERS {
-                let shared = shared.clone();
-                crate::spawn("disk", move || shared.serve(worker));
-            }
-        }
         Arc::new(Drive { shared, scheduling })
     }
 
@@ -94,11 +87,8 @@ impl Drive {
         &*self.shared.io
     }
 
-    /// How long calls take lately, or how long one under way has taken, if that is more.
-    pub fn call_time(&self) -> Duration {
-        let queue = self.shared.queue.lock();
-        let under_way = queue.calls.iter().flatten().map(Instant::elapsed);
-        under_way.fold(queue.call_time, Duration::max)
+    pub(super) fn pace(&self) -> Pace {
+        self.shared.queue.lock().timing.pace(Instant::now())
     }
 
     pub fn is_stalled(&self) -> bool {
@@ -106,14 +96,7 @@ impl Drive {
             return false;
         };
         let mut queue = self.shared.queue.lock();
-        if queue
-            .calls
-            .iter()
-            .flatten()
-            .any(|began| began.elapsed() > deadline)
-        {
-            queue.stalled = true;
-        }
+        queue.stalled |= queue.timing.longest_call(Instant::now()) > deadline;
         let stalled = queue.stalled;
         let waiting = if stalled {
             std::mem::take(&mut queue.jobs)
@@ -123,6 +106,19 @@ impl Drive {
         drop(queue);
         waiting.into_iter().for_each(|job| self.fail(job));
         stalled
+    }
+
+    fn wait_for_vacancy(&self) {
+        loop {
+            let mut queue = self.shared.queue.lock();
+            if queue.jobs.len() < QUEUE_LIMIT {
+                return;
+            }
+            self.shared.vacancy.wait_for(&mut queue, WATCH_INTERVAL);
+            drop(queue);
+            // A stall empties the queue.
+            self.is_stalled();
+        }
     }
 
     /// Runs `job` in the subdirectory `root` without waiting for it.
@@ -139,13 +135,23 @@ impl Drive {
             return job(&self.shared, &|| Ok(()));
         }
         let mut queue = self.shared.queue.lock();
-        if queue.stalled || queue.jobs.len() >= QUEUE_LIMIT {
+        if queue.stalled {
             drop(queue);
             return self.fail(job);
         }
-        queue.jobs.push_back(job);
-        drop(queue);
-        self.shared.work.notify_one();
+        if !self.shared.work.notify_one()
+            && let Some(worker) = queue.started.iter().position(|started| !started)
+        {
+            let shared = self.shared.clone();
+            let thread = std::thread::Builder::new().name("disk".to_owned());
+            queue.started[worker] = thread.spawn(move || shared.serve(worker)).is_ok();
+        }
+        if queue.started.contains(&true) {
+            queue.jobs.push_back(job);
+        } else {
+            drop(queue);
+            job(&self.shared, &|| Err(rustix::io::Errno::AGAIN.into()));
+        }
     }
 
     /// Runs `job` in the subdirectory `root`, and waits for it or for a stall.
@@ -167,18 +173,11 @@ impl Drive {
     }
 }
 
-impl Drop for Drive {
-    fn drop(&mut self) {
-        self.shared.queue.lock().closed = true;
-        self.shared.work.notify_all();
-    }
-}
-
 impl Shared {
     fn serve(&self, worker: usize) {
         let heartbeat = || {
             let mut queue = self.queue.lock();
-            queue.end_call(worker, Some(Instant::now()));
+            queue.timing.end_call(Instant::now(), worker, true);
             if queue.stalled {
                 Err(timed_out())
             } else {
@@ -188,14 +187,16 @@ impl Shared {
         let mut queue = self.queue.lock();
         loop {
             if let Some(job) = queue.jobs.pop_front() {
-                queue.calls[worker] = Some(Instant::now());
+                self.vacancy.notify_one();
+                queue.timing.end_call(Instant::now(), worker, true);
                 MutexGuard::unlocked(&mut queue, || job(self, &heartbeat));
-                queue.end_call(worker, None);
-                queue.stalled &= queue.calls.iter().any(Option::is_some);
-            } else if queue.closed {
+                queue.timing.end_call(Instant::now(), worker, false);
+                queue.stalled &= queue.timing.is_busy();
+            } else if self.work.wait_for(&mut queue, WORKER_LINGERS).timed_out()
+                && queue.jobs.is_empty()
+            {
+                queue.started[worker] = false;
                 return;
-            } else {
-                self.work.wait(&mut queue);
             }
         }
     }
@@ -232,7 +233,10 @@ impl<Tag, T: Send + 'static> Batch<Tag, T> {
         let (ticket, sender) = (self.waiting.len(), self.sender.clone());
         // Sending fails only if the caller has stopped caring.
         match &drive {
-            Some(drive) => drive.spawn(root, move |dir| drop(sender.send((ticket, job(dir))))),
+            Some(drive) => {
+                drive.wait_for_vacancy();
+                drive.spawn(root, move |dir| drop(sender.send((ticket, job(dir)))))
+            }
             None => drop(sender.send((ticket, Err(io::ErrorKind::NotFound.into())))),
         }
         self.waiting.push(Some((tag, drive)));
@@ -272,5 +276,40 @@ impl<Tag, T: Send + 'static> Iterator for Batch<Tag, T> {
 
     fn next(&mut self) -> Option<Self::Item> {
         self.next_before(None)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::disk::LocalDir;
+    use crate::pool::Options;
+
+    #[test]
+    fn a_full_queue_makes_the_caller_wait() {
+        let io = Arc::new(LocalDir::new(std::env::temp_dir()));
+        let drive = Drive::new(io, Options::default().scheduling);
+        let gate = Arc::new(RwLock::new(()));
+        let closed = gate.write();
+        std::thread::scope(|scope| {
+            let caller = scope.spawn(|| {
+                let mut batch = Batch::default();
+                for _ in 0..2 * QUEUE_LIMIT {
+                    let gate = gate.clone();
+                    batch.submit((), Some(drive.clone()), "".into(), move |dir| {
+                        (dir.heartbeat)().map(|()| drop(gate.read()))
+                    });
+                }
+                batch.filter(|((), result)| result.is_ok()).count()
+            });
+            while drive.shared.queue.lock().jobs.len() < QUEUE_LIMIT {
+                std::thread::yield_now();
+            }
+            std::thread::sleep(WATCH_INTERVAL);
+            let waiting = drive.shared.queue.lock().jobs.len();
+            drop(closed);
+            assert!(waiting <= QUEUE_LIMIT);
+            assert_eq!(caller.join().unwrap(), 2 * QUEUE_LIMIT);
+        });
     }
 }

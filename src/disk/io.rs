@@ -1,10 +1,30 @@
 //! The trait through which every byte reaches a disk.
 
 use std::io;
+use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::time::Duration;
 
+use rustix::io::Errno;
+
 use crate::buf::Buf;
+
+/// Whether `error` tells of what this process lacks, and so nothing about a disk or a block.
+pub fn is_host_trouble(error: &io::Error) -> bool {
+    matches!(
+        Errno::from_io_error(error),
+        Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM | Errno::AGAIN | Errno::ACCESS)
+    )
+}
+
+/// A lock on a directory, held until this is dropped. Not every filesystem has locks.
+#[derive(Default)]
+pub struct Lock {
+    pub(super) _descriptor: Option<OwnedFd>,
+}
+
+/// A user and a group.
+pub type FileOwner = (u32, u32);
 
 /// The filesystem that holds a backing directory.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -12,11 +32,17 @@ pub struct Space {
     pub total_bytes: u64,
     pub free_bytes: u64,
     pub free_inodes: u64,
-    /// Equal for directories that share a filesystem.
+    /// Equal for directories that share their free space.
     pub filesystem: u64,
+    /// Equal for directories that are known to fail together.
+    pub device: u64,
+    /// Changes when the path leads to another mount or another directory.
+    pub identity: u64,
     /// Other hosts may be able to reach it.
     pub remote: bool,
     pub read_only: bool,
+    /// Shortening a file frees nothing while a part of the same extent stays.
+    pub keeps_cut_extents: bool,
     /// Changes when the directory is swapped, or gains or loses an entry.
     pub stamp: u64,
 }
@@ -47,14 +73,28 @@ pub trait DiskIo: Send + Sync {
     /// The first page of `file`, looked up afresh but cached by the system, so
     /// that polling it wakes no disk.
     fn peek(&self, file: &str) -> io::Result<Vec<u8>>;
+    /// Fails if `file` cannot be opened, as on a filesystem that has shut down. It reads nothing.
+    fn probe(&self, file: &str) -> io::Result<()> {
+        self.size(file).map(drop)
+    }
     /// Writes `parts` end to end, and creates the file if need be.
     fn write(&self, file: &str, offset: u64, parts: &[&[u8]]) -> io::Result<()>;
-    /// Makes `file` exactly `len` bytes long, with the space set aside where possible.
-    fn allocate(&self, file: &str, len: u64) -> io::Result<()>;
+    /// Makes `file` exactly `len` bytes long. Returns whether its space is set aside.
+    fn allocate(&self, file: &str, len: u64) -> io::Result<bool>;
     /// Fails if `file` no longer names what was written.
     fn sync(&self, file: &str) -> io::Result<()>;
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn remove(&self, file: &str) -> io::Result<()>;
+
+    /// Locks `dir` against the other processes of this host. `None` if one has it.
+    fn try_lock(&self, _dir: &str, _exclusive: bool) -> io::Result<Option<Lock>> {
+        Ok(Some(Lock::default()))
+    }
+    fn owner(&self, _dir: &str) -> io::Result<Option<FileOwner>> {
+        Ok(None)
+    }
+    /// Gives `dir` away, and with it what is made there later, if this process may.
+    fn set_owner(&self, _dir: &str, _owner: FileOwner) {}
 
     /// Closes cached descriptors, so that the disk can be unmounted. Those with
     /// unsynced writes stay open unless `abandon` is set.

@@ -4,24 +4,33 @@
 //! kernel read-ahead from reading past a sub-block, caches nothing twice, and
 //! lets a scrub see the device.
 
-use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::{self, Read};
-use std::num::NonZeroUsize;
+use std::os::fd::OwnedFd;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use lru::LruCache;
 use parking_lot::Mutex;
-use rustix::fs::{Advice, FallocateFlags, Mode, OFlags, StatVfsMountFlags};
+use rustix::fs::{
+    Advice, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags, StatVfsMountFlags, StatxFlags,
+};
 use rustix::io::Errno;
 
-use super::{DiskIo, Space};
+use super::descriptors::Descriptors;
+use super::topology::Topology;
+use super::{DiskIo, FileOwner, Lock, Space};
 use crate::buf::{Buf, PAGE};
 
-const CACHED_DESCRIPTORS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+/// How often, and how far apart, an `open` is tried while the process is out of descriptors.
+const OPEN_TRIES: u32 = 500;
+const OPEN_PAUSE: Duration = Duration::from_millis(10);
+/// The `statfs` type of ZFS, whose `fallocate` succeeds and sets nothing aside.
+const ZFS: u32 = 0x2fc1_2fc1;
+const BTRFS: u32 = 0x9123_683e;
+/// Asks `statx` for a mount id that is never used again, from Linux 6.8 on.
+const UNIQUE_MOUNT_ID: StatxFlags = StatxFlags::from_bits_retain(0x4000);
 /// `statfs` types of NFS, FUSE, SMB (three of them), Ceph and 9P.
 const REMOTE_TYPES: [u32; 7] = [
     0x6969,
@@ -35,75 +44,98 @@ const REMOTE_TYPES: [u32; 7] = [
 
 pub struct LocalDir {
     path: PathBuf,
-    open: Mutex<Descriptors>,
+    open: Descriptors,
+    /// With the identity for which it was worked out.
+    topology: Mutex<Option<(u64, Topology)>>,
 }
 
-struct Descriptors {
-    /// With whether each is open for writing.
-    clean: LruCache<String, (Arc<File>, bool)>,
-    /// Held until synced: a write error is reported only to a descriptor that was open.
-    dirty: HashMap<String, Arc<File>>,
+fn hash(value: &impl serde::Serialize) -> u64 {
+    xxhash_rust::xxh3::xxh3_64(&crate::wire::encode(value))
+}
+
+/// The owner for what root makes at `path`: that of its directory, if that is a user's.
+fn heir_of(path: &Path) -> Option<FileOwner> {
+    let parent = path
+        .parent()
+        .filter(|_| rustix::process::geteuid().is_root())?;
+    let parent = fs::symlink_metadata(parent).ok()?;
+    (parent.is_dir() && parent.uid() != 0).then(|| (parent.uid(), parent.gid()))
 }
 
 impl LocalDir {
     pub fn new(path: PathBuf) -> LocalDir {
-        let open = Descriptors {
-            clean: LruCache::new(CACHED_DESCRIPTORS),
-            dirty: HashMap::new(),
-        };
         LocalDir {
             path,
-            open: Mutex::new(open),
+            open: Descriptors::new(),
+            topology: Mutex::new(None),
         }
     }
 
-    fn open(&self, file: &str, flags: OFlags) -> io::Result<File> {
-        let path = self.path.join(file);
-        // Without NONBLOCK, a FIFO in a file's place would hang the open.
-        let mut flags =
-            flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NOATIME | OFlags::NONBLOCK;
+    fn open_path(&self, path: &Path, flags: OFlags) -> io::Result<OwnedFd> {
+        let (mut flags, mut tries) = (flags | OFlags::CLOEXEC | OFlags::NOATIME, 0);
         loop {
-            match rustix::fs::open(&path, flags, Mode::RUSR | Mode::WUSR) {
-                Ok(fd) => return Ok(fd.into()),
+            match rustix::fs::open(path, flags, Mode::RUSR | Mode::WUSR) {
                 Err(Errno::PERM) if flags.contains(OFlags::NOATIME) => flags -= OFlags::NOATIME,
                 Err(Errno::INVAL) if flags.contains(OFlags::DIRECT) => flags -= OFlags::DIRECT,
                 Err(Errno::INTR) => {}
-                Err(errno) => return Err(errno.into()),
+                Err(Errno::MFILE | Errno::NFILE) if tries < OPEN_TRIES => {
+                    self.open.close_all(false);
+                    std::thread::sleep(OPEN_PAUSE);
+                    tries += 1;
+                }
+                result => return Ok(result?),
             }
         }
     }
 
+    fn open_dir(&self, dir: &str) -> io::Result<OwnedFd> {
+        self.open_path(&self.path.join(dir), OFlags::RDONLY | OFlags::DIRECTORY)
+    }
+
+    fn open(&self, file: &str, flags: OFlags) -> io::Result<File> {
+        // Without NONBLOCK, a FIFO in a file's place would hang the open.
+        let flags = flags | OFlags::NOFOLLOW | OFlags::NONBLOCK;
+        self.open_path(&self.path.join(file), flags).map(File::from)
+    }
+
+    fn open_to_write(&self, file: &str) -> io::Result<File> {
+        let flags = OFlags::RDWR | OFlags::DIRECT;
+        let Some((uid, gid)) = heir_of(&self.path.join(file)) else {
+            return self.open(file, flags | OFlags::CREATE);
+        };
+        // Only a file that this call has made is given away.
+        match self.open(file, flags | OFlags::CREATE | OFlags::EXCL) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => self.open(file, flags),
+            made => made.inspect(|fd| _ = std::os::unix::fs::fchown(fd, Some(uid), Some(gid))),
+        }
+    }
+
     fn descriptor(&self, file: &str, write: bool) -> io::Result<Arc<File>> {
-        let mut open = self.open.lock();
-        let cached = open.dirty.get(file).cloned().or_else(|| {
-            let (fd, writable) = open.clean.get(file)?;
-            (*writable || !write).then(|| fd.clone())
-        });
-        drop(open);
-        if let Some(fd) = cached {
+        if let Some(fd) = self.open.get(file, write) {
             return Ok(fd);
         }
-        let access = if write {
-            OFlags::RDWR | OFlags::CREATE
-        } else {
-            OFlags::RDONLY
-        };
-        let fd = Arc::new(self.open(file, access | OFlags::DIRECT)?);
+        let fd = Arc::new(match write {
+            true => self.open_to_write(file)?,
+            false => self.open(file, OFlags::RDONLY | OFlags::DIRECT)?,
+        });
         // For filesystems without direct I/O. Only a hint.
         let _ = rustix::fs::fadvise(&fd, 0, None, Advice::Random);
-        self.cache(file, fd.clone(), write);
+        self.open.cache(file, fd.clone(), write);
         Ok(fd)
     }
 
-    // Closing can block on a network, so descriptors are dropped outside the lock.
-    fn cache(&self, file: &str, fd: Arc<File>, writable: bool) {
-        let _evicted = self.open.lock().clean.push(file.to_owned(), (fd, writable));
+    fn mount_id(&self, kind: StatxFlags) -> Option<u64> {
+        let flags = AtFlags::STATX_DONT_SYNC;
+        let found = rustix::fs::statx(rustix::fs::CWD, &self.path, flags, kind).ok()?;
+        (found.stx_mask & kind.bits() != 0).then_some(found.stx_mnt_id)
     }
 
-    fn close(&self, file: &str) {
-        let mut open = self.open.lock();
-        let _closed = (open.clean.pop(file), open.dirty.remove(file));
-        drop(open);
+    fn topology(&self, identity: u64, device: u64) -> Topology {
+        let known = self.topology.lock().filter(|(of, _)| *of == identity);
+        let fresh = || Topology::of(self.mount_id(StatxFlags::MNT_ID), device);
+        let topology = known.map_or_else(fresh, |(_, topology)| topology);
+        *self.topology.lock() = Some((identity, topology));
+        topology
     }
 
     /// Runs `call` on a descriptor, which is closed if the call fails.
@@ -124,9 +156,9 @@ impl LocalDir {
             result = call(&fd);
         }
         match &result {
-            Ok(_) if write => drop(self.open.lock().dirty.insert(file.to_owned(), fd)),
+            Ok(_) if write => self.open.set_dirty(file, fd),
             Ok(_) => {}
-            Err(_) => drop(self.open.lock().clean.pop(file)),
+            Err(_) => self.open.close(file, false),
         }
         result
     }
@@ -145,13 +177,11 @@ impl DiskIo for LocalDir {
             stats.f_bsize
         } as u64;
         let top = fs::metadata(&self.path)?;
-        let stamp = (
-            top.dev(),
-            top.ino(),
-            top.nlink(),
-            top.ctime(),
-            top.ctime_nsec(),
-        );
+        let remote = REMOTE_TYPES.contains(&(stats.f_type as u32));
+        // Over a network, inode numbers need not last.
+        let ino = (!remote).then(|| top.ino());
+        let identity = hash(&(self.mount_id(UNIQUE_MOUNT_ID), top.dev(), ino));
+        let Topology { filesystem, device } = self.topology(identity, top.dev());
         Ok(Space {
             total_bytes: stats.f_blocks.saturating_mul(unit),
             free_bytes: stats.f_bavail.saturating_mul(unit),
@@ -161,20 +191,19 @@ impl DiskIo for LocalDir {
             } else {
                 stats.f_ffree
             },
-            filesystem: top.dev(),
+            filesystem,
+            device,
+            identity,
             read_only: stats.f_flags as u64 & StatVfsMountFlags::RDONLY.bits() != 0,
-            stamp: xxhash_rust::xxh3::xxh3_64(&crate::wire::encode(&stamp)),
-            remote: REMOTE_TYPES.contains(&(stats.f_type as u32)),
+            stamp: hash(&(identity, top.nlink(), top.ctime(), top.ctime_nsec())),
+            remote,
+            keeps_cut_extents: stats.f_type as u32 == BTRFS,
         })
     }
 
     fn list(&self, dir: &str) -> io::Result<Vec<String>> {
-        let path = self.path.join(dir);
-        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
-        let fd = rustix::fs::open(&path, flags | OFlags::NOATIME, Mode::empty())
-            .or_else(|_| rustix::fs::open(&path, flags, Mode::empty()))?;
         let mut names = Vec::new();
-        for entry in rustix::fs::Dir::new(fd)? {
+        for entry in rustix::fs::Dir::new(self.open_dir(dir)?)? {
             // Our own names are ASCII.
             match entry?.file_name().to_str() {
                 Ok("." | "..") | Err(_) => {}
@@ -185,9 +214,13 @@ impl DiskIo for LocalDir {
     }
 
     fn make_dir(&self, dir: &str) -> io::Result<()> {
-        fs::DirBuilder::new()
-            .mode(0o700)
-            .create(self.path.join(dir))
+        let path = self.path.join(dir);
+        fs::DirBuilder::new().mode(0o700).create(&path)?;
+        // Whoever owns the backing directory need not own the pool.
+        if let Some(owner) = heir_of(&path).filter(|_| dir.contains('/')) {
+            self.set_owner(dir, owner);
+        }
+        Ok(())
     }
 
     fn remove_dir(&self, dir: &str) -> io::Result<()> {
@@ -195,7 +228,7 @@ impl DiskIo for LocalDir {
     }
 
     fn sync_dir(&self, dir: &str) -> io::Result<()> {
-        match File::open(self.path.join(dir))?.sync_all() {
+        match File::from(self.open_dir(dir)?).sync_all() {
             // SMB has no such call; its directory changes are synchronous.
             Err(error) if error.kind() == io::ErrorKind::InvalidInput => Ok(()),
             result => result,
@@ -223,7 +256,7 @@ impl DiskIo for LocalDir {
 
     fn try_read(&self, file: &str, offset: u64, len: usize, limit: Duration) -> Option<Buf> {
         // Opening could block, so the file must be open already.
-        let fd = self.open.lock().clean.get(file)?.0.clone();
+        let fd = self.open.get(file, false)?;
         super::timed::read(fd, offset, len, limit)
     }
 
@@ -232,6 +265,10 @@ impl DiskIo for LocalDir {
         let count = self.open(file, OFlags::RDONLY)?.read(&mut page)?;
         page.truncate(count);
         Ok(page)
+    }
+
+    fn probe(&self, file: &str) -> io::Result<()> {
+        self.open(file, OFlags::RDONLY).map(drop)
     }
 
     fn write(&self, file: &str, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
@@ -245,15 +282,15 @@ impl DiskIo for LocalDir {
         })
     }
 
-    fn allocate(&self, file: &str, len: u64) -> io::Result<()> {
+    fn allocate(&self, file: &str, len: u64) -> io::Result<bool> {
         self.with(file, true, |fd| {
-            if len > 0 {
-                match rustix::fs::fallocate(fd, FallocateFlags::empty(), 0, len) {
-                    Ok(()) | Err(Errno::OPNOTSUPP | Errno::NOSYS) => {}
+            let set_aside = len == 0
+                || match rustix::fs::fallocate(fd, FallocateFlags::empty(), 0, len) {
+                    Ok(()) => rustix::fs::fstatfs(fd)?.f_type as u32 != ZFS,
+                    Err(Errno::OPNOTSUPP | Errno::NOSYS) => false,
                     Err(errno) => return Err(errno.into()),
-                }
-            }
-            fd.set_len(len)
+                };
+            fd.set_len(len).map(|()| set_aside)
         })
     }
 
@@ -268,32 +305,55 @@ impl DiskIo for LocalDir {
                 Err(io::Error::other("the file was replaced while it was open"))
             }
         });
-        if result.is_err() {
-            self.close(file);
-        } else if self.open.lock().dirty.remove(file).is_some() {
-            self.cache(file, fd, true);
+        match result {
+            Ok(()) => self.open.set_synced(file),
+            Err(_) => self.open.close(file, true),
         }
         result
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        self.close(from);
-        self.close(to);
+        self.open.close(from, true);
+        self.open.close(to, true);
         let result = fs::rename(self.path.join(from), self.path.join(to));
         // A reader may have opened the old file meanwhile.
-        self.close(to);
+        self.open.close(to, true);
         result
     }
 
     fn remove(&self, file: &str) -> io::Result<()> {
-        self.close(file);
+        self.open.close(file, true);
         fs::remove_file(self.path.join(file))
     }
 
+    fn try_lock(&self, dir: &str, exclusive: bool) -> io::Result<Option<Lock>> {
+        let how = match exclusive {
+            true => FlockOperation::NonBlockingLockExclusive,
+            false => FlockOperation::NonBlockingLockShared,
+        };
+        let fd = self.open_dir(dir)?;
+        Ok(match rustix::fs::flock(&fd, how) {
+            Err(Errno::WOULDBLOCK) => None,
+            // Where there are no locks, the labels alone keep daemons apart.
+            locked => Some(Lock {
+                _descriptor: locked.ok().map(|()| fd),
+            }),
+        })
+    }
+
+    fn owner(&self, dir: &str) -> io::Result<Option<FileOwner>> {
+        let found = fs::symlink_metadata(self.path.join(dir))?;
+        Ok(Some((found.uid(), found.gid())))
+    }
+
+    fn set_owner(&self, dir: &str, (uid, gid): FileOwner) {
+        let flags = OFlags::RDONLY | OFlags::DIRECTORY;
+        // Only root may, and not on every filesystem.
+        let _ = (self.open(dir, flags))
+            .and_then(|fd| std::os::unix::fs::fchown(fd, Some(uid), Some(gid)));
+    }
+
     fn release(&self, abandon: bool) {
-        let mut open = self.open.lock();
-        let _clean = std::mem::replace(&mut open.clean, LruCache::new(CACHED_DESCRIPTORS));
-        let _dirty = abandon.then(|| std::mem::take(&mut open.dirty));
-        drop(open);
+        self.open.close_all(abandon);
     }
 }

@@ -10,10 +10,10 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::{Batch, Dir, Drive, Space, label};
-use crate::buf::Buf;
+use super::{Batch, Dir, Drive, Space, is_host_trouble, label};
+use crate::buf::{Buf, PAGE};
 use crate::ids::{DiskId, MemberId, PoolId};
-use crate::text;
+use crate::{text, wire};
 
 /// How long a disk that lost a race is avoided, unless its answer shortens that.
 const AVOID_FOR: Duration = Duration::from_secs(3);
@@ -42,6 +42,8 @@ struct Health {
     drive: Option<Arc<Drive>>,
     present: bool,
     writable: bool,
+    /// Why it is not present, if its directory is there but answers with errors.
+    failure: Option<String>,
     /// Why the last write failed, while the disk is not writable.
     write_error: Option<String>,
     /// That write failed for lack of space.
@@ -53,7 +55,13 @@ struct Health {
     slow_until: Option<Instant>,
     /// The last use that may have left a descriptor open.
     used: Option<Instant>,
+    last_commit: Option<CommitMark>,
+    /// Its descriptors have been closed since that commit, so it may have been swapped.
+    rested: bool,
 }
+
+/// The file and the offset of a commit's frame, and the frame's header.
+type CommitMark = (&'static str, u64, [u8; wire::HEADER_LEN]);
 
 impl Disk {
     pub fn new(pool: PoolId, member: MemberId, id: DiskId) -> Arc<Disk> {
@@ -68,7 +76,7 @@ impl Disk {
     /// Notes that the disk has been found on `drive`.
     pub fn attach(&self, drive: Arc<Drive>) {
         let mut health = self.health.lock();
-        (health.drive, health.present) = (Some(drive), true);
+        (health.drive, health.present, health.failure) = (Some(drive), true, None);
         health.used = Some(Instant::now());
     }
 
@@ -99,6 +107,15 @@ impl Disk {
         self.health.lock().write_error.clone()
     }
 
+    pub fn failure(&self) -> Option<String> {
+        self.health.lock().failure.clone()
+    }
+
+    /// Notes that a disk which had failed has been unmounted.
+    pub fn clear_failure(&self) {
+        self.health.lock().failure = None;
+    }
+
     /// Whether only a lack of space keeps it out of the mirror.
     pub fn is_full(&self) -> bool {
         let health = self.health.lock();
@@ -117,20 +134,33 @@ impl Disk {
 
     /// Takes the disk out of the mirror until it is admitted again.
     pub fn drop_out(&self) {
-        if std::mem::take(&mut self.health.lock().writable) {
+        let mut health = self.health.lock();
+        health.last_commit = None;
+        if std::mem::take(&mut health.writable) {
+            drop(health);
             self.release(true);
         }
     }
 
     pub fn set_missing(&self) {
+        self.set_absent("is missing", None);
+    }
+
+    fn set_absent(&self, news: &str, failure: Option<String>) {
         let mut health = self.health.lock();
-        (health.writable, health.write_error) = (false, None);
-        let was_present = std::mem::take(&mut health.present);
-        drop(health);
-        if was_present {
-            log::warn!("disk {} is missing", self.name());
+        (health.writable, health.write_error, health.last_commit) = (false, None, None);
+        if std::mem::take(&mut health.present) {
+            health.failure = failure;
+            drop(health);
+            log::warn!("disk {} {news}", self.name());
             self.release(true);
         }
+    }
+
+    /// Sets aside what may be a copy of the disk. It comes back as any missing one does.
+    fn set_swapped(&self) -> io::Error {
+        self.set_absent("has been swapped or mounted anew, and is checked", None);
+        io::Error::other("it is not the disk that was written to")
     }
 
     pub fn write_failed(&self, error: &io::Error) {
@@ -138,10 +168,43 @@ impl Disk {
         let mut health = self.health.lock();
         health.full = Dir::is_full(error);
         if health.present && health.write_error.replace(error.to_string()).is_none() {
-            health.faults.write += 1;
+            health.faults.write += u64::from(!is_host_trouble(error));
             drop(health);
             log::warn!("disk {} takes no writes: {error}", self.name());
         }
+    }
+
+    /// Writes and syncs the frame of a commit.
+    pub fn write_commit(
+        &self,
+        dir: &Dir<'_>,
+        (file, offset): (&'static str, u64),
+        frame: &[u8],
+    ) -> io::Result<()> {
+        dir.write_metadata(file, offset, frame)?;
+        dir.sync(file)?;
+        let mark = frame.first_chunk().map(|header| (file, offset, *header));
+        let mut health = self.health.lock();
+        (health.last_commit, health.rested) = (mark, false);
+        Ok(())
+    }
+
+    /// After a rest, fails unless the disk still holds the last commit that it was given.
+    /// An older copy has the same name and may have the same label.
+    pub fn confirm_last_commit(&self, dir: &Dir<'_>) -> io::Result<()> {
+        let health = self.health.lock();
+        let Some((file, offset, header)) = health.last_commit.filter(|_| health.rested) else {
+            return Ok(());
+        };
+        drop(health);
+        let is_there = dir.read(file, offset, PAGE)?.starts_with(&header);
+        let mut health = self.health.lock();
+        if !is_there && health.last_commit == Some((file, offset, header)) {
+            drop(health);
+            return Err(self.set_swapped());
+        }
+        health.rested = false;
+        Ok(())
     }
 
     pub fn faults(&self) -> Faults {
@@ -156,7 +219,7 @@ impl Disk {
     pub fn read_failed(&self, error: &io::Error) {
         use io::ErrorKind::{InvalidData, NotFound, TimedOut};
         match error.kind() {
-            _ if !self.is_present() => {}
+            _ if !self.is_present() || is_host_trouble(error) => {}
             TimedOut => {}
             InvalidData | NotFound => self.count(|faults| faults.checksum += 1),
             _ => self.count(|faults| faults.read += 1),
@@ -176,7 +239,12 @@ impl Disk {
             // Once a disk is unmounted, its path leads to another filesystem.
             dir.size("")?;
         }
-        self.health.lock().space = Some(space);
+        let mut health = self.health.lock();
+        let known = health.space.replace(space);
+        if health.writable && known.is_some_and(|known| known.identity != space.identity) {
+            drop(health);
+            return Err(self.set_swapped());
+        }
         Ok(())
     }
 
@@ -236,8 +304,8 @@ impl Disk {
             .is_some_and(|until| until > Instant::now())
     }
 
-    /// Starts `job` as part of `batch`. If it fails because the disk has gone,
-    /// the disk is marked missing.
+    /// Starts `job` as part of `batch`. If it fails because the disk has gone
+    /// or failed, the disk is marked so.
     pub fn submit<Tag, T: Send + 'static>(
         self: &Arc<Self>,
         batch: &mut Batch<Tag, T>,
@@ -248,17 +316,32 @@ impl Disk {
         batch.submit(tag, drive, self.root.clone(), move |dir| {
             let result = job(dir);
             disk.health.lock().used = Some(Instant::now());
-            if result.is_err() && disk.has_gone(dir) {
-                dir.release(true);
-                disk.set_missing();
+            if result.is_err() {
+                disk.diagnose(dir);
             }
             result
         });
     }
 
-    fn has_gone(&self, dir: &Dir<'_>) -> bool {
-        dir.size("")
-            .is_err_and(|error| error.kind() != io::ErrorKind::TimedOut)
+    /// Fails if the filesystem opens neither of two files that every member has.
+    pub fn probe(dir: &Dir<'_>) -> io::Result<()> {
+        let opens = |file| match dir.probe(file) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => dir.size("").map(drop),
+            result => result,
+        };
+        opens(label::FILE).or_else(|_| opens(super::RESERVE))
+    }
+
+    /// After an error, finds out whether the disk as a whole has gone or failed.
+    fn diagnose(&self, dir: &Dir<'_>) {
+        let Err(error) = Disk::probe(dir) else { return };
+        match error.kind() {
+            _ if is_host_trouble(&error) => return,
+            io::ErrorKind::TimedOut => return,
+            io::ErrorKind::NotFound | io::ErrorKind::NotADirectory => self.set_missing(),
+            _ => self.set_absent(&format!("has failed: {error}"), Some(error.to_string())),
+        }
+        dir.release(true);
     }
 
     pub fn run<T: Send + 'static>(
@@ -270,7 +353,8 @@ impl Disk {
         batch.next().expect("one job was submitted").1
     }
 
-    fn release(&self, abandon: bool) {
+    /// Closes the disk's descriptors, without waiting.
+    pub fn release(&self, abandon: bool) {
         if let Some(drive) = self.drive() {
             drive.spawn(self.root.clone(), move |dir| {
                 // On a stalled drive this runs in the caller, where closing could hang.
@@ -289,6 +373,7 @@ impl Disk {
             .take_if(|used| used.elapsed() >= quiet)
             .is_some()
         {
+            health.rested = true;
             let (drive, abandon) = (health.drive.clone(), !health.present);
             drop(health);
             batch.submit((), drive, self.root.clone(), move |dir| {

@@ -3,20 +3,27 @@
 //! A [`Drive`] is a directory that the user named, whatever it holds now. A
 //! [`Disk`] is a member of the pool, attached to the drive where it was found.
 
+mod claim;
 #[cfg(test)]
 mod deadline_tests;
+mod descriptors;
 mod dir;
 mod drive;
 mod io;
 pub mod label;
 mod local;
 mod member;
+mod reserve;
 mod set;
 mod timed;
+mod timing;
+mod topology;
 
-pub use dir::{Dir, RESERVE};
+pub use claim::{Claim, MOUNTED_ELSEWHERE};
+pub use dir::{BLOCKS_DIR, Dir};
 pub use drive::{Batch, Drive, Scheduling};
-pub use io::{DiskIo, Space};
+pub use io::{DiskIo, FileOwner, Lock, Space, is_host_trouble};
 pub use local::LocalDir;
 pub use member::{Disk, Faults};
+pub use reserve::RESERVE;
 pub use set::DiskSet;

@@ -7,15 +7,25 @@ use std::time::Duration;
 
 use parking_lot::RwLock;
 
-use super::{Batch, Dir, Disk};
-use crate::ids::{MemberId, Members};
+use super::{Batch, Claim, Dir, Disk};
+use crate::ids::{Epoch, MemberId, Members};
 
-#[derive(Default)]
+/// So many slow calls in a few minutes are more than a disk that spins up.
+const REPEATEDLY: usize = 3;
+
 pub struct DiskSet {
+    pub claim: Arc<Claim>,
     disks: RwLock<BTreeMap<MemberId, Arc<Disk>>>,
 }
 
 impl DiskSet {
+    pub fn new(epoch: Epoch) -> Arc<DiskSet> {
+        Arc::new(DiskSet {
+            claim: Arc::new(Claim::new(epoch)),
+            disks: RwLock::default(),
+        })
+    }
+
     pub fn get(&self, member: MemberId) -> Option<Arc<Disk>> {
         self.disks.read().get(&member).cloned()
     }
@@ -32,7 +42,7 @@ impl DiskSet {
         self.disks.write().remove(&member);
     }
 
-    fn those(&self, test: impl Fn(&Disk) -> bool) -> Members {
+    pub fn those(&self, test: impl Fn(&Disk) -> bool) -> Members {
         self.all()
             .iter()
             .filter(|disk| test(disk))
@@ -64,19 +74,52 @@ impl DiskSet {
 
     /// Names a disk that is far slower than all others, since every write waits for it.
     pub fn slowness_warning(&self) -> Option<String> {
-        let timed = |disk: Arc<Disk>| Some((disk.drive()?.call_time(), disk));
+        let timed = |disk: Arc<Disk>| Some((disk.drive()?.pace(), disk));
         let writable = self.all().into_iter().filter(|disk| disk.is_writable());
-        let mut times: Vec<_> = writable.filter_map(timed).collect();
-        times.sort_by_key(|(time, _)| *time);
-        let [.., (usual, _), (longest, disk)] = &times[..] else {
-            return None;
-        };
-        (*longest > Duration::from_secs(1).max(*usual * 4)).then(|| {
-            format!(
-                "{} is far slower than the other disks, and writes wait for it; if that lasts, replace it",
-                disk.name()
-            )
-        })
+        let paces: Vec<_> = writable.filter_map(timed).collect();
+        let (_, slow) = paces.iter().find(|(pace, disk)| {
+            let others = || {
+                paces
+                    .iter()
+                    .filter(|(_, other)| other.member != disk.member)
+            };
+            let at_present = pace.call_time > Duration::from_secs(1)
+                && others().all(|(other, _)| pace.call_time > other.call_time * 4);
+            let lately = pace.slow_calls >= REPEATEDLY
+                && others().all(|(other, _)| pace.slow_calls >= other.slow_calls * REPEATEDLY);
+            paces.len() > 1 && (at_present || lately)
+        })?;
+        Some(format!(
+            "{} is far slower than the other disks, and writes wait for it; if that lasts, replace it",
+            slow.name()
+        ))
+    }
+
+    /// Starts a job that changes `disk`, unless that has ceased to be ours.
+    pub fn submit_write<Tag>(
+        &self,
+        disk: &Arc<Disk>,
+        batch: &mut Batch<Tag, ()>,
+        tag: Tag,
+        job: impl FnOnce(&Disk, &Dir<'_>) -> io::Result<()> + Send + 'static,
+    ) {
+        let (claim, target) = (self.claim.clone(), disk.clone());
+        disk.submit(batch, tag, move |dir| {
+            let _held = claim.hold(dir)?;
+            target.confirm_last_commit(dir)?;
+            job(&target, dir)
+        });
+    }
+
+    /// The same, and waits for it.
+    pub fn write_one(
+        &self,
+        disk: &Arc<Disk>,
+        job: impl FnOnce(&Disk, &Dir<'_>) -> io::Result<()> + Send + 'static,
+    ) -> io::Result<()> {
+        let mut batch = Batch::default();
+        self.submit_write(disk, &mut batch, (), job);
+        batch.next().expect("one job was submitted").1
     }
 
     /// Runs `job` on every writable disk, and returns those where it succeeded.
@@ -88,8 +131,8 @@ impl DiskSet {
         let (job, mut batch) = (Arc::new(job), Batch::default());
         for disk in self.all() {
             if disk.is_writable() {
-                let (job, target) = (job.clone(), disk.clone());
-                disk.submit(&mut batch, disk.clone(), move |dir| job(&target, dir));
+                let job = job.clone();
+                self.submit_write(&disk, &mut batch, disk.clone(), move |it, dir| job(it, dir));
             } else {
                 disk.drop_out();
             }

@@ -15,7 +15,10 @@ const DIRECTORY_SIZE: u64 = 4096;
 
 /// The errno for a failure. Those that are not ordinary answers are logged here, once.
 pub fn errno(error: Error) -> Errno {
-    if matches!(error, Error::Unavailable(_) | Error::Corrupt(_)) {
+    if matches!(
+        error,
+        Error::Unavailable(_) | Error::Host(_) | Error::Corrupt(_)
+    ) {
         log::error!("{error}");
     }
     Errno::from_i32(error.errno().raw_os_error())

@@ -112,8 +112,9 @@ impl DiskIo for Memory {
         })
     }
 
-    fn allocate(&self, file: &str, len: u64) -> io::Result<()> {
-        self.grown(file, len, |file| file.truncate(len as usize))
+    fn allocate(&self, file: &str, len: u64) -> io::Result<bool> {
+        self.grown(file, len, |file| file.truncate(len as usize))?;
+        Ok(true)
     }
 
     fn sync(&self, file: &str) -> io::Result<()> {

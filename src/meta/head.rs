@@ -16,6 +16,10 @@ use crate::ids::{DiskId, MemberId, Members, PoolId};
 use crate::wire::{self, FrameError, Magic};
 
 pub const STATE_FILES: [&str; 2] = ["state.0", "state.1"];
+/// While a disk has this empty file, its `pages` may lack what its state names.
+pub const UNVERIFIED: &str = "unverified";
+/// While a disk has this one, it may lack blocks that the tables say it has.
+pub const UNSWEPT: &str = "unswept";
 const MAGIC: Magic = *b"RGNFSSTA";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -128,6 +132,12 @@ impl Roster {
         (disks & self.voters()).len() >= self.write_quorum()
     }
 
+    /// Whether so many members lag that they must have been put back from older copies.
+    /// No failure brings that about, since every commit reaches a quorum.
+    pub fn has_gone_back(&self, lagging: Members) -> bool {
+        (self.voters() - lagging).len() < self.read_quorum()
+    }
+
     /// "slot 2" or "slots 2, 5": the active members that `present` lacks.
     pub fn slots_not_in(&self, present: Members) -> String {
         let slots: Vec<u8> = self
@@ -180,6 +190,10 @@ pub struct Testimony {
     pub newer: Option<(u32, u32)>,
     /// A read of its state or journal failed, so it may hold later commits than it shows.
     pub doubt: Option<io::Error>,
+    /// See [`UNVERIFIED`].
+    pub unverified: bool,
+    /// See [`UNSWEPT`].
+    pub unswept: bool,
 }
 
 impl Testimony {
@@ -231,7 +245,15 @@ impl Testimony {
                 journal,
             });
         }
+        let may_have = |mark| !matches!(dir.size_if_any(mark), Ok(None));
+        (found.unverified, found.unswept) = (may_have(UNVERIFIED), may_have(UNSWEPT));
         dir.size("")?;
         Ok(found)
+    }
+
+    /// Whether it is certain to lack commits of `history`. The very last may have been cut short.
+    pub fn lags(&self, history: &History) -> bool {
+        let replica = self.replica.as_ref().filter(|_| self.doubt.is_none());
+        replica.is_some_and(|replica| replica.head.history.sequence + 1 < history.sequence)
     }
 }

@@ -35,6 +35,12 @@ impl Image {
         self.pages.iter().copied().filter(|page| page.place != 0)
     }
 
+    /// The length of a `pages` file that just holds it.
+    pub fn file_len(&self) -> u64 {
+        let last = self.stored().map(|page| page.place).max();
+        u64::from(last.unwrap_or(0)) * PAGE as u64
+    }
+
     /// The pages that a disk holding `theirs` lacks.
     pub fn missing_from(&self, theirs: &Image) -> Vec<PageRef> {
         let pages = self.pages.iter().enumerate();

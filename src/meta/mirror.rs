@@ -46,6 +46,13 @@ struct Places {
     first_free: usize,
 }
 
+/// The disks that get a checkpoint's new pages.
+#[derive(Clone, Copy)]
+pub enum Target<'a> {
+    Writable,
+    Only(&'a Arc<Disk>),
+}
+
 /// Pages that adjoin in the file, as (offset, bytes).
 type Runs = Vec<(u64, Buf)>;
 
@@ -88,6 +95,10 @@ impl Mirror {
 
     pub fn set_holders(&self, holders: Vec<MemberId>) {
         *self.holders.lock() = holders;
+    }
+
+    pub fn is_holder(&self, member: MemberId) -> bool {
+        self.holders.lock().contains(&member)
     }
 
     pub fn suspects(&self) -> Members {
@@ -172,8 +183,13 @@ impl Mirror {
         }
     }
 
-    /// Writes `pages` to free places on every writable disk, without syncing.
-    pub fn write(&self, pages: &[Bytes], born: u32) -> io::Result<Vec<PageRef>> {
+    /// Writes `pages` to free places of `target`, without syncing.
+    pub fn write(
+        &self,
+        pages: &[Bytes],
+        born: u32,
+        target: Target<'_>,
+    ) -> io::Result<Vec<PageRef>> {
         let mut places = self.places.lock();
         let mut placed = Vec::with_capacity(pages.len());
         for bytes in pages {
@@ -199,7 +215,11 @@ impl Mirror {
         drop(places);
         for chunk in placed.chunks(RUN_PAGES) {
             let runs = runs(chunk);
-            self.disks.write_all(move |_, dir| write_runs(dir, &runs));
+            let write = move |_: &Disk, dir: &Dir<'_>| write_runs(dir, &runs);
+            match target {
+                Target::Writable => _ = self.disks.write_all(write),
+                Target::Only(disk) => self.disks.write_one(disk, write)?,
+            }
         }
         Ok(placed.into_iter().map(|(page, _)| page).collect())
     }
@@ -210,7 +230,8 @@ impl Mirror {
         for chunk in pages.chunks(RUN_PAGES) {
             let read = chunk.iter().map(|&page| Ok((page, self.read(page)?)));
             let runs = runs(&read.collect::<io::Result<Vec<_>>>()?);
-            disk.run(move |dir| write_runs(dir, &runs))?;
+            self.disks
+                .write_one(disk, move |_, dir| write_runs(dir, &runs))?;
         }
         Ok(())
     }

@@ -13,5 +13,5 @@ mod view;
 
 pub use image::{Image, PageRef};
 pub use key::Key;
-pub use mirror::{Mirror, PAGES_FILE};
-pub use store::{Changes, Store};
+pub use mirror::{Mirror, PAGES_FILE, Target};
+pub use store::{Base, Changes, Store};

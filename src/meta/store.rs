@@ -13,7 +13,8 @@ use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefini
 
 use super::tables::Table;
 use super::view::View;
-use super::{Image, Key, Mirror, PageRef};
+use super::{Image, Key, Mirror, PageRef, Target};
+use crate::buf::PAGE;
 use crate::error::{Error, Result};
 use crate::wire;
 
@@ -37,6 +38,7 @@ pub struct Base {
     db: Arc<Database>,
     view: View,
     pub image: Arc<Image>,
+    stored_pages: usize,
     /// redb refuses all work after one failed read, until it is opened again.
     broken: AtomicBool,
 }
@@ -72,6 +74,7 @@ impl Base {
             table,
             db,
             view,
+            stored_pages: image.stored().count(),
             image,
             broken: AtomicBool::new(false),
         })
@@ -79,11 +82,12 @@ impl Base {
 
     /// Applies `changes`, and writes the new pages to the mirror, unsynced.
     /// The `displaced` pages get new places too. `self` still shows the tables as they were.
-    pub fn apply(
+    pub fn apply<'a>(
         &self,
-        changes: &Changes,
+        changes: impl Iterator<Item = (&'a Vec<u8>, &'a Change)>,
         displaced: &BTreeSet<PageRef>,
         checkpoint: u32,
+        target: Target<'_>,
     ) -> Result<Base> {
         self.view.displace(displaced).map_err(unavailable)?;
         let mut txn = self.db.begin_write().map_err(unavailable)?;
@@ -95,13 +99,13 @@ impl Base {
                 None => table.remove(&key[..]).map_err(unavailable)?,
             };
             if self.view.dirty_bytes() > SPILL_BYTES {
-                self.view.flush(checkpoint).map_err(unavailable)?;
+                self.view.flush(checkpoint, target).map_err(unavailable)?;
             }
         }
         drop(table);
         txn.commit().map_err(unavailable)?;
         while self.view.dirty_bytes() > 0 {
-            self.view.flush(checkpoint).map_err(unavailable)?;
+            self.view.flush(checkpoint, target).map_err(unavailable)?;
         }
         Base::snapshot(
             self.db.clone(),
@@ -337,6 +341,12 @@ impl Store {
     /// Memory held by changes since the last checkpoint.
     pub fn overlay_bytes(&self) -> usize {
         self.journaled_bytes + self.pending_bytes
+    }
+
+    /// About the most that a checkpoint would now write: each row may lie on a page of its own.
+    pub fn checkpoint_bytes(&self) -> u64 {
+        let rows = self.journaled.len() + self.pending.len();
+        (rows.min(self.base.stored_pages) * PAGE + self.overlay_bytes()) as u64
     }
 
     /// Memory held by pending changes, which is more than their journal record takes.

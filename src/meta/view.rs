@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use redb::{BackendError, StorageBackend};
 
 use super::image::MAX_PAGES;
-use super::{Image, Mirror, PageRef};
+use super::{Image, Mirror, PageRef, Target};
 use crate::buf::PAGE;
 use crate::stripe::split;
 
@@ -45,10 +45,10 @@ impl View {
     }
 
     /// Writes the changed pages to the mirror, for checkpoint number `born`.
-    pub fn flush(&self, born: u32) -> io::Result<()> {
+    pub fn flush(&self, born: u32, target: Target<'_>) -> io::Result<()> {
         let (numbers, bytes): (Vec<usize>, Vec<Bytes>) =
             self.pages.lock().dirty.clone().into_iter().unzip();
-        let placed = self.mirror.write(&bytes, born)?;
+        let placed = self.mirror.write(&bytes, born, target)?;
         let mut pages = self.pages.lock();
         for ((number, bytes), page) in numbers.into_iter().zip(bytes).zip(placed) {
             // redb may have written the page again meanwhile, from a reader's thread.

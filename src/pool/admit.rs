@@ -1,10 +1,8 @@
-//! Making a disk a writable copy of the metadata, and checking that it stays ours.
+//! Making a disk a writable copy of the metadata.
 
 use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
-
-use parking_lot::Mutex;
 
 use super::commit::Log;
 use super::{Flush, Pool};
@@ -12,48 +10,19 @@ use crate::buf::{Buf, PAGE};
 use crate::disk::label::{self, Label};
 use crate::disk::{Batch, Dir, Disk};
 use crate::error::{Result, refuse};
-use crate::ids::{Epoch, Members};
-use crate::meta::head::{STATE_FILES, Testimony};
+use crate::ids::Members;
+use crate::meta::head::{STATE_FILES, Testimony, UNSWEPT};
 use crate::meta::{Image, PAGES_FILE, journal};
 use crate::stripe::block::BLOCKS_DIR;
-use crate::wire::FrameError;
 
-/// This mount's hold on the disks, which their labels record.
-pub struct Claim {
-    pub epoch: Epoch,
-    lost: Mutex<Option<String>>,
-}
-
-impl Claim {
-    pub fn new(epoch: Epoch) -> Arc<Claim> {
-        Arc::new(Claim {
-            epoch,
-            lost: Mutex::new(None),
-        })
-    }
-
-    /// Why this mount must never write again, if so.
-    pub fn lost(&self) -> Option<String> {
-        self.lost.lock().clone()
-    }
-
-    /// Looks the label up by path, and fails unless the disk is still ours.
-    pub fn verify(&self, dir: &Dir<'_>) -> io::Result<()> {
-        let reason = match Label::parse(&dir.peek(label::FILE)?) {
-            Ok(label) if label.epoch == self.epoch => return Ok(()),
-            // Damage is no rival's claim. A scrub repairs it.
-            Err(FrameError::Damaged) => return Ok(()),
-            Ok(label) if label.epoch.counter < self.epoch.counter => {
-                return Err(io::Error::other("the disk has gone back to an older state"));
-            }
-            Ok(_) | Err(FrameError::Newer { .. }) => {
-                "it has been mounted elsewhere since; unmount it here"
-            }
-        };
-        *self.lost.lock() = Some(reason.to_owned());
-        Err(io::Error::other(reason))
-    }
-}
+/// Tells whoever browses a disk what the member's directory is.
+const NOTE_FILE: &str = "README.txt";
+const NOTE: &str = "\
+This directory is one disk's share of a regenfs pool: pieces of its files, and parity.
+Do not move, rename, change or delete anything in it. That is like losing the disk.
+The files can be read only through `regenfs mount` or `regenfs extract`.
+To take the disk out of the pool, use `regenfs remove` or `regenfs replace`.
+";
 
 /// A disk that has been made ready to join, and what it held.
 pub struct Candidate {
@@ -65,18 +34,30 @@ pub struct Candidate {
     primed: Arc<Image>,
 }
 
-/// Claims a disk and makes its fixed files. What was found there is synced
-/// before anything replaces it: the last daemon may have died before it could.
-fn prepare(dir: &Dir<'_>, label: Label, journal_len: usize, reserve_len: u64) -> io::Result<u64> {
+fn write_label(dir: &Dir<'_>, label: Label) -> io::Result<()> {
     label.write(dir)?;
     // A label left by a mount that crashed would later pass for a rival's claim.
     if Label::parse(&dir.peek(label::FILE)?) != Ok(label) {
         return Err(io::Error::other("its label does not read back as written"));
     }
-    furnish(dir, journal_len, reserve_len)
+    Ok(())
 }
 
-/// Makes the fixed files that are missing, and their names durable. Returns the length of `pages`.
+fn write_note(dir: &Dir<'_>) -> io::Result<()> {
+    if dir.size_if_any(NOTE_FILE)?.unwrap_or(0) > 0 {
+        return Ok(());
+    }
+    // Only whole pages can be written.
+    let page = Buf::padded(format!("{NOTE:<0$}\n", PAGE - 1).as_bytes());
+    match dir.write(NOTE_FILE, 0, &[&page]) {
+        Err(error) if Dir::is_full(&error) => Ok(()),
+        written => written.and_then(|()| dir.sync(NOTE_FILE)),
+    }
+}
+
+/// Makes the fixed files that are missing, and their names durable. What was found is synced
+/// before anything replaces it: the last daemon may have died before it could. Returns the
+/// length of `pages`.
 fn furnish(dir: &Dir<'_>, journal_len: usize, reserve_len: u64) -> io::Result<u64> {
     for file in [PAGES_FILE, STATE_FILES[0], STATE_FILES[1]] {
         if dir.size_if_any(file)?.is_none() {
@@ -97,7 +78,9 @@ fn furnish(dir: &Dir<'_>, journal_len: usize, reserve_len: u64) -> io::Result<u6
     }
     dir.sync(journal::FILE)?;
     dir.make_dir(BLOCKS_DIR)?;
+    dir.empty_hollow_reserve()?;
     dir.refill_reserve(reserve_len)?;
+    write_note(dir)?;
     dir.sync_dir("")?;
     dir.size(PAGES_FILE)
 }
@@ -105,19 +88,43 @@ fn furnish(dir: &Dir<'_>, journal_len: usize, reserve_len: u64) -> io::Result<u6
 impl Pool {
     /// Prepares disks whose history is known to be part of ours. Those that fail are left out.
     pub(super) fn prepare(&self, disks: Vec<(Arc<Disk>, Testimony)>) -> Vec<Candidate> {
-        let state = self.state.lock();
-        let (journal_len, reserve_len) = (state.journal_len(), state.reserve_len());
-        drop(state);
+        self.furnish(self.label(disks))
+    }
+
+    /// Claims disks for this mount, and returns those that took the label.
+    pub(super) fn label(&self, disks: Vec<(Arc<Disk>, Testimony)>) -> Vec<(Arc<Disk>, Testimony)> {
         let mut batch = Batch::default();
         for (disk, found) in disks {
             let label = Label {
                 pool: self.id,
                 disk: disk.id,
-                epoch: self.claim.epoch,
+                epoch: self.disks.claim.epoch,
             };
+            disk.submit(&mut batch, (disk.clone(), found), move |dir| {
+                write_label(dir, label)
+            });
+        }
+        let labelled = |((disk, found), result): ((Arc<Disk>, _), io::Result<()>)| {
+            let result = result.inspect_err(|error| self.turn_away(&disk, error));
+            result.is_ok().then_some((disk, found))
+        };
+        batch.filter_map(labelled).collect()
+    }
+
+    pub(super) fn furnish(&self, disks: Vec<(Arc<Disk>, Testimony)>) -> Vec<Candidate> {
+        let state = self.state.lock();
+        let (journal_len, reserve_len) = (state.journal_len(), state.reserve_len());
+        let doubted = state.doubted;
+        drop(state);
+        let mut batch = Batch::default();
+        for (disk, found) in disks {
             let target = disk.clone();
             disk.submit(&mut batch, (disk.clone(), found), move |dir| {
-                prepare(dir, label, journal_len, reserve_len).inspect(|_| target.remeasure(dir))
+                match doubted.contains(target.member).then(|| dir.mark(UNSWEPT)) {
+                    Some(Err(error)) if !Dir::is_full(&error) => return Err(error),
+                    _ => {}
+                }
+                furnish(dir, journal_len, reserve_len).inspect(|_| target.remeasure(dir))
             });
         }
         let candidate = |((disk, found), result): ((Arc<Disk>, Testimony), io::Result<u64>)| {
@@ -163,6 +170,8 @@ impl Pool {
     fn turn_away(&self, disk: &Disk, error: &io::Error) {
         let was_full = disk.is_full();
         disk.write_failed(error);
+        // What it has open may belong to a filesystem that is gone.
+        disk.release(true);
         if disk.is_full() && !was_full {
             self.state.lock().needs_sweep(Members::of(disk.member));
         }
@@ -195,11 +204,7 @@ impl Pool {
                 *checkpoint = replica.head.history.checkpoint.max(*checkpoint);
                 self.mirror.protect(&replica.image);
                 older = replica.file ^ 1;
-                if replica
-                    .image
-                    .stored()
-                    .all(|page| page.offset() < pages_len / PAGE as u64 * PAGE as u64)
-                {
+                if !found.unverified && replica.image.file_len() <= pages_len {
                     theirs = replica.image;
                 }
             }
@@ -210,6 +215,9 @@ impl Pool {
                 Ok(()) => {
                     log.older.insert(disk.member, older);
                     log.must_checkpoint = true;
+                    if found.unverified {
+                        log.unverified.insert(disk.member);
+                    }
                     disk.set_writable();
                     admitted.insert(disk.member);
                 }
@@ -263,14 +271,12 @@ impl Pool {
             !sound
                 || found
                     .label
-                    .is_none_or(|label| label.epoch != self.claim.epoch)
+                    .is_none_or(|label| label.epoch != self.disks.claim.epoch)
         });
         // A label that names a later mount is not damage.
-        let claim = self.claim.clone();
         let (journal_len, reserve_len) =
             self.view(|state| Ok((state.journal_len(), state.reserve_len())))?;
         let claimed = self.disks.write_all(move |_, dir| {
-            claim.verify(dir)?;
             // A commit would bring a deleted file back, but not sync its name.
             furnish(dir, journal_len, reserve_len).map(drop)
         });
@@ -278,6 +284,7 @@ impl Pool {
         for (disk, _) in &damaged {
             disk.count(|faults| faults.checksum += 1);
             disk.drop_out();
+            self.state.lock().doubt(Members::of(disk.member));
         }
         let repaired = self.admit(&mut log, self.prepare(damaged));
         self.state.lock().needs_sweep(repaired);
@@ -286,6 +293,25 @@ impl Pool {
             .filter_map(|member| self.disks.get(member))
             .for_each(|disk| disk.count(|faults| faults.repaired += 1));
         self.resume(&mut log).map(|()| repaired)
+    }
+
+    /// Commits what a sweep has found, and counts on the disks that it covered.
+    pub fn end_sweep(&self) -> Result<()> {
+        // No disk joins meanwhile, whose mark would be lost.
+        let _lookout = self.lookout.lock();
+        let cleared = self.view(|state| Ok(state.doubted & state.sweeping))?;
+        if !cleared.is_empty() {
+            self.commit(Flush::Changes)?;
+            self.disks
+                .write_all(move |disk, dir| match cleared.contains(disk.member) {
+                    true => dir.remove(UNSWEPT).and_then(|()| dir.sync_dir("")),
+                    false => Ok(()),
+                });
+        }
+        let mut state = self.lock()?;
+        state.unswept = state.unswept - std::mem::take(&mut state.sweeping);
+        state.doubted = state.doubted & state.unswept;
+        Ok(())
     }
 
     /// Runs `work` on the published page table, while no checkpoint can replace it.

@@ -58,13 +58,41 @@ impl State {
             return Ok(Vec::new());
         }
         let lists = worklist::BY_LIVE_SHARE.start..below;
-        let mut spans = self.gather(&self.listed(lists, StripeId::MIN, CANDIDATES)?)?;
-        // A source that is only partly moved frees nothing yet, and a writer is waiting.
+        let sources = self.listed(lists, StripeId::MIN, CANDIDATES)?;
+        let mut spans = self.gather(&sources, self.excused(thrift))?;
         if thrift == Thrift::Desperate && spans.iter().map(Span::len).sum::<usize>() == capacity {
-            let last = by_source(&spans).skip(1).last().map_or(0, <[Span]>::len);
-            spans.truncate(spans.len() - last);
+            self.leave_last_source(&mut spans)?;
         }
         Ok(spans)
+    }
+
+    /// A source that is only partly moved frees nothing yet, and a writer is waiting. So
+    /// only what fills the padding is taken of it, unless that makes a stripe much shorter
+    /// for little gain: stripes that shrink again and again waste more than is kept back.
+    fn leave_last_source(&self, spans: &mut Vec<Span>) -> Result<()> {
+        let kept = spans.len() - by_source(spans).skip(1).last().map_or(0, <[Span]>::len);
+        let (mut freed, moved) = (0, spans[..kept].iter().map(Span::len).sum::<usize>());
+        for source in by_source(&spans[..kept]) {
+            freed += (self.placement(source[0].extent.stripe)?).map_or(0, |it| it.len as usize);
+        }
+        let capacity = self.stripe_capacity();
+        if moved >= capacity / 8 * 7 || freed >= moved + capacity / 8 {
+            let mut padding = self.shape_for(moved).1.min(capacity) - moved;
+            for span in spans.split_off(kept) {
+                spans.extend(span.clip(0..span.start + padding as u64));
+                padding = padding.saturating_sub(span.len());
+            }
+        }
+        Ok(())
+    }
+
+    /// The members whose blocks a copy may do without. A stripe gives up the block on a disk
+    /// that is away only when a writer would otherwise be refused.
+    fn excused(&self, thrift: Thrift) -> Members {
+        match thrift {
+            Thrift::Desperate => self.roster.voters() - self.disks.writable(),
+            Thrift::Busy | Thrift::Idle => Members::NONE,
+        }
     }
 
     fn mergeable(&self, thrift: Thrift) -> Result<Vec<Span>> {
@@ -75,7 +103,7 @@ impl State {
         for tier in worklist::SHORT {
             let shorts = self.listed(tier..tier + 1, StripeId::MIN, CANDIDATES)?;
             if shorts.len() >= enough {
-                let spans = self.gather(&shorts)?;
+                let spans = self.gather(&shorts, self.excused(thrift))?;
                 if by_source(&spans).count() > 2 {
                     return Ok(spans);
                 }
@@ -105,11 +133,12 @@ impl Pool {
     /// Writes one new stripe from the live bytes of wasteful ones. Returns
     /// whether it did. The space comes back after a commit and a collection.
     pub fn clean(&self, turn: &Turn<'_>, thrift: Thrift) -> Result<bool> {
-        let spans = self.view(|state| state.worth_cleaning(thrift))?;
+        let (spans, excused) =
+            self.view(|state| Ok((state.worth_cleaning(thrift)?, state.excused(thrift))))?;
         if spans.is_empty() {
             return Ok(false);
         }
-        let moved = match self.relocate_as(turn, spans, Install::Accepted) {
+        let moved = match self.relocate_as(turn, spans, Install::Accepted, excused) {
             Err(Error::NoSpace) => false,
             result => result?,
         };

@@ -5,17 +5,20 @@
 //! recovery could find.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::MutexGuard;
 
 use super::{Pool, State};
 use crate::buf::Buf;
+use crate::disk::{Dir, Disk};
 use crate::error::{Error, Result};
 use crate::ids::{MemberId, Members};
-use crate::meta::head::{self, Head, Roster, STATE_FILES};
+use crate::meta::head::{self, Head, Roster, STATE_FILES, UNVERIFIED};
 use crate::meta::tables::{DiskFaults, Jobs};
-use crate::meta::{Changes, PAGES_FILE, PageRef, journal};
+use crate::meta::{Base, Changes, Image, PAGES_FILE, PageRef, Target, journal};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Flush {
@@ -44,9 +47,19 @@ pub struct Log {
     pub older: BTreeMap<MemberId, usize>,
     /// Pages that some writable disk lacks, which the next checkpoint writes anew.
     pub displaced: BTreeSet<PageRef>,
+    /// Members that have all pages again, and lose their mark with the next checkpoint.
+    pub unverified: Members,
 }
 
 impl Log {
+    /// Notes that these members have been given a new state.
+    pub fn note_states(&mut self, members: Members) {
+        for member in members.iter() {
+            *self.older.entry(member).or_default() ^= 1;
+        }
+        self.unverified = self.unverified - members;
+    }
+
     /// Why `disks` are too few for a commit, if they are.
     pub fn shortfall(&self, disks: Members) -> Option<String> {
         let mut rosters = [&self.head.roster].into_iter().chain(&self.former);
@@ -63,6 +76,12 @@ impl Log {
 impl State {
     fn overlay_limit(&self) -> usize {
         4 * self.journal_len()
+    }
+
+    /// Whether the next checkpoint is as large as memory or the disks' room should allow.
+    fn is_due_for_checkpoint(&self) -> bool {
+        self.store.overlay_bytes() > self.overlay_limit()
+            || self.store.checkpoint_bytes() > self.checkpoint_room()
     }
 
     fn tail_limit(&self) -> usize {
@@ -105,23 +124,24 @@ impl Pool {
         state.intake.unjournaled_bytes() + state.intake.run_bytes() <= state.tail_limit()
     }
 
-    /// Checkpoints if the changes in memory have outgrown their limit.
+    /// Checkpoints if the changes since the last one have outgrown their limit.
     pub(super) fn limit_overlay(&self) -> Result<()> {
-        let over = |times: usize| {
-            let state = self.state.lock();
-            state.store.overlay_bytes() > times * state.overlay_limit()
-        };
-        if !over(1) {
+        let is_due = || self.state.lock().is_due_for_checkpoint();
+        if !is_due() {
             return Ok(());
         }
         let mut log = self.log.lock();
-        let result = if over(1) {
-            self.commit_with(&mut log, Flush::Checkpoint)
+        if !is_due() {
+            return Ok(());
+        }
+        let result = self.commit_with(&mut log, Flush::Checkpoint);
+        let state = self.state.lock();
+        // The slack lets a user delete the data that a full disk refuses.
+        if state.store.overlay_bytes() > 4 * state.overlay_limit() {
+            result
         } else {
             Ok(())
-        };
-        // The slack lets a user delete the data that a full disk refuses.
-        if over(4) { result } else { Ok(()) }
+        }
     }
 
     pub(super) fn commit_with(&self, log: &mut Log, flush: Flush) -> Result<()> {
@@ -229,12 +249,13 @@ impl Pool {
     }
 
     fn append(&self, log: &mut Log, (record, hash): (Buf, u64)) -> Result<()> {
-        let (claim, offset, len) = (self.claim.clone(), log.journal_used as u64, record.len());
+        let (place, len) = ((journal::FILE, log.journal_used as u64), record.len());
+        let claim = self.disks.claim.clone();
         log.must_checkpoint = true;
-        let done = self.disks.write_all(move |_, dir| {
-            claim.verify(dir)?;
-            dir.write_metadata(journal::FILE, offset, &record)?;
-            dir.sync(journal::FILE)
+        let done = self.disks.write_all(move |disk, dir| {
+            disk.write_commit(dir, place, &record)?;
+            // A mount on another host labels and then reads. So it sees this, or is seen.
+            claim.verify(dir)
         });
         self.acknowledge(log, done)?;
         log.head.history.commit();
@@ -250,37 +271,23 @@ impl Pool {
         if is_commit {
             head.history.commit();
         }
-        // Pages go to places that only this mount knows to be free.
-        let claim = self.claim.clone();
-        let claimed = self.disks.write_all(move |_, dir| claim.verify(dir));
+        let claimed = self.disks.write_all(|_, _| Ok(()));
         self.require_quorum(log, claimed)?;
 
         let (old, changes) =
             self.view(|state| Ok((state.store.base().clone(), state.store.journaled())))?;
-        let new = old
-            .apply(&changes, &log.displaced, head.history.checkpoint as u32)
-            .inspect_err(|_| old.discard())?;
-        // The first state to land may win a mount, so its pages must be everywhere by then.
-        let synced = self.disks.write_all(|_, dir| dir.sync(PAGES_FILE));
-        self.require_quorum(log, synced)
-            .inspect_err(|_| old.discard())?;
-        let (frame, hash) = head::encode(&head, &new.image);
-        let (frame, older) = (Buf::padded(&frame), log.older.clone());
-        let done = self.disks.write_all(move |disk, dir| {
-            let file = STATE_FILES[older[&disk.member]];
-            dir.write_metadata(file, 0, &frame)?;
-            dir.sync(file).inspect(|()| disk.remeasure(dir))
-        });
-        done.iter()
-            .for_each(|member| *log.older.entry(member).or_default() ^= 1);
-        self.acknowledge(log, done).inspect_err(|_| old.discard())?;
-
-        let image = new.image.clone();
-        self.state.lock().store.install(new);
-        self.mirror.protect_only(&image);
-        self.mirror.set_holders(head.roster.in_order(done));
+        let written = self.checkpoint_beside(log, &head, &old, &changes);
+        let (mut done, mut hash) = written.inspect_err(|_| old.discard())?;
+        if log.shortfall(done).is_some() {
+            old.discard();
+            let willing = claimed & self.disks.those(Disk::is_sweepable);
+            if log.shortfall(willing).is_none() {
+                (done, hash) = self.checkpoint_in_place(log, &head, willing, &changes)?;
+            }
+        }
+        self.acknowledge(log, done)?;
         (log.head, log.tip, log.journal_used) = (head, hash, 0);
-        log.displaced.clear();
+        self.state.lock().forget_credit();
         if is_commit {
             log.former = None;
             let leaving = log.head.roster.leaving().iter();
@@ -289,6 +296,70 @@ impl Pool {
                 .for_each(|disk| disk.drop_out());
         }
         Ok(())
+    }
+
+    /// Writes the new pages beside the old, and then the state. Returns the disks that
+    /// took both, and the state's hash. Unless those are a quorum, `old` stays in use.
+    fn checkpoint_beside(
+        &self,
+        log: &mut Log,
+        head: &Head,
+        old: &Base,
+        changes: &Changes,
+    ) -> Result<(Members, u64)> {
+        let born = head.history.checkpoint as u32;
+        let new = match old.apply(changes.iter(), &log.displaced, born, Target::Writable) {
+            // It could not read back pages that no disk had room for.
+            Err(_) if log.shortfall(self.disks.writable()).is_some() => {
+                return Ok((self.disks.writable(), 0));
+            }
+            applied => applied?,
+        };
+        // The first state to land may win a mount, so its pages must be everywhere by then.
+        let synced = self.disks.write_all(|_, dir| dir.sync(PAGES_FILE));
+        if log.shortfall(synced).is_some() {
+            return Ok((synced, 0));
+        }
+        let (write, hash) = self.state_writer(log, head, &new.image);
+        let done = self.disks.write_all(write);
+        log.note_states(done);
+        if log.shortfall(done).is_none() {
+            self.install(log, new, head.roster.in_order(done));
+        }
+        Ok((done, hash))
+    }
+
+    /// The job that publishes `image` on a disk which has its pages, and the state's hash.
+    pub(super) fn state_writer(
+        &self,
+        log: &Log,
+        head: &Head,
+        image: &Image,
+    ) -> (
+        impl Fn(&Disk, &Dir<'_>) -> io::Result<()> + Clone + Send + Sync + use<>,
+        u64,
+    ) {
+        let (frame, hash) = head::encode(head, image);
+        let (frame, claim) = (Arc::new(Buf::padded(&frame)), self.disks.claim.clone());
+        let (older, unverified) = (log.older.clone(), log.unverified);
+        let write = move |disk: &Disk, dir: &Dir<'_>| {
+            disk.write_commit(dir, (STATE_FILES[older[&disk.member]], 0), &frame)?;
+            if unverified.contains(disk.member) {
+                dir.remove(UNVERIFIED)?;
+            }
+            disk.remeasure(dir);
+            claim.verify(dir)
+        };
+        (write, hash)
+    }
+
+    /// Goes on from `base`, which `holders` have published.
+    pub(super) fn install(&self, log: &mut Log, base: Base, holders: Vec<MemberId>) {
+        let image = base.image.clone();
+        self.state.lock().store.install(base);
+        self.mirror.protect_only(&image);
+        self.mirror.set_holders(holders);
+        log.displaced.clear();
     }
 
     fn acknowledge(&self, log: &mut Log, done: Members) -> Result<()> {
@@ -300,7 +371,7 @@ impl Pool {
 
     /// Turns the pool read-only unless `disks` suffice for a commit.
     pub(super) fn require_quorum(&self, log: &Log, disks: Members) -> Result<()> {
-        let Some(reason) = self.claim.lost().or_else(|| log.shortfall(disks)) else {
+        let Some(reason) = self.disks.claim.lost().or_else(|| log.shortfall(disks)) else {
             return Ok(());
         };
         if self

@@ -18,6 +18,16 @@ const LARGE_WRITE: usize = 64 << 10;
 const BATCH: usize = if cfg!(test) { 64 } else { 1024 };
 
 impl State {
+    /// `None` if a write to `range` may go ahead. Otherwise, whether it adds live bytes.
+    fn lack_of_credit(&self, ino: Ino, range: Range<u64>) -> Result<Option<bool>> {
+        let len = range.end - range.start;
+        if self.credit.covers(len, true) {
+            return Ok(None);
+        }
+        let grows = self.first_hole(ino, range.clone())? < range.end;
+        Ok((!self.credit.covers(len, grows)).then_some(grows))
+    }
+
     /// Removes a batch of extents from `range`. Returns whether that was all.
     fn clear(&mut self, ino: Ino, inode: &mut Inode, range: Range<u64>) -> Result<bool> {
         let (removed, done) = self.unmap(ino, range, BATCH)?;
@@ -61,7 +71,7 @@ impl Pool {
         let mut state = self.lock()?;
         if state.intake.is_empty() {
             // The disks may have changed since the last write, and are looked at first.
-            state.credit = 0;
+            state.forget_credit();
         }
         loop {
             state.check_writable()?;
@@ -74,9 +84,9 @@ impl Pool {
                     && !state.intake.closed.is_empty())
             {
                 self.await_seal(&mut state)?;
-            } else if state.credit < data.len() as u64 {
+            } else if let Some(grows) = state.lack_of_credit(ino, offset..end)? {
                 drop(state);
-                self.find_room(data.len() as u64)?;
+                self.find_room(data.len() as u64, grows)?;
                 state = self.lock()?;
             } else if state.inode(ino)?.trimming {
                 drop(state);
@@ -86,7 +96,7 @@ impl Pool {
                 break;
             }
         }
-        state.credit -= data.len() as u64;
+        state.credit.spend(data.len() as u64);
         let closed = state.intake.closed.len();
         let result = state.make_way(ino, offset).and_then(|()| {
             state.atomically(|state| {

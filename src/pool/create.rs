@@ -9,7 +9,7 @@ use serde_bytes::ByteBuf;
 use super::{Flush, Options, Pool};
 use crate::buf::PAGE;
 use crate::code::{CodeRequest, CodeSpec};
-use crate::disk::{Batch, Dir, Disk, DiskSet, Drive, Space, label};
+use crate::disk::{Batch, Dir, Disk, DiskSet, Drive, FileOwner, Space, label};
 use crate::error::{Error, Result, refuse};
 use crate::ids::{DiskId, MemberId, Members, PoolId};
 use crate::meta::Mirror;
@@ -63,11 +63,13 @@ pub(super) fn belongs_to_a_pool(drive: &Drive, (pool, disk): (PoolId, DiskId)) -
     ))
 }
 
-/// Makes the subdirectory of a new member.
-pub(super) fn settle(disk: &Disk, drive: &Arc<Drive>) -> Result<()> {
+/// Makes the subdirectory of a new member, for `owner` if that is not the caller.
+pub(super) fn settle(disk: &Disk, drive: &Arc<Drive>, owner: Option<FileOwner>) -> Result<()> {
     let root = disk.root.clone();
     let made = drive.run("".into(), move |top| {
-        top.make_dir(&root).and_then(|()| top.sync_dir(""))
+        top.make_dir(&root)?;
+        owner.map_or(Ok(()), |owner| top.within(&root).set_owner(owner))?;
+        top.sync_dir("")
     });
     disk.attach(drive.clone());
     made.map_err(|error| cannot_use(drive, &error))
@@ -179,7 +181,7 @@ impl Pool {
         let settled = disks
             .iter()
             .zip(&drives)
-            .try_for_each(|(disk, drive)| settle(disk, drive));
+            .try_for_each(|(disk, drive)| settle(disk, drive, None));
         let created = settled.and_then(|()| {
             let pool = Pool::blank(id, &disks, code.r(), drives.clone(), options)?;
             let filled = pool.fill(&code, block_size, blueprint);
@@ -202,8 +204,6 @@ impl Pool {
         drives: Vec<Arc<Drive>>,
         options: Options,
     ) -> Result<Pool> {
-        let disks = Arc::new(DiskSet::default());
-        members.iter().for_each(|disk| disks.insert(disk.clone()));
         let member = |disk: &Arc<Disk>| Member {
             id: disk.member,
             slot: disk.member,
@@ -213,7 +213,7 @@ impl Pool {
         };
         let head = Head {
             pool: id,
-            history: History::default().next([], options.random("epoch") as u64),
+            history: History::default().next([], options.nonce()),
             roster: Roster {
                 parity: parity as u8,
                 members: members.iter().map(member).collect(),
@@ -221,6 +221,8 @@ impl Pool {
             owner: None,
             unswept: Members::ALL,
         };
+        let disks = DiskSet::new(head.history.epoch);
+        members.iter().for_each(|disk| disks.insert(disk.clone()));
         let mirror = Arc::new(Mirror::new(disks.clone()));
         Pool::assemble(options, drives, disks, mirror, head, Default::default())
     }
@@ -261,12 +263,12 @@ impl Pool {
             .map(|disk| (disk, Testimony::default()))
             .collect();
         let activated = self
-            .activate(found)
+            .activate(self.label(found))
             .and_then(|()| self.commit(Flush::Checkpoint));
         Pool::require_writable(&self.disks.all())?;
         activated?;
         let state = self.lock()?;
-        let usable_bytes = state.free_bytes()?;
+        let usable_bytes = state.used_and_available()?.1;
         if usable_bytes == 0 {
             refuse!(
                 "the disks are too small or too full: each needs more than {} free; free some space, or give a smaller --block-size",

@@ -149,26 +149,26 @@ impl Pool {
                 disk.drop_out();
                 continue;
             }
-            let (target, claim) = (disk.clone(), self.claim.clone());
-            disk.submit(&mut batch, disk.clone(), move |dir| {
-                claim.verify(dir)?;
-                ids.iter()
-                    .try_for_each(|&id| dir.remove(&block::file(id)))?;
-                for directory in ids
-                    .iter()
-                    .map(|&id| block::directory(id))
-                    .collect::<BTreeSet<_>>()
-                {
-                    match dir.sync_dir(&directory) {
-                        Err(error) if error.kind() == std::io::ErrorKind::NotFound => {}
-                        result => result?,
+            let claim = self.disks.claim.clone();
+            self.disks
+                .submit_write(&disk, &mut batch, disk.clone(), move |target, dir| {
+                    ids.iter()
+                        .try_for_each(|&id| dir.remove(&block::file(id)))?;
+                    for directory in ids
+                        .iter()
+                        .map(|&id| block::directory(id))
+                        .collect::<BTreeSet<_>>()
+                    {
+                        match dir.sync_dir(&directory) {
+                            Err(error) if error.kind() == std::io::ErrorKind::NotFound => {}
+                            result => result?,
+                        }
                     }
-                }
-                // "Not found" above may have meant that the whole disk had gone.
-                claim.verify(dir)?;
-                dir.refill_reserve(reserve_len)
-                    .inspect(|()| target.remeasure(dir))
-            });
+                    // "Not found" above may have meant that the whole disk had gone.
+                    claim.verify(dir)?;
+                    dir.refill_reserve(reserve_len)
+                        .inspect(|()| target.remeasure(dir))
+                });
         }
         batch.for_each(|(disk, result)| result.unwrap_or_else(|error| disk.write_failed(&error)));
         Ok(!taken.is_empty())

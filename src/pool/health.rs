@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use super::State;
 use crate::error::Result;
-use crate::ids::{MemberId, Members};
-use crate::meta::tables::Layouts;
+use crate::ids::{MemberId, Members, StripeId};
+use crate::meta::tables::{Layouts, worklist};
 
 #[derive(Clone, Debug, Default)]
 pub struct Health {
@@ -14,6 +14,8 @@ pub struct Health {
     pub tolerates: i64,
     /// The members at hand that have the latest metadata.
     pub copies: Members,
+    /// Some stripe has too few blocks, even if all disks return.
+    pub has_losses: bool,
     /// Stripes by shape.
     pub shapes: BTreeMap<u32, u64>,
     /// Bytes of block files owed to each member.
@@ -37,14 +39,17 @@ impl State {
         let mut health = Health {
             tolerates: copies.len() as i64 - self.roster.read_quorum() as i64,
             copies,
+            has_losses: self.has_lost_stripes()?,
             ..Health::default()
         };
         let add = |total: &mut u64, amount: u64| *total = total.saturating_add(amount);
         for ((shape, members, owed), usage) in self.store.all::<Layouts>()? {
             let at_hand = (members & readable) - owed;
-            health.tolerates = health
-                .tolerates
-                .min(at_hand.len() as i64 - self.code(shape)?.k() as i64);
+            let spare = |blocks: Members| Ok(blocks.len() as i64 - self.code(shape)?.k() as i64);
+            // A doubted disk is not counted on, nor is it yet a loss.
+            let certain: Result<i64> = spare(at_hand - self.doubted);
+            health.tolerates = (health.tolerates).min(certain?.max(0)).min(spare(at_hand)?);
+            health.has_losses |= spare(members - owed)? < 0;
             add(health.shapes.entry(shape).or_default(), usage.stripes);
             (owed - leaving).iter().for_each(|member| {
                 add(
@@ -69,5 +74,14 @@ impl State {
             }
         }
         Ok(health)
+    }
+
+    /// Up to `limit` stripes that are beyond repair, or whose bytes may be wrong.
+    pub fn hurt_stripes(&self, limit: usize) -> Result<Vec<StripeId>> {
+        let mut hurt = self.listed(worklist::LOST..worklist::LOST + 1, StripeId::MIN, limit)?;
+        for &id in self.disputed.iter().take(limit - hurt.len()) {
+            hurt.extend(self.placement(id)?.filter(|it| !it.lost).map(|_| id));
+        }
+        Ok(hurt)
     }
 }

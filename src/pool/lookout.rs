@@ -1,13 +1,14 @@
 //! Noticing disks that go and come back while the pool is open.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Pool;
 use super::survey::stranger;
-use crate::disk::{Batch, Disk, Drive, label};
+use crate::disk::{Batch, Claim, Dir, Disk, Drive, label};
 use crate::error::Result;
 use crate::ids::{DiskId, MemberId, Members};
 use crate::meta::head::Testimony;
@@ -15,6 +16,7 @@ use crate::text;
 
 /// How long a look at the disks waits. Later answers still count.
 const GLANCE: Duration = Duration::from_millis(250);
+const PATIENT_LOOKS: usize = 120;
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LAST_RETRY: Duration = Duration::from_secs(60);
 
@@ -64,29 +66,32 @@ impl Lookout {
 }
 
 impl Pool {
-    /// Measures every disk and notices those that have gone. With `labels`,
+    /// Measures every disk and notices those that have gone or failed. With `labels`,
     /// also checks that each is still ours.
     pub fn inspect(&self, labels: bool) {
-        let mut batch = Batch::default();
-        for disk in self
-            .disks
-            .all()
-            .into_iter()
-            .filter(|disk| disk.is_readable())
-        {
-            let (claim, target) = (self.claim.clone(), disk.clone());
-            disk.submit(&mut batch, (), move |dir| {
-                target.measure(dir)?;
-                if labels {
-                    dir.size("")?;
-                    if target.is_writable()
-                        && let Err(error) = claim.verify(dir)
-                    {
-                        target.write_failed(&error);
-                    }
+        self.glance(move |disk, claim, dir| {
+            disk.measure(dir)?;
+            if labels {
+                Disk::probe(dir)?;
+                if disk.is_writable() {
+                    claim
+                        .verify(dir)
+                        .inspect_err(|error| disk.write_failed(error))?;
                 }
-                Ok(())
-            });
+            }
+            Ok(())
+        });
+    }
+
+    /// Runs `look` on every readable disk, and waits a moment for the answers.
+    fn glance(
+        &self,
+        look: impl Fn(&Disk, &Claim, &Dir<'_>) -> io::Result<()> + Copy + Send + 'static,
+    ) {
+        let mut batch = Batch::default();
+        for disk in self.disks.all().iter().filter(|disk| disk.is_readable()) {
+            let (claim, target) = (self.disks.claim.clone(), disk.clone());
+            disk.submit(&mut batch, (), move |dir| look(&target, &claim, dir));
         }
         let limit = Instant::now() + GLANCE;
         while batch.next_before(Some(limit)).is_some() {}
@@ -96,6 +101,17 @@ impl Pool {
     /// `insist`, disks that failed lately are tried again at once.
     pub fn look_around(&self, insist: bool) -> Result<()> {
         self.inspect(insist);
+        self.glance(move |disk, claim, dir| {
+            Disk::probe(dir)?;
+            if insist {
+                let confirmed = disk.confirm_last_commit(dir);
+                confirmed.inspect_err(|error| disk.write_failed(error))?;
+            }
+            match disk.is_writable() {
+                true => claim.answer(dir),
+                false => Ok(()),
+            }
+        });
         let mut lookout = self.lookout.lock();
         self.search(&mut lookout, insist);
         if self.options.read_only {
@@ -103,7 +119,7 @@ impl Pool {
         }
         let (voters, settled) = {
             let mut state = self.state.lock();
-            state.credit = 0;
+            state.forget_credit();
             let writable = self.disks.writable();
             (
                 state.roster.voters(),
@@ -117,15 +133,18 @@ impl Pool {
                 && !disk.is_writable()
                 && (insist || lookout.is_due(disk))
         });
-        if outside.is_empty() && settled && self.claim.lost().is_none() {
+        if outside.is_empty() && settled && self.disks.claim.lost().is_none() {
             return Ok(());
+        }
+        if !outside.is_empty() {
+            // A rival's labels must be seen before any is overwritten.
+            self.disks.write_all(|_, _| Ok(()));
         }
         // Too few disks for a commit are left as they are.
         let hoped =
             outside.iter().map(|disk| disk.member).collect::<Members>() | self.disks.writable();
         self.require_quorum(&self.log.lock(), hoped)?;
-        let mut found = self.testimonies(outside);
-        found.retain(|(disk, found)| self.is_ours(&mut lookout, disk, &disk.name(), found));
+        let found = self.returning(&mut lookout, outside)?;
         let candidates = self.prepare(found);
 
         let mut log = self.log.lock();
@@ -136,6 +155,46 @@ impl Pool {
         self.state.lock().needs_sweep(admitted);
         self.record_paths(&mut log);
         self.resume(&mut log)
+    }
+
+    /// Reads disks that are to join again, and returns those that may.
+    pub(super) fn returning(
+        &self,
+        lookout: &mut Lookout,
+        disks: Vec<Arc<Disk>>,
+    ) -> Result<Vec<(Arc<Disk>, Testimony)>> {
+        let mut found = self.testimonies(disks);
+        found.retain(|(disk, found)| self.is_ours(lookout, disk, &disk.name(), found));
+        let log = self.log.lock();
+        let lagging = found.iter().filter(|(_, it)| it.lags(&log.head.history));
+        self.guard_older_state(lagging.map(|(disk, _)| disk.member).collect());
+        self.require_quorum(&log, Members::ALL)?;
+        let members = found.iter().map(|(disk, _)| disk.member).collect();
+        self.state.lock().doubt(members);
+        Ok(found)
+    }
+
+    /// Takes in the missing members that `drive` holds, though the mount was not given it.
+    /// Returns whether there is one.
+    pub fn take_back(&self, drive: &Arc<Drive>) -> Result<bool> {
+        let (there, _) = super::create::examine(drive)?;
+        let mut absent = self.disks.all();
+        let barred = self.lookout.lock().barred.clone();
+        absent.retain(|disk| {
+            !disk.is_present() && !barred.contains(&disk.id) && there.contains(&(self.id, disk.id))
+        });
+        if absent.is_empty() {
+            return Ok(false);
+        } else if !self.was_given(drive.path()) {
+            self.drives.lock().push(drive.clone());
+        }
+        // A look may end before a slow disk has answered. If it never joins, `status` says why.
+        for _ in 0..PATIENT_LOOKS {
+            if absent.iter().any(|disk| !disk.is_present()) {
+                let _ = self.look_around(true);
+            }
+        }
+        Ok(true)
     }
 
     /// Attaches the missing members that have turned up in a directory.
@@ -164,6 +223,7 @@ impl Pool {
                     });
                 };
                 let dir = top.within(&disk.root);
+                Disk::probe(&dir)?;
                 if !insist {
                     // Without one, this may be an `rm -rf` in progress.
                     dir.size(label::FILE)?;
@@ -176,7 +236,16 @@ impl Pool {
         }
         let limit = Instant::now() + GLANCE;
         for (path, mut batch) in std::mem::take(&mut lookout.searches) {
-            match batch.next_before(Some(limit)) {
+            let finding = batch.next_before(Some(limit));
+            if let Some((drive, Ok(Finding::Nothing | Finding::Stranger))) = &finding {
+                let was_here =
+                    |disk: &&Arc<Disk>| disk.drive().is_some_and(|it| Arc::ptr_eq(&it, drive));
+                absent
+                    .iter()
+                    .filter(was_here)
+                    .for_each(|disk| disk.clear_failure());
+            }
+            match finding {
                 None => drop(lookout.searches.insert(path, batch)),
                 Some((_, Ok(Finding::Stranger))) => self.note(stranger(&text::path(&path))),
                 Some((drive, Ok(Finding::Member(id, found)))) => {
@@ -185,6 +254,7 @@ impl Pool {
                         .find(|disk| disk.id == id && !disk.is_present())
                         && self.is_ours(lookout, disk, &text::path(&path), &found)
                     {
+                        lookout.retries.remove(&disk.member);
                         disk.attach(drive);
                     }
                 }
@@ -194,13 +264,7 @@ impl Pool {
     }
 
     /// Whether a disk merely lags. If not, it is set aside for this mount.
-    pub(super) fn is_ours(
-        &self,
-        lookout: &mut Lookout,
-        disk: &Disk,
-        path: &str,
-        found: &Testimony,
-    ) -> bool {
+    fn is_ours(&self, lookout: &mut Lookout, disk: &Disk, path: &str, found: &Testimony) -> bool {
         let history = self.log.lock().head.history.clone();
         let problem = if found.newer.is_some() {
             "was written by a newer release"

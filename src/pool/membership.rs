@@ -221,7 +221,7 @@ impl Pool {
                 refuse!("the pool would survive the loss of {} instead of {}; add --force if that is what you want", text::count(spec.r(), "disk"), now.r());
             }
             let code = Code::new(&spec).map_err(|error| Error::Refused(error.to_string()))?;
-            let (live, capacity) = (state.store.get_or_default::<Counters>(&())?.live_bytes, state.capacity_under(&code)?);
+            let (live, capacity) = (state.store.get_or_default::<Counters>(&())?.live_bytes, state.gross_capacity(&code)?);
             if live > capacity && spec != *now {
                 refuse!("the pool holds {}, and as {spec} it would have room for {}; delete files or add a disk first", text::size(live), text::size(capacity));
             }
@@ -243,7 +243,7 @@ impl Pool {
         state.check_writable()?;
         state.close_open();
         state.atomically(|state| state.adopt_shape(&spec, state.settings.block_size))?;
-        state.credit = 0;
+        state.forget_credit();
         drop(state);
         self.publish_roster(&mut log, roster, false).map(|()| spec)
     }
@@ -308,7 +308,7 @@ impl Pool {
         let reason = self.lock()?.read_only.clone();
         match reason {
             None => self.commit(Flush::Seal),
-            Some(reason) if self.options.read_only || self.claim.lost().is_some() => {
+            Some(reason) if self.options.read_only || self.disks.claim.lost().is_some() => {
                 Err(Error::ReadOnly(reason))
             }
             Some(_) if force => {
@@ -360,7 +360,10 @@ impl Pool {
             .into_iter()
             .try_for_each(|root| create::wipe(&drive, root))
             .map_err(|error| create::cannot_use(&drive, &error))?;
-        let result = create::settle(&disk, &drive)
+        let owner = (self.disks.all().iter())
+            .filter(|member| member.is_readable())
+            .find_map(|member| member.run(|dir| dir.owner()).ok()?);
+        let result = create::settle(&disk, &drive, owner)
             .and_then(|()| self.change_roster(roster, vec![disk.clone()], force));
         if self.lock()?.roster.get(id).is_none() {
             self.disks.remove(id);
@@ -396,8 +399,7 @@ impl Pool {
                 && disk.is_readable()
                 && !disk.is_writable()
         });
-        let mut found = self.testimonies(outside);
-        found.retain(|(disk, found)| self.is_ours(&mut lookout, disk, &disk.name(), found));
+        let mut found = self.returning(&mut lookout, outside)?;
         let returning: Members = found.iter().map(|(disk, _)| disk.member).collect();
         found.extend(
             newcomers

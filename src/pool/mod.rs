@@ -13,6 +13,7 @@ mod create;
 mod extents;
 mod garbage;
 mod health;
+mod in_place;
 mod intake;
 mod ledger;
 mod lookout;
@@ -22,6 +23,7 @@ mod open;
 mod prefetch;
 mod read;
 mod relocate;
+mod rivals;
 mod seal;
 mod space;
 mod state;
@@ -60,6 +62,9 @@ pub const DEADLINE: Duration = Duration::from_secs(30);
 /// Why a pool that was opened with `read_only` takes no writes.
 pub const READ_ONLY_BY_CHOICE: &str = "it was mounted that way";
 
+/// Why a pool takes no writes when most of its disks are older copies.
+pub const GONE_BACK: &str = "most of its disks have gone back to an older state";
+
 #[derive(Clone, Debug)]
 pub struct Options {
     /// Write to no disk.
@@ -68,6 +73,8 @@ pub struct Options {
     pub salvage: bool,
     /// Open although another host seems to have the pool mounted.
     pub takeover: bool,
+    /// Go on from the newest state although most disks have gone back to an older one.
+    pub force_newer: bool,
     pub host: Owner,
     pub scheduling: Scheduling,
     /// Makes ids repeatable, for simulations.
@@ -80,6 +87,7 @@ impl Default for Options {
             read_only: false,
             salvage: false,
             takeover: false,
+            force_newer: false,
             host: Owner::default(),
             scheduling: Scheduling::Threads { deadline: DEADLINE },
             seed: None,
@@ -109,7 +117,6 @@ pub struct Pool {
     pub cache: Arc<ReadCache>,
     pub mirror: Arc<Mirror>,
     options: Options,
-    claim: Arc<admit::Claim>,
     /// Large writes wait here, so that streams share the disks evenly.
     line: FairMutex<()>,
     /// Held while waiting for `upkeep`, so that a job taking step after step cannot
@@ -172,6 +179,11 @@ impl Pool {
 
     pub fn is_read_only_by_choice(&self) -> bool {
         self.options.read_only
+    }
+
+    /// Whether the pool looks for its disks in that directory.
+    pub fn was_given(&self, dir: &std::path::Path) -> bool {
+        self.drives.lock().iter().any(|drive| drive.path() == dir)
     }
 
     pub fn notes(&self) -> Vec<String> {

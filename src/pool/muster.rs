@@ -10,8 +10,8 @@ pub fn is_complete(drives: &[Arc<Drive>]) -> bool {
     let Ok(id) = identify(drives) else {
         return false;
     };
-    let survey = Survey::take(drives, id);
-    let found = |disk| survey.sightings.iter().any(|seen| seen.disk == disk);
+    let survey = Survey::take(drives, id, false);
+    let found = |disk| survey.sighting_of(disk).is_some();
     survey
         .winner()
         .is_some_and(|winner| winner.head.roster.active().all(|member| found(member.disk)))

@@ -7,10 +7,9 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 use serde_bytes::ByteBuf;
 
-use super::admit::Claim;
 use super::commit::Log;
 use super::prefetch::Prefetcher;
-use super::survey::Survey;
+use super::survey::{Sighting, Survey};
 use super::{Flush, Options, Pool, State};
 use crate::disk::{Disk, DiskSet, Drive};
 use crate::error::{Error, Result, refuse};
@@ -21,104 +20,180 @@ use crate::meta::{Changes, Image, Mirror, Store};
 use crate::stripe::{Fetcher, ReadCache};
 use crate::text;
 
+/// How often an opening starts again because a rival has committed meanwhile.
+const ATTEMPTS: usize = 4;
+
+/// Locks and reads the disks, and refuses what cannot be opened.
+fn survey(drives: &[Arc<Drive>], id: PoolId, options: &Options) -> Result<Survey> {
+    let take = || {
+        let mut survey = Survey::take(drives, id, !options.read_only);
+        survey.judge(options).map(|()| survey)
+    };
+    let survey = take()?;
+    if options.takeover || options.read_only {
+        return Ok(survey);
+    }
+    survey.check_host(options)?;
+    if survey.may_hide_a_daemon(options) {
+        survey.knock(id).and_then(|()| take())
+    } else {
+        Ok(survey)
+    }
+}
+
 impl Pool {
     /// Opens pool `id` from whichever of `drives` hold it. With too few disks
     /// for a commit it is read-only, and nothing is written.
     pub fn open(drives: Vec<Arc<Drive>>, id: PoolId, mut options: Options) -> Result<Arc<Pool>> {
         options.read_only |= options.salvage;
-        let mut survey = Survey::take(&drives, id);
-        survey.judge(&options)?;
+        for attempt in 1..=ATTEMPTS {
+            let survey = survey(&drives, id, &options)?;
+            let pool = Pool::recover(&survey, drives.clone(), options.clone())?;
+            // So it also looks when a rival commits between the readings of two disks.
+            let has_gone_back = pool.disks.claim.lost().is_some();
+            if has_gone_back && survey.open_epoch().is_some() && attempt < ATTEMPTS {
+                continue;
+            }
+            if pool.options.read_only || pool.claim_disks(survey)? {
+                return Ok(Arc::new(pool));
+            }
+        }
+        refuse!("another daemon goes on writing to the pool; unmount it there first")
+    }
+
+    /// The pool as the survey's winner has it. Nothing is written.
+    fn recover(survey: &Survey, drives: Vec<Arc<Drive>>, options: Options) -> Result<Pool> {
         let winner = survey
             .winner()
             .expect("a survey without a winner is refused");
-        let replicas = || {
-            survey
-                .sightings
-                .iter()
-                .filter_map(|sighting| Some((sighting.disk, sighting.found.replica.as_ref()?)))
-        };
-
-        let remote = survey
-            .sightings
-            .iter()
-            .any(|sighting| sighting.space.is_some_and(|space| space.remote));
-        if let Some(owner) = &winner.head.owner
-            && owner.host_id != options.host.host_id
-            && (owner.remote || remote)
-            && !(options.takeover || options.read_only)
-        {
-            refuse!(
-                "the pool is mounted on host {}; unmount it there, or if that host is down, mount with `-o takeover`",
-                text::name(owner.host_name.as_bytes())
-            );
-        }
-        let seen = replicas().map(|(_, replica)| &replica.head.history);
+        let sightings = survey.sightings.iter();
+        let replicas = sightings.filter_map(|sighting| sighting.found.replica.as_ref());
+        let seen = replicas.clone().map(|replica| &replica.head.history);
         let head = Head {
-            history: winner
-                .head
-                .history
-                .next(seen, options.random("epoch") as u64),
+            history: winner.head.history.next(seen, options.nonce()),
             owner: Some(Owner {
-                remote,
+                remote: survey.is_remote(),
                 ..options.host.clone()
             }),
             unswept: Members::ALL,
             ..winner.head.clone()
         };
 
-        let disks = Arc::new(DiskSet::default());
-        let (mut same_pages, mut holders) = (Members::NONE, Members::NONE);
+        let disks = DiskSet::new(head.history.epoch);
         for member in &head.roster.members {
-            let disk = Disk::new(id, member.id, member.disk);
-            if let Some(sighting) = survey
-                .sightings
-                .iter()
-                .find(|sighting| sighting.disk == member.disk)
-            {
+            let disk = Disk::new(head.pool, member.id, member.disk);
+            if let Some(sighting) = survey.sighting_of(member.disk) {
                 disk.attach(sighting.drive.clone());
-            }
-            if let Some((_, replica)) = replicas().find(|(disk, _)| *disk == member.disk) {
-                if replica.hash == winner.hash {
-                    same_pages.insert(member.id);
-                }
-                // The very last commit may have been cut short.
-                if replica.head.history.sequence + 1 >= winner.head.history.sequence {
-                    holders.insert(member.id);
-                }
             }
             disks.insert(disk);
         }
+        let those = |test: &dyn Fn(&Testimony) -> bool| {
+            disks.those(|disk| {
+                survey
+                    .sighting_of(disk.id)
+                    .is_some_and(|it| test(&it.found))
+            })
+        };
+        let same_pages = those(&|found| {
+            !found.unverified
+                && found
+                    .replica
+                    .as_ref()
+                    .is_some_and(|it| it.hash == winner.hash)
+        });
+        let lagging = those(&|found| found.lags(&winner.head.history));
+        // The very last commit may have been cut short.
+        let holders = those(&|found| {
+            let sequence = found
+                .replica
+                .as_ref()
+                .map(|it| it.head.history.sequence + 1);
+            sequence >= Some(winner.head.history.sequence)
+        });
         let mirror = Arc::new(Mirror::new(disks.clone()));
         mirror.set_holders(head.roster.in_order(same_pages));
         // Until this mount has a checkpoint, any of these may win the next one.
-        replicas().for_each(|(_, replica)| mirror.protect(&replica.image));
+        replicas.for_each(|replica| mirror.protect(&replica.image));
 
-        let voters = head.roster.voters();
-        let unswept = winner.head.unswept | (voters - same_pages);
+        let unswept = winner.head.unswept | (head.roster.voters() - same_pages);
+        let doubted = those(&|found| {
+            let sequence = found.replica.as_ref().map(|it| it.head.history.sequence);
+            found.unswept || sequence < Some(winner.head.history.sequence)
+        }) & head.roster.voters();
         let contents = (winner.image.clone(), winner.journal.changes.clone());
         let pool = Pool::assemble(options, drives, disks, mirror, head, contents)?;
         pool.load(holders, unswept)?;
-        survey.notes.into_iter().for_each(|note| pool.note(note));
-
-        let mut found = Vec::new();
-        for sighting in survey.sightings {
-            let member = pool
-                .disks
-                .all()
-                .into_iter()
-                .find(|disk| disk.id == sighting.disk && voters.contains(disk.member));
-            found.extend(member.map(|disk| (disk, sighting.found)));
-        }
+        pool.lock()?.doubt(doubted);
+        survey.notes.iter().for_each(|note| pool.note(note.clone()));
+        pool.guard_older_state(lagging);
         pool.inspect(false);
-        if !pool.options.read_only {
-            match pool.activate(found) {
-                Err(error) if pool.log.lock().shortfall(pool.disks.writable()).is_some() => {
-                    log::warn!("{error}");
-                }
-                result => result?,
-            }
+        Ok(pool)
+    }
+
+    /// Stops all writing if the `lagging` disks have been put back from older copies.
+    /// Catching them up would delete what may be the only whole state.
+    pub(super) fn guard_older_state(&self, lagging: Members) {
+        let state = self.state.lock();
+        if self.options.force_newer || !state.roster.has_gone_back(lagging) {
+            return;
         }
-        Ok(Arc::new(pool))
+        let older = (lagging & state.roster.voters()).iter();
+        let older = text::list(older.map(|member| text::path(&state.path_of(member))));
+        drop(state);
+        self.disks.claim.give_up(super::GONE_BACK.to_owned());
+        self.note(format!(
+            "{older} hold an older state of the pool than the other disks, as after a restore from copies. \
+             To use that state, mount those alone, and replace the others. To give it up, mount with `-o force_newer`"
+        ));
+    }
+
+    /// Labels the disks and opens this mount's epoch, as far as they allow. Returns
+    /// false if a daemon that no lock reaches has committed since the survey.
+    fn claim_disks(&self, mut survey: Survey) -> Result<bool> {
+        let (contested, voters) = (survey.open_epoch().is_some(), self.lock()?.roster.voters());
+        let rank = |found: &Testimony| Some(found.replica.as_ref()?.head.history.rank());
+        let newest = survey
+            .sightings
+            .iter()
+            .filter_map(|it| rank(&it.found))
+            .max();
+        let member = |sighting: Sighting| {
+            let mut disks = self.disks.all().into_iter();
+            let disk = disks.find(|it| it.id == sighting.disk && voters.contains(it.member))?;
+            Some((disk, sighting.found))
+        };
+        let found: Vec<_> = survey.sightings.drain(..).filter_map(member).collect();
+        let disks: Vec<_> = found.iter().map(|(disk, _)| disk.clone()).collect();
+        let present = disks.iter().map(|disk| disk.member).collect();
+        if let Err(error) = self.require_quorum(&self.log.lock(), present) {
+            log::warn!("{error}");
+            return Ok(true);
+        }
+        let damaged = found
+            .iter()
+            .filter(|(_, it)| it.label.is_none() || it.replica.is_none());
+        let damaged: Vec<_> = damaged.map(|(disk, _)| disk.clone()).collect();
+        let candidates = self.label(found);
+        let is_newer = |(_, found): &(_, Testimony)| rank(found) > newest;
+        if contested && self.testimonies(disks).iter().any(is_newer) {
+            return Ok(false);
+        }
+        drop(survey);
+
+        let activated = self.activate(candidates);
+        for disk in damaged {
+            log::warn!("disk {} had a damaged label or state", disk.name());
+            disk.count(|faults| faults.checksum += 1);
+            let repaired = u64::from(disk.is_writable());
+            disk.count(|faults| faults.repaired += repaired);
+        }
+        match activated {
+            Err(error) if self.log.lock().shortfall(self.disks.writable()).is_some() => {
+                log::warn!("{error}");
+                Ok(true)
+            }
+            result => result.map(|()| true),
+        }
     }
 
     pub(super) fn assemble(
@@ -145,8 +220,11 @@ impl Pool {
             holders: Members::NONE,
             unswept: Members::NONE,
             sweeping: Members::NONE,
+            doubted: Members::NONE,
+            strays: Members::NONE,
+            disputed: Default::default(),
             durable_version: 0,
-            credit: 0,
+            credit: Default::default(),
             cleaned_in_vain: None,
             disks: disks.clone(),
             codes: Default::default(),
@@ -157,7 +235,6 @@ impl Pool {
         let cache = Arc::new(ReadCache::new(Fetcher::new(disks.clone())));
         Ok(Pool {
             id: head.pool,
-            claim: Claim::new(head.history.epoch),
             prefetcher: Prefetcher::new(cache.clone(), options.scheduling),
             log: Mutex::new(Log {
                 head,
@@ -168,6 +245,7 @@ impl Pool {
                 journal_used: 0,
                 older: Default::default(),
                 displaced: Default::default(),
+                unverified: Members::NONE,
             }),
             state: Mutex::new(state),
             drives: Mutex::new(drives),
@@ -199,24 +277,10 @@ impl Pool {
         Ok(())
     }
 
-    /// Claims the disks that were found, and opens this mount's epoch on them.
-    pub(super) fn activate(&self, found: Vec<(Arc<Disk>, Testimony)>) -> Result<()> {
+    /// Opens this mount's epoch on disks that bear its label.
+    pub(super) fn activate(&self, labelled: Vec<(Arc<Disk>, Testimony)>) -> Result<()> {
         let mut log = self.log.lock();
-        self.require_quorum(&log, found.iter().map(|(disk, _)| disk.member).collect())?;
-        let is_new = self.state.lock().store.base().image.pages.is_empty();
-        let damaged = found
-            .iter()
-            .filter(|(_, found)| !is_new && (found.label.is_none() || found.replica.is_none()));
-        let damaged: Vec<_> = damaged.map(|(disk, _)| disk.clone()).collect();
-        self.admit(&mut log, self.prepare(found));
-        for disk in damaged {
-            log::warn!("disk {} had a damaged label or state", disk.name());
-            let repaired = u64::from(disk.is_writable());
-            disk.count(|faults| {
-                (faults.checksum, faults.repaired) =
-                    (faults.checksum + 1, faults.repaired + repaired)
-            });
-        }
+        self.admit(&mut log, self.furnish(labelled));
         self.record_paths(&mut log);
         self.resume(&mut log)
     }
@@ -256,6 +320,7 @@ impl Pool {
         let state = self.lock()?;
         log.head.owner = None;
         log.head.unswept = state.unswept
+            | state.strays
             | state.garbage.members()
             | (state.roster.voters() - self.disks.writable());
         drop(state);

@@ -30,6 +30,16 @@ const STEP: u64 = 1 << 20;
 const LANE_LENGTH: usize = 1024;
 const RECONSTRUCTING_LANES: usize = 2;
 
+/// What a reader is likely to want next.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Pattern {
+    Scattered,
+    /// The rest of the file.
+    Sequential,
+    /// The files that lie beside it.
+    FileAfterFile,
+}
+
 struct Task {
     stripe: Arc<Pinned>,
     ahead: Ahead,
@@ -91,7 +101,6 @@ impl Prefetcher {
     }
 
     /// Notes a read of `range` that begins at `place` in a sealed stripe.
-    /// Returns whether its neighbours are likely to be read too.
     pub fn observe(
         &self,
         state: &State,
@@ -99,12 +108,12 @@ impl Prefetcher {
         range: Range<u64>,
         size: u64,
         place: Option<(StripeId, usize)>,
-    ) -> bool {
+    ) -> Pattern {
         let mut readers = self.readers.lock();
         if size < WARM_UP {
             // Files that were written one after another are often read that way.
             let Some((stripe, at)) = place else {
-                return false;
+                return Pattern::Scattered;
             };
             let (last_stripe, last_at, streak) = readers.last_small;
             let near = stripe == last_stripe && at.abs_diff(last_at) < STEP as usize;
@@ -114,7 +123,11 @@ impl Prefetcher {
                 streak / 2
             };
             readers.last_small = (stripe, at, streak);
-            return streak >= 4;
+            return if streak >= 4 {
+                Pattern::FileAfterFile
+            } else {
+                Pattern::Scattered
+            };
         }
         let (len, now) = (range.end - range.start, Instant::now());
         let start = || Stream {
@@ -135,7 +148,7 @@ impl Prefetcher {
         let reader = Arc::downgrade(&stream.next);
         let (streak, from) = (stream.streak, stream.loaded_to.max(range.start));
         if streak < WARM_UP || (streak == len && range.start != 0) {
-            return false;
+            return Pattern::Scattered;
         }
 
         let busy = |stream: &Stream| {
@@ -162,7 +175,7 @@ impl Prefetcher {
             // A failure here is met again, and reported, by the read itself.
             let _ = self.load_ahead(&mut readers, state, ino, from..to, &reader);
         }
-        true
+        Pattern::Sequential
     }
 
     fn load_ahead(
@@ -173,17 +186,18 @@ impl Prefetcher {
         range: Range<u64>,
         reader: &Weak<AtomicU64>,
     ) -> Result<()> {
-        for span in state
-            .spans(ino, range.clone(), LANE_LENGTH)?
-            .iter()
-            .filter_map(|span| span.clip(range.clone()))
-        {
+        for whole in state.spans(ino, range.clone(), LANE_LENGTH)? {
+            let Some(span) = whole.clip(range.clone()) else {
+                continue;
+            };
             let Some(stripe) = state.sealed(&span)?.map(Arc::new) else {
                 continue;
             };
-            let mut end = span.start;
-            for ahead in self.cache.ahead(&stripe, span.in_stripe()) {
-                end += ahead.len as u64;
+            for ahead in self
+                .cache
+                .ahead(&stripe, span.in_stripe(), &whole.in_stripe())
+            {
+                let end = span.start + ahead.end as u64;
                 let spare = Members::LIMIT + (ahead.window % RECONSTRUCTING_LANES) as MemberId;
                 let lane = ahead.source.unwrap_or(spare);
                 let task = Task {
@@ -208,7 +222,7 @@ impl Prefetcher {
             (self.cache.clone(), mpsc::sync_channel::<Task>(LANE_LENGTH));
         crate::spawn("prefetch", move || {
             for Task { stripe, ahead, .. } in tasks.iter().filter(Task::is_wanted) {
-                drop(cache.load(&stripe, ahead.sub, ahead.window));
+                drop(cache.load(&stripe, ahead.sub, ahead.window, &ahead.useful));
             }
         });
         sender

@@ -7,6 +7,7 @@ use bytes::Bytes;
 
 use super::atlas;
 use super::garbage::Pinned;
+use super::prefetch::Pattern;
 use super::{Flush, Pool, Span, State};
 use crate::buf::Buf;
 use crate::error::{Error, Result};
@@ -15,17 +16,30 @@ use crate::stripe::{self, block};
 
 const BATCH: usize = 1024;
 
-enum Source {
-    Memory(Bytes),
-    Stripe(Pinned, Range<usize>),
+/// Bytes of a file in a sealed stripe.
+struct Piece {
+    stripe: Pinned,
+    span: Span,
+    /// The whole extent that they are part of, as a range of the stripe.
+    extent: Range<usize>,
 }
 
 /// What a read covers, and where that comes from.
 struct Reading {
     file_size: u64,
+    /// It ends early in a file of very many extents.
     range: Range<u64>,
-    /// By offset. Later sources cover earlier ones.
-    sources: Vec<(u64, Source)>,
+    sealed: Vec<Piece>,
+    /// By offset. These cover the sealed pieces, and later ones cover earlier ones.
+    unsealed: Vec<(u64, Bytes)>,
+}
+
+impl Piece {
+    /// Whether one read should get both: they lie in order, and the gap is the lesser part.
+    fn is_near(&self, next: &Piece) -> bool {
+        let gap = (next.span.extent.at as usize).checked_sub(self.span.in_stripe().end);
+        self.stripe.id == next.stripe.id && gap.is_some_and(|gap| gap <= next.span.len())
+    }
 }
 
 /// A run of a file's bytes in a block file.
@@ -57,54 +71,59 @@ impl State {
         let known = self.atlas.find(self.store.version(), ino, asked.start)?;
         let range = asked.start..asked.end.min(known.file_size);
         let part = known.span.clip(range.clone())?;
-        (part.end() == range.end && self.intake.run(ino).is_none()).then(|| {
-            let source = Source::Stripe(self.pin(known.stripe.clone()), part.in_stripe());
-            Reading {
-                file_size: known.file_size,
-                range,
-                sources: vec![(part.start, source)],
-            }
+        (part.end() == range.end && self.intake.run(ino).is_none()).then(|| Reading {
+            file_size: known.file_size,
+            range,
+            sealed: vec![Piece {
+                stripe: self.pin(known.stripe.clone()),
+                span: part,
+                extent: known.span.in_stripe(),
+            }],
+            unsealed: Vec::new(),
         })
     }
 
     fn look_up(&mut self, ino: Ino, asked: &Range<u64>) -> Result<Reading> {
         let file_size = self.inode(ino)?.size;
-        let range = asked.start.min(file_size)..asked.end.min(file_size);
-        let mut sources = Vec::new();
-        for whole in self.spans(ino, range.clone(), usize::MAX)? {
+        let mut range = asked.start.min(file_size)..asked.end.min(file_size);
+        let spans = self.spans(ino, range.clone(), BATCH)?;
+        if let Some(last) = spans.get(BATCH - 1) {
+            range.end = range.end.min(last.end());
+        }
+        let (mut sealed, mut unsealed) = (Vec::new(), Vec::new());
+        for whole in spans {
             let Some(span) = whole.clip(range.clone()) else {
                 continue;
             };
-            let source = match self.sealed(&span)? {
-                Some(pinned) => {
-                    if whole != span && whole.in_stripe().end <= pinned.len {
-                        let entry = atlas::Entry {
-                            file_size,
-                            span: whole,
-                            stripe: pinned.stripe.clone(),
-                        };
-                        self.atlas.note(self.store.version(), entry);
-                    }
-                    Source::Stripe(pinned, span.in_stripe())
-                }
-                None => Source::Memory(
-                    self.intake
-                        .read(span.extent.stripe, span.in_stripe())
-                        .ok_or_else(|| {
-                            Error::Corrupt(format!("inode {ino} points past the tail of a stripe"))
-                        })?,
-                ),
+            let Some(stripe) = self.sealed(&span)? else {
+                let bytes = self.intake.read(span.extent.stripe, span.in_stripe());
+                let past =
+                    || Error::Corrupt(format!("inode {ino} points past the tail of a stripe"));
+                unsealed.push((span.start, bytes.ok_or_else(past)?));
+                continue;
             };
-            sources.push((span.start, source));
+            if whole != span && whole.in_stripe().end <= stripe.len {
+                let entry = atlas::Entry {
+                    file_size,
+                    span: whole,
+                    stripe: stripe.stripe.clone(),
+                };
+                self.atlas.note(self.store.version(), entry);
+            }
+            sealed.push(Piece {
+                stripe,
+                span,
+                extent: whole.in_stripe(),
+            });
         }
         if let Some(run) = self.intake.run(ino) {
             let mut at = run.range.start;
             for part in &run.parts {
                 let (start, end) = (at.max(range.start), (at + part.len() as u64).min(range.end));
                 if start < end {
-                    sources.push((
+                    unsealed.push((
                         start,
-                        Source::Memory(part.slice((start - at) as usize..(end - at) as usize)),
+                        part.slice((start - at) as usize..(end - at) as usize),
                     ));
                 }
                 at += part.len() as u64;
@@ -113,8 +132,20 @@ impl State {
         Ok(Reading {
             file_size,
             range,
-            sources,
+            sealed,
+            unsealed,
         })
+    }
+
+    /// Where the data at the start of `range` ends, or the end of the range.
+    pub(super) fn first_hole(&self, ino: Ino, range: Range<u64>) -> Result<u64> {
+        let mut at = range.start;
+        while at < range.end
+            && let Some(data) = self.next_data(ino, at)?.filter(|data| data.start <= at)
+        {
+            at = data.end;
+        }
+        Ok(at.min(range.end))
     }
 
     /// The first range of data that ends after `offset`.
@@ -132,56 +163,95 @@ impl State {
     }
 }
 
+/// Fills `into` from `parts`, taken end to end, less their first `skip` bytes.
+fn copy_out(parts: &[Bytes], mut skip: usize, mut into: &mut [u8]) {
+    for part in parts {
+        let rest = part.get(skip..).unwrap_or_default();
+        skip = skip.saturating_sub(part.len());
+        let here;
+        (here, into) = into.split_at_mut(rest.len().min(into.len()));
+        here.copy_from_slice(&rest[..here.len()]);
+    }
+}
+
 impl Pool {
     /// Reads up to `len` bytes. Fewer come back only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
         let (mut state, asked) = (self.lock()?, offset..offset.saturating_add(len as u64));
-        let Reading {
-            file_size,
-            range,
-            sources,
-        } = match state.recall(ino, &asked) {
+        let mut reading = match state.recall(ino, &asked) {
             Some(reading) => reading,
             None => state.look_up(ino, &asked)?,
         };
-        let place = sources.iter().find_map(|(_, source)| match source {
-            Source::Stripe(stripe, within) => Some((stripe.id, within.start)),
-            Source::Memory(_) => None,
-        });
-        let sequential = self
-            .prefetcher
-            .observe(&state, ino, range.clone(), file_size, place);
+        let range = reading.range.start..asked.end.min(reading.file_size);
+        let first = reading.sealed.first().map(|piece| piece.span.extent);
+        let place = first.map(|extent| (extent.stripe, extent.at as usize));
+        let pattern =
+            (self.prefetcher).observe(&state, ino, range.clone(), reading.file_size, place);
         drop(state);
 
-        let mut parts = Vec::new();
-        for (mut at, source) in sources {
-            let read = match source {
-                Source::Memory(bytes) => vec![bytes],
-                Source::Stripe(stripe, within) => self
-                    .cache
-                    .read(&stripe, within, sequential)
-                    .map_err(|error| self.with_missing_slots(error))?,
-            };
-            for bytes in read {
-                let start = (at - range.start) as usize;
-                at += bytes.len() as u64;
-                parts.push((start, bytes));
+        let len = (range.end - range.start) as usize;
+        match (&reading.sealed[..], &reading.unsealed[..]) {
+            ([], [(_, only)]) if only.len() == len => return Ok(only.clone()),
+            (only @ [piece], []) if piece.span.len() == len => {
+                let mut parts = self.read_pieces(only, pattern)?;
+                if parts.len() == 1 {
+                    return Ok(parts.remove(0));
+                }
+                let mut whole = Buf::new(len);
+                copy_out(&parts, 0, &mut whole);
+                return Ok(whole.freeze());
+            }
+            _ => {}
+        }
+        let mut whole = Buf::new(len);
+        whole.fill(0);
+        loop {
+            let (from, to) = (reading.range.start, reading.range.end);
+            if from < to {
+                self.copy_reading(
+                    reading,
+                    pattern,
+                    &mut whole[(from - range.start) as usize..],
+                )?;
+            }
+            if to <= from || to >= range.end {
+                return Ok(whole.freeze());
+            }
+            reading = self.lock()?.look_up(ino, &(to..range.end))?;
+        }
+    }
+
+    /// Copies what `reading` covers to `into`, and holds on to no more than one read at a time.
+    fn copy_reading(&self, mut reading: Reading, pattern: Pattern, into: &mut [u8]) -> Result<()> {
+        let place = |offset: u64| (offset - reading.range.start) as usize;
+        reading
+            .sealed
+            .sort_by_key(|piece| (piece.stripe.id, piece.span.extent.at));
+        for pieces in reading.sealed.chunk_by(Piece::is_near) {
+            let parts = self.read_pieces(pieces, pattern)?;
+            for Piece { span, .. } in pieces {
+                let skip = (span.extent.at - pieces[0].span.extent.at) as usize;
+                copy_out(&parts, skip, &mut into[place(span.start)..][..span.len()]);
             }
         }
-        let len = (range.end - range.start) as usize;
-        if let [(0, only)] = &parts[..]
-            && only.len() == len
-        {
-            return Ok(only.clone());
+        for (offset, bytes) in &reading.unsealed {
+            into[place(*offset)..][..bytes.len()].copy_from_slice(bytes);
         }
-        let (mut whole, mut filled) = (Buf::new(len), 0);
-        for (start, bytes) in parts {
-            whole[filled..start.max(filled)].fill(0);
-            whole[start..][..bytes.len()].copy_from_slice(&bytes);
-            filled = filled.max(start + bytes.len());
-        }
-        whole[filled..].fill(0);
-        Ok(whole.freeze())
+        Ok(())
+    }
+
+    /// Reads neighbouring pieces of one stripe, and the gaps between them.
+    fn read_pieces(&self, pieces: &[Piece], pattern: Pattern) -> Result<Vec<Bytes>> {
+        let (first, last) = (&pieces[0], &pieces[pieces.len() - 1]);
+        let range = first.span.in_stripe().start..last.span.in_stripe().end;
+        let extents = pieces.iter().map(|piece| piece.extent.clone());
+        let useful = match pattern {
+            Pattern::Scattered => 0..0,
+            Pattern::Sequential => extents.max_by_key(Range::len).unwrap_or_default(),
+            Pattern::FileAfterFile => 0..first.stripe.len,
+        };
+        let parts = self.cache.read(&first.stripe, range, useful);
+        parts.map_err(|error| self.with_missing_slots(error))
     }
 
     fn with_missing_slots(&self, error: Error) -> Error {

@@ -10,7 +10,7 @@ use super::space::Rooms;
 use super::{Pool, Span, State, Turn};
 use crate::buf::Buf;
 use crate::error::{Error, Result};
-use crate::ids::StripeId;
+use crate::ids::{Members, StripeId};
 use crate::meta::tables::{Extent, Placement};
 use crate::stripe::{Install, Stripe};
 
@@ -19,39 +19,38 @@ const MAX_SPANS: usize = 1 << 15;
 const REPOINT_BATCH: usize = 256;
 
 impl State {
-    /// The losses that a stripe survives once all its disks are back, capped at
-    /// what a new stripe can offer.
-    pub(super) fn safety(&self, placement: &Placement) -> Result<usize> {
-        let retired = (placement.member_set() & self.roster.leaving()) - self.disks.readable();
-        let lacking = (placement.owed | retired).len();
+    /// The losses that a stripe survives, capped at what a new stripe can offer. The `excused`
+    /// members count as lacking their blocks, and all others as if they were back.
+    fn safety(&self, placement: &Placement, excused: Members) -> Result<usize> {
+        let retired = self.roster.leaving() - self.disks.readable();
+        let lacking = placement.owed | (placement.member_set() & (retired | excused));
         Ok(self
             .code(placement.shape)?
             .r()
-            .saturating_sub(lacking)
+            .saturating_sub(lacking.len())
             .min(self.current_code().r()))
-    }
-
-    /// The safety that a new stripe would have now.
-    pub(super) fn safety_on_offer(&self) -> Result<usize> {
-        self.safety(&self.lay_out(StripeId::MIN, self.stripe_capacity())?.1)
     }
 
     /// As many live extents of `sources`, taken in order, as fill one stripe.
     /// Sources that are out of reach, or that a new stripe would be less safe
-    /// than, are passed over.
-    pub fn gather(&self, sources: &[StripeId]) -> Result<Vec<Span>> {
+    /// than, are passed over. A copy may do without the blocks of `excused` members.
+    pub fn gather(&self, sources: &[StripeId], excused: Members) -> Result<Vec<Span>> {
+        let new = self.lay_out(StripeId::MIN, self.stripe_capacity())?.1;
         let (mut spans, mut room, offered) = (
             Vec::new(),
             self.stripe_capacity() as u64,
-            self.safety_on_offer()?,
+            self.safety(&new, excused)?,
         );
         let readable = self.disks.readable();
         for &id in sources {
-            let Some(placement) = self.placement(id)?.filter(|placement| !placement.lost) else {
+            // A copy of a disputed stripe would make its data look right.
+            let sound = |placement: &Placement| !placement.lost && !self.disputed.contains(&id);
+            let Some(placement) = self.placement(id)?.filter(sound) else {
                 continue;
             };
             let at_hand = (placement.member_set() & readable) - placement.owed;
-            if self.safety(&placement)? > offered || at_hand.len() < self.code(placement.shape)?.k()
+            if self.safety(&placement, excused)? > offered
+                || at_hand.len() < self.code(placement.shape)?.k()
             {
                 continue;
             }
@@ -122,14 +121,14 @@ impl Pool {
             None => Ok(None),
         })?;
         stripe
-            .map(|stripe| self.cache.read(&stripe, span.in_stripe(), true))
+            .map(|stripe| self.cache.read(&stripe, span.in_stripe(), 0..stripe.len))
             .transpose()
     }
 
     /// Copies `spans`, which fit in one stripe, to a new one. Those that cannot
     /// be read stay where they are. Returns whether any moved.
     pub fn relocate(&self, turn: &Turn<'_>, spans: Vec<Span>) -> Result<bool> {
-        self.relocate_as(turn, spans, Install::New)
+        self.relocate_as(turn, spans, Install::New, Members::NONE)
     }
 
     /// Reads `spans` into one buffer, in the order of their files. Returns those
@@ -176,6 +175,7 @@ impl Pool {
         turn: &Turn<'_>,
         spans: Vec<Span>,
         install: Install,
+        excused: Members,
     ) -> Result<bool> {
         let wanted: usize = spans.iter().map(Span::len).sum();
         if wanted == 0 {
@@ -199,7 +199,7 @@ impl Pool {
         let sources: BTreeSet<_> = moves.iter().map(|(span, _)| span.extent.stripe).collect();
         for source in sources {
             let source = state.placement(source)?.filter(|source| !source.lost);
-            needed = needed.max(source.map_or(Ok(0), |source| state.safety(&source))?);
+            needed = needed.max(source.map_or(Ok(0), |source| state.safety(&source, excused))?);
         }
 
         let owed = self.write_stripe(&mut state, &stripe, rooms, data.freeze(), install);
@@ -207,7 +207,7 @@ impl Pool {
         state.discard(id, placement.member_set(), 0);
         drop(state);
         placement.owed = owed?;
-        if self.view(|state| state.safety(&placement))? < needed {
+        if self.view(|state| state.safety(&placement, excused))? < needed {
             return Ok(false);
         }
         for batch in moves.chunks(REPOINT_BATCH) {

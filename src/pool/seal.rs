@@ -155,7 +155,7 @@ impl Pool {
             set_phase(state, Phase::Parked);
         }
         // The disks may have turned out fuller than was thought.
-        state.credit = 0;
+        state.forget_credit();
         self.progress.notify_all();
         result
     }

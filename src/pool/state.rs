@@ -1,6 +1,6 @@
 //! Everything that one lock guards: the tables, and data not yet on a disk.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::atlas::Atlas;
 use super::garbage::Garbage;
 use super::intake::Intake;
-use super::space::Underway;
+use super::space::{Credit, Underway};
 use crate::code::{Code, CodeSpec};
 use crate::disk::DiskSet;
 use crate::error::{Error, Result};
@@ -34,10 +34,15 @@ pub struct State {
     pub unswept: Members,
     /// Those of them that the running sweep has covered without a break.
     pub sweeping: Members,
+    /// The unswept members that have been away, and may be older copies that lack blocks.
+    pub doubted: Members,
+    /// The members with files that no table names, which are kept while stripes are lost.
+    pub strays: Members,
+    /// Stripes whose blocks a scrub found to disagree, with nothing to tell which is wrong.
+    pub disputed: BTreeSet<StripeId>,
     /// The version of the store that the last commit made durable.
     pub(super) durable_version: u64,
-    /// Bytes that may be accepted before free space is worked out again.
-    pub(super) credit: u64,
+    pub(super) credit: Credit,
     /// The dead bytes and the writable disks when cleaning last wrote in vain.
     pub(super) cleaned_in_vain: Option<(u64, Members)>,
     pub(super) disks: Arc<DiskSet>,
@@ -71,6 +76,12 @@ impl State {
 
     pub(super) fn needs_sweep(&mut self, members: Members) {
         (self.unswept, self.sweeping) = (self.unswept | members, self.sweeping - members);
+    }
+
+    /// Counts on no block of these members until they have been swept.
+    pub(super) fn doubt(&mut self, members: Members) {
+        self.needs_sweep(members);
+        self.doubted = self.doubted | members;
     }
 
     pub fn is_dirty(&self) -> bool {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Options;
-use crate::disk::{Batch, Drive, Space, label};
+use crate::disk::{Batch, Claim, Drive, Lock, Space, label};
 use crate::error::{Result, refuse};
 use crate::ids::{DiskId, Members, PoolId};
 use crate::meta::head::{Replica, Testimony};
@@ -30,6 +30,8 @@ pub struct Survey {
     pub sightings: Vec<Sighting>,
     /// Directories that are left alone, and why.
     pub notes: Vec<String>,
+    /// They keep other daemons from writing to the disks that were read.
+    pub locks: Vec<(DiskId, Lock)>,
 }
 
 fn names<'a>(drives: impl IntoIterator<Item = &'a Arc<Drive>>) -> String {
@@ -113,7 +115,8 @@ impl Sighting {
 }
 
 impl Survey {
-    pub fn take(drives: &[Arc<Drive>], pool: PoolId) -> Survey {
+    /// With `lock`, each disk is locked before it is read.
+    pub fn take(drives: &[Arc<Drive>], pool: PoolId, lock: bool) -> Survey {
         let mut batch = Batch::default();
         for (position, drive) in drives.iter().enumerate() {
             batch.submit(position, Some(drive.clone()), "".into(), move |top| {
@@ -125,7 +128,8 @@ impl Survey {
                     let dir = top.within(&root);
                     // Tells a disk that we may not read from a damaged one.
                     dir.list("")?;
-                    Ok((disk, Testimony::read(&dir, pool)?))
+                    let lock = lock.then(|| Claim::exclude_others(&dir)).transpose()?;
+                    Ok((disk, lock.flatten(), Testimony::read(&dir, pool)?))
                 };
                 let ours: std::io::Result<Vec<_>> = ours.into_iter().map(read).collect();
                 top.release(false);
@@ -136,6 +140,7 @@ impl Survey {
             Survey {
                 sightings: Vec::new(),
                 notes: Vec::new(),
+                locks: Vec::new(),
             },
             None,
         );
@@ -144,14 +149,16 @@ impl Survey {
             match answer {
                 Ok((ours, true, _)) if ours.is_empty() => survey.notes.push(stranger(&path)),
                 Ok((ours, _, space)) => {
-                    let sighting = |(disk, found)| Sighting {
-                        drive: drive.clone(),
-                        disk,
-                        found,
-                        space,
-                        hollow: false,
-                    };
-                    survey.sightings.extend(ours.into_iter().map(sighting));
+                    for (disk, lock, found) in ours {
+                        survey.locks.extend(lock.map(|lock| (disk, lock)));
+                        survey.sightings.push(Sighting {
+                            drive: drive.clone(),
+                            disk,
+                            found,
+                            space,
+                            hollow: false,
+                        });
+                    }
                 }
                 Err(error) if error.kind() == std::io::ErrorKind::NotFound => {}
                 Err(error) => survey.notes.push(format!("cannot read {path}: {error}")),
@@ -172,6 +179,10 @@ impl Survey {
             .sightings
             .sort_by_key(|sighting| (std::cmp::Reverse(sighting.rank()), position(sighting)));
         survey
+    }
+
+    pub fn sighting_of(&self, disk: DiskId) -> Option<&Sighting> {
+        self.sightings.iter().find(|sighting| sighting.disk == disk)
     }
 
     pub fn winner(&self) -> Option<&Replica> {
@@ -248,6 +259,18 @@ impl Survey {
                 "{} has format {version} with features {features:#x}, and this release reads format {}; use a newer regenfs",
                 text::path(sighting.drive.path()),
                 wire::FORMAT_VERSION
+            );
+        }
+        let unlocked = |it: &&Sighting| self.locks.iter().all(|(disk, _)| *disk != it.disk);
+        if let Some(busy) = self
+            .sightings
+            .iter()
+            .find(unlocked)
+            .filter(|_| !options.read_only)
+        {
+            refuse!(
+                "the pool is already mounted: another daemon is writing to {}, or was stopped while it did; end that daemon first",
+                text::path(busy.drive.path())
             );
         }
         let mut aside: String = self.notes.iter().map(|note| format!(" ({note})")).collect();

@@ -188,7 +188,7 @@ impl Pool {
             self.collect(&Turn { _guard: guard })?;
         }
         if newly_idle {
-            self.state.lock().credit = 0;
+            self.state.lock().forget_credit();
             if last_use == last_change {
                 self.release(Duration::ZERO, false);
             }

@@ -100,7 +100,7 @@ impl Run {
         seen.compare(&self.model.unmounted())
     }
 
-    fn finish_jobs(&self) -> Verdict {
+    pub fn finish_jobs(&self) -> Verdict {
         for _ in 0..STEP_LIMIT {
             if !must("a job", self.daemon().upkeep.step(Thrift::Idle))? {
                 return Ok(());

@@ -61,6 +61,8 @@ enum Call {
 pub struct Bay {
     pub volume: Volume,
     pub unplugged: bool,
+    /// How often it has been mounted anew.
+    pub mounts: u64,
     /// With the calls that it still spares, and those that it then strikes.
     fault: Option<(Fault, u32, u32)>,
     /// Files that lost writes with the cable, which their descriptors would report.
@@ -95,6 +97,8 @@ pub struct Machine {
     pub doom: Option<Doom>,
     /// Syncs of this kind do nothing, to prove that the simulator notices.
     pub ignored: Option<SyncOf>,
+    /// What another daemon does after so many more calls of any kind.
+    pub interlude: Option<(u32, Arc<dyn Fn() + Send + Sync>)>,
     death: Option<Death>,
 }
 
@@ -184,6 +188,7 @@ impl Machine {
             calls: 0,
             doom: None,
             ignored: None,
+            interlude: None,
             death: None,
         }
     }
@@ -262,6 +267,10 @@ impl SimDisk {
         name: &str,
         work: impl FnOnce(&mut Volume, Option<Fault>, &mut Rng) -> io::Result<T>,
     ) -> io::Result<T> {
+        let is_due =
+            |(calls, _): &mut (u32, _)| std::mem::replace(calls, calls.saturating_sub(1)) == 0;
+        let interlude = self.machine.lock().interlude.take_if(is_due);
+        interlude.into_iter().for_each(|(_, interlude)| interlude());
         let machine = &mut *self.machine.lock();
         if !machine.survives(self.bay, call, name) {
             return Err(Errno::IO.into());
@@ -330,9 +339,9 @@ impl DiskIo for SimDisk {
     }
 
     fn space(&self) -> io::Result<Space> {
-        let (total_bytes, unplugged) = {
+        let (total_bytes, unplugged, identity) = {
             let bay = &self.machine.lock().bays[self.bay];
-            (bay.size_bytes, bay.unplugged)
+            (bay.size_bytes, bay.unplugged, bay.mounts)
         };
         self.plain(Call::Look, "", |volume| {
             Ok(Space {
@@ -340,6 +349,8 @@ impl DiskIo for SimDisk {
                 free_bytes: volume.capacity_bytes.saturating_sub(volume.used_bytes()),
                 free_inodes: u64::MAX,
                 filesystem: self.bay as u64,
+                device: self.bay as u64,
+                identity,
                 stamp: (unplugged || volume.capacity_bytes == 0).into(),
                 ..Space::default()
             })
@@ -399,8 +410,9 @@ impl DiskIo for SimDisk {
         })
     }
 
-    fn allocate(&self, file: &str, len: u64) -> io::Result<()> {
-        self.plain(Call::Change, file, |volume| volume.allocate(file, len))
+    fn allocate(&self, file: &str, len: u64) -> io::Result<bool> {
+        self.plain(Call::Change, file, |volume| volume.allocate(file, len))?;
+        Ok(true)
     }
 
     fn sync(&self, file: &str) -> io::Result<()> {

@@ -5,6 +5,8 @@
 //! `docs/faults.md` has the fault model, and how to replay a seed.
 
 mod admin;
+mod crowding;
+mod impostors;
 mod machine;
 mod mishaps;
 mod model;

@@ -82,6 +82,10 @@ impl Model {
         Rc::make_mut(self.files.get_mut(&ino).expect("the file exists"))
     }
 
+    pub fn bytes(&self) -> usize {
+        self.files.values().map(|file| file.data.len()).sum()
+    }
+
     pub fn is_directory(&self, ino: Ino) -> bool {
         self.files[&ino].kind() == libc::S_IFDIR
     }

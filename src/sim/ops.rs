@@ -17,6 +17,8 @@ use crate::meta::tables::Time;
 pub type Pick = u8;
 /// Picks a directory, and one of a few names.
 pub type Name = (Pick, u8);
+/// Higher numbers stand for long names.
+pub const SHORT_NAMES: u8 = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -67,7 +69,19 @@ fn of_kind(model: &Model, kind: u32, pick: Pick) -> Option<Ino> {
 
 fn place(model: &Model, (pick, name): Name) -> Place {
     let dir = of_kind(model, libc::S_IFDIR, pick).expect("there is a root");
-    (dir, vec![b'a' + name])
+    let width = if name < SHORT_NAMES { 1 } else { 200 };
+    (dir, format!("{name:0width$}").into_bytes())
+}
+
+/// The operation that removes the entry at `place`.
+pub fn removal(model: &Model, place: &Place) -> Op {
+    let directories = model.files.keys().filter(|&&ino| model.is_directory(ino));
+    let pick = directories.take_while(|&&ino| ino != place.0).count() as Pick;
+    let name = String::from_utf8_lossy(&place.1).parse().expect("a number");
+    match model.is_directory(model.names[place]) {
+        true => Op::Rmdir((pick, name)),
+        false => Op::Unlink((pick, name)),
+    }
 }
 
 pub fn noise(rng: &mut Rng, len: usize) -> Vec<u8> {
@@ -248,7 +262,7 @@ impl Op {
     pub fn random(rng: &mut Rng, reach: usize) -> Op {
         // Low picks are likelier, so that operations meet.
         let pick = rng.u8(..2) * rng.u8(..);
-        let mut name = || (rng.u8(..2) * rng.u8(..), rng.u8(..4));
+        let mut name = || (rng.u8(..2) * rng.u8(..), rng.u8(..SHORT_NAMES));
         let (name, other) = (name(), name());
         let longest = [100, 3000, 9000, 20_000, 70_000][rng.usize(..5)];
         let (mut offset, mut len) = (rng.usize(..reach) >> rng.u8(..4), rng.usize(1..longest));

@@ -17,6 +17,7 @@ use super::model::Model;
 use super::observe::Observation;
 use super::ops::{Op, Pick};
 use super::schedule::{self, Crash, Mishap, Rig, Schedule, Step};
+use super::volume::Volume;
 use super::{Verdict, must, require};
 use crate::disk::{Drive, Scheduling};
 use crate::error::{Error, Result};
@@ -45,7 +46,7 @@ pub struct Run {
     downtimes: std::vec::IntoIter<Vec<Mishap>>,
     pub model: Model,
     /// The states that a crash may leave, oldest first.
-    possible: Vec<Model>,
+    pub possible: Vec<Model>,
     /// This mount has never been writable, so what it shows may yet be undone.
     provisional: bool,
     /// The bays that hold members, or may.
@@ -59,6 +60,8 @@ pub struct Run {
     pub cramped: bool,
     /// The members or the shape have been changed since the pool was last whole.
     pub changed: bool,
+    /// What a bay held earlier.
+    pub copy: Option<(usize, Volume)>,
 }
 
 fn drives(machine: &Arc<Mutex<Machine>>, scheduling: Scheduling) -> Vec<Arc<Drive>> {
@@ -128,6 +131,7 @@ pub fn play(schedule: &Schedule, ignored: Option<SyncOf>) -> Verdict<u32> {
         damaged: false,
         cramped: false,
         changed: false,
+        copy: None,
     };
     run.mount()?;
     let first = run.machine.lock().calls;
@@ -255,11 +259,11 @@ impl Run {
 
     fn mount(&mut self) -> Verdict {
         let mut restored = false;
-        self.daemon = loop {
+        let daemon = loop {
             log::debug!("mounting");
             match Daemon::start(&self.machine, self.id, options(self.rng.u64(..))) {
                 _ if self.is_dead() => self.go_down(self.doom),
-                Ok(daemon) => break Some(daemon),
+                Ok(daemon) => break daemon,
                 Err(_) if self.is_overdrawn() && !std::mem::replace(&mut restored, true) => {
                     self.restore_all();
                     continue;
@@ -268,6 +272,12 @@ impl Run {
             }
             restored = false;
         };
+        self.adopt(daemon)
+    }
+
+    /// Goes on with a daemon that has just mounted the pool.
+    pub fn adopt(&mut self, daemon: Daemon) -> Verdict {
+        self.daemon = Some(daemon);
         self.model = self.identify(&self.possible.clone())?;
         self.provisional = !self.is_writable();
         self.acknowledge(Ok(()))
@@ -313,6 +323,8 @@ impl Run {
             }
             Mishap::Rot(..) if self.reckless => {}
             Mishap::Rot(pick, files) => self.rot(pick, files),
+            Mishap::Swap => self.swap_disk(true),
+            Mishap::Squeeze => self.squeeze(),
             Mishap::Delete(pick, file) => {
                 let bay = self.victim(pick).expect("a disk can be spared");
                 let volume = &mut self.machine.lock().bays[bay].volume;
@@ -338,6 +350,12 @@ impl Run {
             }
             return Ok(());
         }
+        let is_full = answer.as_ref().is_err_and(|it| it.errno() == Errno::NOSPC);
+        let deletes = matches!(op, Op::Unlink(_) | Op::Rmdir(_));
+        require!(
+            !(is_full && deletes) || self.is_dead(),
+            "there is no room to delete"
+        );
         self.excuse(answer)?;
         // A change that fails may have been made, but only as a whole.
         if expected.is_ok() && after.files.len() <= self.model.files.len() {
@@ -349,7 +367,7 @@ impl Run {
         Ok(())
     }
 
-    fn step(&mut self, step: Step) -> Verdict {
+    pub fn step(&mut self, step: Step) -> Verdict {
         self.take(step)?;
         if self.is_dead() {
             self.go_down(self.doom);
@@ -394,6 +412,14 @@ impl Run {
             Step::Add => self.enlist(|pool, drive| pool.add(drive))?,
             Step::Remove(pick) => self.administer(pool.remove(self.member(pick)))?,
             Step::Reshape(shape) => self.reshape(shape)?,
+            Step::Crowd(count) => self.crowd(count)?,
+            Step::Thin(nth) => self.thin(nth)?,
+            Step::Fill(file) => self.fill(file)?,
+            Step::Purge => self.purge()?,
+            Step::Rival(calls, commits) => self.rival(calls, commits)?,
+            Step::CopyDisk(pick) => self.copy_disk(pick),
+            Step::SwapDisk(as_new_mount) => self.swap_while_mounted(as_new_mount)?,
+            Step::Forge => self.forge()?,
             Step::Probe => self.probe()?,
             Step::Heal => self.heal()?,
             Step::Renew => self.renew()?,

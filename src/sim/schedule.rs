@@ -45,6 +45,10 @@ pub enum Mishap {
     Rot(Pick, u8),
     /// Deletes the file of that name from a disk.
     Delete(Pick, &'static str),
+    /// The copy from [`Step::CopyDisk`] takes its disk's place.
+    Swap,
+    /// Another program takes all that is free on every disk.
+    Squeeze,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,6 +74,21 @@ pub enum Step {
     Add,
     Remove(Pick),
     Reshape(Shape),
+    /// Makes about so many files with long names.
+    Crowd(u8),
+    /// Deletes one in so many of those.
+    Thin(u8),
+    /// Appends to a file until the pool is full.
+    Fill(Pick),
+    /// Deletes everything, however full the disks are.
+    Purge,
+    /// A second daemon takes over. After so many of its calls, the first makes so many commits.
+    Rival(u32, u32),
+    CopyDisk(Pick),
+    /// The copy takes its disk's place under the idle pool, as a new mount or within the old.
+    SwapDisk(bool),
+    /// Makes a block wrong under a right checksum, and scrubs.
+    Forge,
     /// Checks on a copy of the machine that the pool survives what it says it does.
     Probe,
     /// Ends all faults, lets the jobs finish, and audits. After it, any r disks may go.
@@ -186,6 +205,7 @@ pub fn downtime(rng: &mut Rng, parity: usize, disks: usize, relapse: u8) -> Vec<
     match rng.u8(..8) {
         0 => mishaps.push(Rot(rng.u8(..), 4)),
         1 => mishaps.push(injection(rng)),
+        2 => mishaps.push(Swap),
         _ => {}
     }
     let losses = [0, 1, parity, 2 * parity][rng.usize(..4)];
@@ -227,11 +247,14 @@ impl Schedule {
     /// A short life with much bad luck.
     pub fn faulty(seed: u64) -> Schedule {
         let rng = &mut Rng::with_seed(seed);
+        if seed % 16 == 15 {
+            return Schedule::crowded(seed, rng);
+        }
         let (rig, reckless, changing) = (Rig::random(rng), rng.u8(..4) == 0, rng.u8(..3) == 0);
         let mut steps = vec![Step::Do(Op::Append(0, rng.usize(1..80_000)))];
         let longest = [16, 16, 32, 64][rng.usize(..4)];
         for _ in 0..rng.usize(6..longest) {
-            steps.push(match rng.u8(..200) {
+            steps.push(match rng.u8(..216) {
                 0..24 if changing => change_of_disks(rng, rig),
                 0..88 => match Op::random(rng, 60_000) {
                     // A punch of scattered extents is several operations.
@@ -243,15 +266,54 @@ impl Schedule {
                 150..153 => Step::Probe,
                 153 => Step::Heal,
                 154 => Step::Renew,
+                155..158 => Step::Rival(rng.u32(..40 * rig.disks as u32), rng.u32(1..4)),
+                158..164 => Step::CopyDisk(rng.u8(..)),
+                164..170 => Step::SwapDisk(rng.bool()),
+                170 => Step::Forge,
                 _ => Step::Suffer(mishap(rng)),
             });
         }
         steps.push(Step::CrashNow(Crash::PowerCut));
-        steps.push([Step::Heal, Step::Heal, Step::Renew, Step::Empty][rng.usize(..4)]);
+        steps.extend((rng.u8(..4) == 0).then_some(Step::Renew));
+        steps.push(Step::Empty);
         Schedule {
             reckless,
             ..Schedule::of(seed, rig, &steps)
         }
+    }
+
+    /// Small disks with many files, which the pool or another program fills.
+    fn crowded(seed: u64, rng: &mut Rng) -> Schedule {
+        let (shape, disks) = [
+            (Shape(Rs, 2, 1), 3),
+            (Shape(Rs, 2, 1), 4),
+            (Shape(PmRbt, 2, 2), 4),
+        ][rng.usize(..3)];
+        let rig = Rig {
+            disk_kib: rng.u64(900..1400),
+            ..Rig::new(shape, disks)
+        };
+        let mut steps = vec![Step::Crowd(rng.u8(60..))];
+        for _ in 0..rng.usize(4..14) {
+            steps.push(match rng.u8(..16) {
+                0..2 => Step::Fill(rng.u8(..2)),
+                2..5 => Step::Thin(rng.u8(2..9)),
+                5..9 => Step::Do(Op::Write(
+                    rng.u8(..2),
+                    rng.usize(..400_000),
+                    rng.usize(1..30_000),
+                )),
+                9..12 => upkeep(rng),
+                12 => Step::Suffer(Unplug(rng.u8(..))),
+                13 => Step::Suffer(Restore(rng.u8(..))),
+                _ => Step::Suffer(CrashAfter(rng.u32(..200), crash(rng))),
+            });
+        }
+        if rng.bool() {
+            steps.insert(rng.usize(1..=steps.len()), Step::Suffer(Squeeze));
+        }
+        steps.extend([Step::CrashNow(Crash::PowerCut), Step::Purge, Step::Empty]);
+        Schedule::of(seed, rig, &steps)
     }
 
     /// A long life of operations, with remounts and lost disks but no crash.

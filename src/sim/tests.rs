@@ -123,6 +123,18 @@ mod every_crash_point {
     }
 
     #[test]
+    fn of_a_checkpoint_in_place() {
+        let setup = [
+            Crowd(255),
+            Commit(Checkpoint),
+            Thin(3),
+            Commit(Changes),
+            Suffer(Squeeze),
+        ];
+        visit(THREE, &setup, &[Commit(Checkpoint)]);
+    }
+
+    #[test]
     fn of_a_reshape() {
         let workload = [Reshape(Shape(Clay, 2, 2)), Work(6)];
         visit(THREE_ON_FOUR, &FILLED, &workload);

@@ -283,6 +283,24 @@ impl Volume {
         self.durable_names = self.names.clone();
     }
 
+    pub fn contents(&self, name: &str) -> Vec<u8> {
+        let pages = &self.files[self.file(name).expect("the file exists")].now;
+        let pages: Vec<_> = (0..pages.len())
+            .map(|it| &bytes_of(pages, it)[..])
+            .collect();
+        pages.concat()
+    }
+
+    /// Adds `pattern` to the bytes at `offset`, within one page, at rest.
+    pub fn xor(&mut self, name: &str, offset: usize, pattern: &[u8]) {
+        let id = self.file(name).expect("the file exists");
+        let file = &mut self.files[id];
+        let mut page = *bytes_of(&file.now, offset / PAGE);
+        (page[offset % PAGE..].iter_mut().zip(pattern)).for_each(|(byte, with)| *byte ^= with);
+        file.now[offset / PAGE] = Some(Arc::new(page));
+        file.durable = file.now.clone();
+    }
+
     /// Deletes a file for good.
     pub fn destroy(&mut self, name: &str) {
         self.remove(name).expect("the file exists");

@@ -15,11 +15,11 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::Stripe;
 use crate::buf::{Buf, PAGE};
+pub use crate::disk::BLOCKS_DIR;
 use crate::disk::{Dir, Disk};
 use crate::ids::StripeId;
 use crate::wire;
 
-pub const BLOCKS_DIR: &str = "blocks";
 /// Ends the name of a block file that is still being written to replace another.
 pub const DRAFT: &str = ".new";
 /// This many consecutive stripes share one of 256 directories.

@@ -37,8 +37,9 @@ pub struct Ahead {
     pub source: Option<MemberId>,
     pub sub: usize,
     pub window: usize,
-    /// How much of it the reader wants.
-    pub len: usize,
+    /// Where the wanted part of it ends, from the start of the range.
+    pub end: usize,
+    pub useful: Range<usize>,
 }
 
 struct Windows {
@@ -70,6 +71,15 @@ fn windows(
     })
 }
 
+/// Whether at least half of a window lies in `useful`, a range of the stripe's data.
+fn is_worth_loading(stripe: &Stripe, sub: usize, window: usize, useful: &Range<usize>) -> bool {
+    let (base, len) = (sub * stripe.sub_len(), window_len(stripe));
+    let start = base + window * len;
+    let end = (start + len).min(base + stripe.sub_len()).min(stripe.len);
+    let overlap = end.min(useful.end).saturating_sub(start.max(useful.start));
+    overlap > 0 && 2 * overlap >= end - start
+}
+
 impl ReadCache {
     pub const CAPACITY: usize = 128 << 20;
 
@@ -88,12 +98,13 @@ impl ReadCache {
         (windows.ready_bytes, windows.spent_bytes) = (0, 0);
     }
 
-    /// Returns `range` of the stripe's data, in consecutive parts.
+    /// Returns `range` of the stripe's data, in consecutive parts. `useful` is the range
+    /// around it that is likely to be read soon. The parts may keep whole windows in memory.
     pub fn read(
         &self,
         stripe: &Stripe,
         range: Range<usize>,
-        sequential: bool,
+        useful: Range<usize>,
     ) -> Result<Vec<Bytes>> {
         let read_part = |(sub, window, within): (usize, usize, Range<usize>)| {
             let mut whole = self
@@ -102,9 +113,9 @@ impl ReadCache {
                 .ready
                 .peek(&(stripe.id, sub, window))
                 .cloned();
-            if whole.is_none() && sequential {
+            if whole.is_none() && is_worth_loading(stripe, sub, window, &useful) {
                 // Damage elsewhere in the window must not fail this read.
-                whole = self.load(stripe, sub, window).ok();
+                whole = self.load(stripe, sub, window, &useful).ok();
             }
             if let Some(whole) = whole {
                 // In a stripe that lacks a block, it may yet help to reconstruct another.
@@ -131,26 +142,39 @@ impl ReadCache {
         windows(stripe, range).map(read_part).collect()
     }
 
-    /// The windows that cover `range`, in order.
-    pub fn ahead(&self, stripe: &Stripe, range: Range<usize>) -> Vec<Ahead> {
+    /// The windows in `range` that are worth loading, in order.
+    pub fn ahead(&self, stripe: &Stripe, range: Range<usize>, useful: &Range<usize>) -> Vec<Ahead> {
         let prompt = self.fetcher.prompt_blocks(stripe);
         let source = |block: usize| prompt[block].then_some(stripe.members[block]);
-        let ahead = |(sub, window, within): (usize, usize, Range<usize>)| Ahead {
-            source: source(stripe.block_of(sub)),
-            sub,
-            window,
-            len: within.len(),
-        };
-        windows(stripe, range).map(ahead).collect()
+        let (mut ahead, mut end) = (Vec::new(), 0);
+        for (sub, window, within) in windows(stripe, range) {
+            end += within.len();
+            if is_worth_loading(stripe, sub, window, useful) {
+                ahead.push(Ahead {
+                    source: source(stripe.block_of(sub)),
+                    sub,
+                    window,
+                    end,
+                    useful: useful.clone(),
+                });
+            }
+        }
+        ahead
     }
 
     /// Returns one window, from the cache or by filling it.
-    pub fn load(&self, stripe: &Stripe, sub: usize, window: usize) -> Result<Bytes> {
+    pub fn load(
+        &self,
+        stripe: &Stripe,
+        sub: usize,
+        window: usize,
+        useful: &Range<usize>,
+    ) -> Result<Bytes> {
         let key = |sub: usize| (stripe.id, sub, window);
         if let Some(bytes) = self.windows.lock().ready.peek(&key(sub)) {
             return Ok(bytes.clone());
         }
-        let (wanted, mut touched) = self.scope(stripe, sub);
+        let (wanted, mut touched) = self.scope(stripe, sub, window, useful);
         touched.retain(|&sub| sub < stripe.code.data_sub_blocks());
 
         // Everything is claimed at once, so loaders cannot wait for each other in a cycle.
@@ -196,23 +220,28 @@ impl ReadCache {
     }
 
     /// What to fetch along with `sub`, and all that the fetch will read or produce.
-    fn scope(&self, stripe: &Stripe, sub: usize) -> (Vec<usize>, Vec<usize>) {
+    fn scope(
+        &self,
+        stripe: &Stripe,
+        sub: usize,
+        window: usize,
+        useful: &Range<usize>,
+    ) -> (Vec<usize>, Vec<usize>) {
         let prompt = self.fetcher.prompt_blocks(stripe);
         let block = stripe.block_of(sub);
-        let data = 0..stripe.len.div_ceil(stripe.sub_len());
+        let data = (0..stripe.len.div_ceil(stripe.sub_len()))
+            .filter(|&other| other == sub || is_worth_loading(stripe, other, window, useful));
         if prompt[block] {
             // Short sub-blocks are read several at a time.
             let count = (WINDOW / stripe.sub_len()).max(1);
-            let wanted: Vec<usize> =
-                (sub..(sub + count).min(stripe.subs_of(block).end).min(data.end)).collect();
+            let nearby = sub..(sub + count).min(stripe.subs_of(block).end);
+            let wanted: Vec<usize> = data.filter(|sub| nearby.contains(sub)).collect();
             return (wanted.clone(), wanted);
         }
         let reads =
             |wanted: &[usize]| Route::find(stripe, wanted, &prompt).map(|route| route.reads);
-        let wanted: Vec<usize> = stripe
-            .subs_of(block)
-            .filter(|sub| data.contains(sub))
-            .collect();
+        let wanted = data.clone().filter(|&sub| stripe.block_of(sub) == block);
+        let wanted: Vec<usize> = wanted.collect();
         let mut touched = reads(&wanted).unwrap_or_default();
         // The other lost blocks come along if they cost no further read.
         let lost: Vec<usize> = data.filter(|&sub| !prompt[stripe.block_of(sub)]).collect();

@@ -157,9 +157,12 @@ impl Fetcher {
             batch: Batch::default(),
             failed: vec![false; stripe.code.n()],
             read_bytes: 0,
+            hindrance: None,
         };
         if let Some(fetched) = attempt.run(wanted, urgency) {
             return Ok(fetched);
+        } else if let Some(error) = attempt.hindrance {
+            return Err(error);
         }
         if range.len() <= PAGE || !attempt.failed.contains(&true) {
             return Err(Error::Unavailable(format!(
@@ -200,6 +203,8 @@ struct Attempt<'a> {
     asked: BTreeSet<usize>,
     batch: Batch<(usize, Arc<Disk>), Pieces>,
     failed: Vec<bool>,
+    /// Why a block could not be read, if the fault is not its own.
+    hindrance: Option<Error>,
     read_bytes: u64,
 }
 
@@ -303,6 +308,10 @@ impl Attempt<'_> {
 
     fn note_failure(&mut self, block: usize, disk: &Disk, error: &io::Error) {
         self.failed[block] = true;
+        if let Some(hindrance) = Error::of_host(&disk.name(), error) {
+            self.hindrance = Some(hindrance);
+            return;
+        }
         let expected =
             self.stripe.owed.contains(disk.member) || error.kind() == io::ErrorKind::TimedOut;
         if !expected && disk.is_readable() && self.fetcher.suspect(self.stripe.id, disk.member) {

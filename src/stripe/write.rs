@@ -101,7 +101,7 @@ fn write(dir: &Dir<'_>, block: &Block, parts: &[Bytes], install: Install) -> io:
     let trailer = block.trailer(parts);
     let len = block::file_len(block.len) as u64;
     dir.make_dir(&directory)?;
-    let result = dir.allocate(&draft, len).and_then(|()| {
+    let result = dir.allocate(&draft, len).and_then(|_| {
         let slices: Vec<&[u8]> = parts
             .iter()
             .map(|part| &part[..])

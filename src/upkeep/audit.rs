@@ -23,6 +23,44 @@ const EXAMPLES: usize = 20;
 pub struct Problems {
     pub count: u64,
     pub examples: Vec<String>,
+    /// The comparisons that failed.
+    pub unbalanced: Vec<Balance>,
+}
+
+/// Facts that two tables must agree on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Balance {
+    LiveBytes,
+    AllocatedBytes,
+    BackReferences,
+    Worklists,
+    Layouts,
+    DiskUsage,
+    Totals,
+    LinkCounts,
+    SubdirectoryCounts,
+    Names,
+    Orphans,
+    SymbolicLinks,
+}
+
+impl Balance {
+    fn name(self) -> &'static str {
+        match self {
+            Balance::LiveBytes => "live bytes of stripes",
+            Balance::AllocatedBytes => "allocated bytes of files",
+            Balance::BackReferences => "back references",
+            Balance::Worklists => "worklists",
+            Balance::Layouts => "layouts",
+            Balance::DiskUsage => "disk usage",
+            Balance::Totals => "totals",
+            Balance::LinkCounts => "link counts",
+            Balance::SubdirectoryCounts => "subdirectory counts",
+            Balance::Names => "names",
+            Balance::Orphans => "orphans",
+            Balance::SymbolicLinks => "symbolic links",
+        }
+    }
 }
 
 struct Audit<'a> {
@@ -30,7 +68,7 @@ struct Audit<'a> {
     store: &'a Store,
     problems: Problems,
     /// By what is being compared. Each must end at zero.
-    balances: BTreeMap<&'static str, u64>,
+    balances: BTreeMap<Balance, u64>,
 }
 
 impl Audit<'_> {
@@ -42,14 +80,14 @@ impl Audit<'_> {
     }
 
     /// Books `amount` of `fact` on one side of a comparison.
-    fn claim(&mut self, what: &'static str, fact: impl Serialize, amount: u64) {
+    fn claim(&mut self, what: Balance, fact: impl Serialize, amount: u64) {
         let weight = xxhash_rust::xxh3::xxh3_64(&wire::encode(&fact)) | 1;
         let balance = self.balances.entry(what).or_default();
         *balance = balance.wrapping_add(weight.wrapping_mul(amount));
     }
 
     /// Books it on the other side.
-    fn confirm(&mut self, what: &'static str, fact: impl Serialize, amount: u64) {
+    fn confirm(&mut self, what: Balance, fact: impl Serialize, amount: u64) {
         self.claim(what, fact, amount.wrapping_neg());
     }
 
@@ -74,11 +112,11 @@ impl Audit<'_> {
 
     fn stripes(&mut self) -> Result<()> {
         self.each::<Stripes>(|audit, id, record| {
-            audit.claim("live bytes of stripes", id, record.live.into());
-            audit.claim("totals", "live", record.live.into());
+            audit.claim(Balance::LiveBytes, id, record.live.into());
+            audit.claim(Balance::Totals, "live", record.live.into());
             worklists(&record)
                 .into_iter()
-                .for_each(|list| audit.claim("worklists", (list, id), 1));
+                .for_each(|list| audit.claim(Balance::Worklists, (list, id), 1));
             let Some(placement) = record.placement.clone() else {
                 return Ok(());
             };
@@ -91,40 +129,40 @@ impl Audit<'_> {
                     && (placement.owed - members).is_empty(),
                 || format!("stripe {id} is malformed"),
             );
-            audit.claim("totals", "dead", record.dead_bytes());
+            audit.claim(Balance::Totals, "dead", record.dead_bytes());
             for (unit, amount) in [
                 (0u8, 1),
                 (1, block::file_len(placement.block_len as usize) as u64),
             ] {
                 audit.claim(
-                    "layouts",
+                    Balance::Layouts,
                     ((placement.shape, members, placement.owed), unit),
                     amount,
                 );
                 members
                     .iter()
-                    .for_each(|member| audit.claim("disk usage", (member, unit), amount));
+                    .for_each(|member| audit.claim(Balance::DiskUsage, (member, unit), amount));
             }
             Ok(())
         })?;
         self.each::<Worklists>(|audit, key, ()| {
-            audit.confirm("worklists", key, 1);
+            audit.confirm(Balance::Worklists, key, 1);
             Ok(())
         })?;
         self.each::<Layouts>(|audit, key, usage| {
-            audit.confirm("layouts", (key, 0u8), usage.stripes);
-            audit.confirm("layouts", (key, 1u8), usage.file_bytes);
+            audit.confirm(Balance::Layouts, (key, 0u8), usage.stripes);
+            audit.confirm(Balance::Layouts, (key, 1u8), usage.file_bytes);
             Ok(())
         })?;
         self.each::<DiskUsage>(|audit, member, usage| {
-            audit.confirm("disk usage", (member, 0u8), usage.stripes);
-            audit.confirm("disk usage", (member, 1u8), usage.file_bytes);
+            audit.confirm(Balance::DiskUsage, (member, 0u8), usage.stripes);
+            audit.confirm(Balance::DiskUsage, (member, 1u8), usage.file_bytes);
             Ok(())
         })?;
         let totals = self.store.get_or_default::<Counters>(&())?;
-        self.confirm("totals", "live", totals.live_bytes);
-        self.confirm("totals", "dead", totals.dead_bytes);
-        self.confirm("totals", "inodes", totals.inodes);
+        self.confirm(Balance::Totals, "live", totals.live_bytes);
+        self.confirm(Balance::Totals, "dead", totals.dead_bytes);
+        self.confirm(Balance::Totals, "inodes", totals.inodes);
         Ok(())
     }
 
@@ -141,24 +179,28 @@ impl Audit<'_> {
                 .get::<Inodes>(&ino)?
                 .is_some_and(|inode| end <= inode.size || inode.trimming);
             audit.require(inside, || format!("an extent lies outside inode {ino}"));
-            audit.confirm("live bytes of stripes", extent.stripe, extent.len.into());
-            audit.confirm("allocated bytes of files", ino, extent.len.into());
-            audit.claim("back references", (extent.stripe, ino, end), 1);
+            audit.confirm(Balance::LiveBytes, extent.stripe, extent.len.into());
+            audit.confirm(Balance::AllocatedBytes, ino, extent.len.into());
+            audit.claim(Balance::BackReferences, (extent.stripe, ino, end), 1);
             Ok(())
         })?;
         self.each::<Backrefs>(|audit, key, ()| {
-            audit.confirm("back references", key, 1);
+            audit.confirm(Balance::BackReferences, key, 1);
             Ok(())
         })
     }
 
     fn files(&mut self) -> Result<()> {
         self.each::<Inodes>(|audit, ino, inode| {
-            audit.claim("totals", "inodes", 1);
-            audit.claim("allocated bytes of files", ino, inode.allocated);
-            audit.claim("orphans", ino, (inode.nlink == 0 || inode.trimming).into());
+            audit.claim(Balance::Totals, "inodes", 1);
+            audit.claim(Balance::AllocatedBytes, ino, inode.allocated);
             audit.claim(
-                "symbolic links",
+                Balance::Orphans,
+                ino,
+                (inode.nlink == 0 || inode.trimming).into(),
+            );
+            audit.claim(
+                Balance::SymbolicLinks,
                 ino,
                 (inode.kind() == libc::S_IFLNK).into(),
             );
@@ -169,33 +211,37 @@ impl Audit<'_> {
             match inode.directory {
                 Some(_) if inode.nlink == 0 => {}
                 Some(place) => {
-                    audit.claim("link counts", ino, (ino != ROOT).into());
+                    audit.claim(Balance::LinkCounts, ino, (ino != ROOT).into());
                     audit.claim(
-                        "subdirectory counts",
+                        Balance::SubdirectoryCounts,
                         ino,
                         u64::from(inode.nlink).wrapping_sub(2),
                     );
-                    audit.confirm("subdirectory counts", place.parent, (ino != ROOT).into());
+                    audit.confirm(
+                        Balance::SubdirectoryCounts,
+                        place.parent,
+                        (ino != ROOT).into(),
+                    );
                 }
-                None => audit.claim("link counts", ino, inode.nlink.into()),
+                None => audit.claim(Balance::LinkCounts, ino, inode.nlink.into()),
             }
             Ok(())
         })?;
         self.each::<Listings>(|audit, (dir, cookie), entry| {
-            audit.confirm("link counts", entry.ino, 1);
-            audit.claim("names", (dir, entry.name, entry.ino, cookie), 1);
+            audit.confirm(Balance::LinkCounts, entry.ino, 1);
+            audit.claim(Balance::Names, (dir, entry.name, entry.ino, cookie), 1);
             Ok(())
         })?;
         self.each::<Names>(|audit, (dir, name), link| {
-            audit.confirm("names", (dir, name, link.ino, link.cookie), 1);
+            audit.confirm(Balance::Names, (dir, name, link.ino, link.cookie), 1);
             Ok(())
         })?;
         self.each::<Orphans>(|audit, ino, ()| {
-            audit.confirm("orphans", ino, 1);
+            audit.confirm(Balance::Orphans, ino, 1);
             Ok(())
         })?;
         self.each::<Symlinks>(|audit, ino, _| {
-            audit.confirm("symbolic links", ino, 1);
+            audit.confirm(Balance::SymbolicLinks, ino, 1);
             Ok(())
         })?;
         self.each::<Xattrs>(|audit, (ino, _), _| {
@@ -218,7 +264,13 @@ pub fn audit(pool: &Pool) -> Result<Problems> {
     audit.extents()?;
     audit.files()?;
     for (what, balance) in std::mem::take(&mut audit.balances) {
-        audit.require(balance == 0, || format!("the {what} do not add up"));
+        audit.require(balance == 0, || {
+            format!("the {} do not add up", what.name())
+        });
+        audit
+            .problems
+            .unbalanced
+            .extend((balance != 0).then_some(what));
     }
     Ok(audit.problems)
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::rescue;
 use crate::buf::Buf;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::ids::{MemberId, Members, StripeId};
 use crate::meta::tables::{Jobs, Placement, RebuildReport};
 use crate::pool::{Pool, Rooms, State, Turn};
@@ -239,6 +239,7 @@ pub fn mend_each<'a>(
     for order in failed {
         progressed |= match order.start(pool) {
             Ok(started) => order.finish(pool, started)?,
+            Err(error @ Error::Host(_)) => return Err(error),
             Err(_) if order.copy_what_reads(pool)? => true,
             Err(_) if pool.disks.readable() == readable => {
                 rescue::rescue(pool, turn, order)?;

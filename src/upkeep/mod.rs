@@ -3,7 +3,9 @@
 //! What is left to do follows from the tables, so every job resumes after a
 //! crash by looking. One thread takes one short step at a time, the most urgent first.
 
+mod agreement;
 mod audit;
+mod derive;
 mod jobs;
 mod mend;
 mod pages;
@@ -172,6 +174,8 @@ impl Upkeep {
         drop(turn);
         // It reads only tables, and for long, so it does without the turn.
         if progress.scrub.conclude(pool)? {
+            // It may have rebuilt what a job was stuck on.
+            self.retry.store(true, SeqCst);
             return Ok(true);
         }
         progress.idle_at = Some(standing);

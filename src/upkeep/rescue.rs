@@ -6,8 +6,8 @@ use std::collections::BTreeSet;
 use super::mend::Order;
 use crate::error::{Error, Result};
 use crate::fs::paths_of;
-use crate::ids::{Ino, Members, StripeId};
-use crate::meta::tables::{Backrefs, Worklists, worklist};
+use crate::ids::{Ino, Members};
+use crate::meta::tables::Backrefs;
 use crate::pool::{Flush, Pool, Span, Turn};
 
 /// A broken extent is saved in pieces of this size.
@@ -73,12 +73,10 @@ pub fn rescue(pool: &Pool, turn: &Turn<'_>, order: &Order) -> Result<()> {
 
 /// The paths of the files that have bytes in lost stripes.
 pub fn lost_files(pool: &Pool) -> Result<Vec<Vec<u8>>> {
-    let store = pool.view(|state| Ok(state.store.clone()))?;
+    let (store, hurt) =
+        pool.view(|state| Ok((state.store.clone(), state.hurt_stripes(usize::MAX)?)))?;
     let mut files = BTreeSet::new();
-    for ((_, id), ()) in store.scan::<Worklists>(
-        (worklist::LOST, StripeId::MIN)..=(worklist::LOST, StripeId::MAX),
-        usize::MAX,
-    )? {
+    for id in hurt {
         let extents = store.scan::<Backrefs>((id, 0, 0)..=(id, Ino::MAX, u64::MAX), usize::MAX)?;
         files.extend(extents.into_iter().map(|((_, ino, _), ())| ino));
     }

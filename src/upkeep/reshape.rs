@@ -3,7 +3,7 @@
 use super::pass::{self, Conditions, Pass, SCAN};
 use super::{JobKind, Upkeep};
 use crate::error::{Error, Result};
-use crate::ids::{MemberId, StripeId};
+use crate::ids::{MemberId, Members, StripeId};
 use crate::pool::{Flush, Health, Pool, State, Turn};
 
 pub fn conditions(pool: &Pool, state: &State, health: &Health) -> Result<Conditions> {
@@ -41,7 +41,7 @@ impl Upkeep {
                     && tight.is_none_or(|tight| placement.members.contains(&tight))
             });
             let sources: Vec<StripeId> = stripes.into_iter().map(|(id, _)| id).collect();
-            Ok(Some((state.gather(&sources)?, next)))
+            Ok(Some((state.gather(&sources, Members::NONE)?, next)))
         })?;
         let worked = found.is_some();
         if let Some((spans, next)) = found {

@@ -6,18 +6,16 @@
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Instant;
 
-use bytes::Bytes;
-
+use super::agreement::{self, Agreement};
 use super::pages::PageCheck;
-use super::{Upkeep, audit, mend, pass};
-use crate::buf::Buf;
-use crate::disk::Batch;
-use crate::error::Result;
+use super::{Upkeep, audit, derive, mend, pass};
+use crate::disk::{Batch, Disk};
+use crate::error::{Error, Result};
 use crate::ids::{Members, StripeId};
 use crate::meta::tables::{Counters, Jobs, ScrubReport, Time};
 use crate::pool::{Flush, Pool, Turn};
+use crate::stripe::Stripe;
 use crate::stripe::block::{self, Block};
-use crate::stripe::{self, Stripe};
 
 const STEP_BYTES: u64 = 256 << 20;
 const STEP_STRIPES: usize = 64;
@@ -47,28 +45,6 @@ impl Upkeep {
     }
 }
 
-/// The members whose parity block passes its checksums, but is not the parity of the data.
-fn wrong_parity(stripe: &Stripe, blocks: &[Option<Bytes>]) -> Members {
-    let mut data = Buf::new(stripe.sub_len() * stripe.code.data_sub_blocks());
-    for (into, block) in data.chunks_mut(stripe.block_len()).zip(blocks) {
-        let Some(block) = block else {
-            return Members::NONE;
-        };
-        into.copy_from_slice(&block[..into.len()]);
-    }
-    let differs = |parts: &[Bytes], block: &Bytes| {
-        let mut rest = block.clone();
-        parts.iter().any(|part| rest.split_to(part.len()) != *part)
-    };
-    let encoded = stripe::encode(stripe, &data.freeze());
-    let wrong = (stripe.code.k() - 1..stripe.code.n()).filter(|&index| {
-        blocks[index]
-            .as_ref()
-            .is_some_and(|block| differs(&encoded[index], block))
-    });
-    wrong.map(|index| stripe.members[index]).collect()
-}
-
 fn scrub_stripe(
     pool: &Pool,
     turn: &Turn<'_>,
@@ -90,37 +66,76 @@ fn scrub_stripe(
         }
     }
     let (mut blocks, mut bad) = (vec![None; stripe.code.n()], Members::NONE);
+    let (mut hindrance, mut unchecked) = (None, 0);
     for ((index, disk), result) in batch {
         report.checked_bytes += block::file_len(stripe.block_len()) as u64;
-        match result {
-            Ok(block) => blocks[index] = Some(block),
-            Err(error) if disk.is_readable() && error.kind() != std::io::ErrorKind::TimedOut => {
+        let error = match result {
+            Ok(block) => {
+                blocks[index] = Some(block);
+                continue;
+            }
+            Err(error) => error,
+        };
+        if let Some(error) = Error::of_host(&disk.name(), &error) {
+            hindrance = Some(error);
+        } else if disk.is_readable() && error.kind() != std::io::ErrorKind::TimedOut {
+            log::warn!(
+                "disk {}: block of stripe {}: {error}",
+                disk.name(),
+                stripe.id
+            );
+            disk.read_failed(&error);
+            bad.insert(disk.member);
+        } else {
+            unchecked += 1;
+        }
+    }
+    hindrance.map_or(Ok(()), Err)?;
+    report.unrepaired += unchecked;
+    let agreement = agreement::judge(stripe, &blocks);
+    pool.change(|state| match agreement {
+        Agreement::Disputed => Ok(state.disputed.insert(stripe.id)),
+        _ => Ok(state.disputed.remove(&stripe.id)),
+    })?;
+    match agreement {
+        Agreement::Agreed => {}
+        Agreement::Wrong(index) => {
+            if let Some(disk) = pool.disks.get(stripe.members[index]) {
                 log::warn!(
-                    "disk {}: block of stripe {}: {error}",
+                    "disk {}: block of stripe {} is wrong",
                     disk.name(),
                     stripe.id
                 );
-                disk.read_failed(&error);
+                disk.read_failed(&block::damaged());
                 bad.insert(disk.member);
             }
-            Err(_) => {}
+        }
+        Agreement::Disputed => {
+            log::error!(
+                "the blocks of stripe {} disagree, and nothing tells which is wrong",
+                stripe.id
+            );
+            report.unrepaired += 1 + bad.len() as u64;
+            return Ok(());
         }
     }
-    for disk in wrong_parity(stripe, &blocks)
-        .iter()
-        .filter_map(|member| pool.disks.get(member))
-    {
-        disk.read_failed(&block::damaged());
-        bad.insert(disk.member);
-    }
     // Catch-up goes before a scrub, so what is still owed to a disk at hand is stuck.
-    let bad = bad | (stripe.owed & pool.disks.writable());
+    let bad = bad | (stripe.owed & pool.disks.readable());
     if !bad.is_empty() || blocks.into_iter().flatten().count() < stripe.code.k() {
         let repaired = mend::repair(pool, turn, stripe.id, bad)?;
+        // Wrong bytes may have been read ahead.
+        pool.cache.clear();
         report.repaired += repaired.len() as u64;
         report.unrepaired += (bad - repaired).len() as u64;
     }
     Ok(())
+}
+
+/// The active members that are at hand, but cannot be repaired.
+fn failing(pool: &Pool) -> Result<Members> {
+    let at_hand = |disk: &Disk| disk.is_present() || disk.failure().is_some();
+    let failing = pool.disks.those(at_hand) - pool.disks.writable();
+    pool.view(|state| Ok(failing & state.roster.voters()))
 }
 
 fn record(pool: &Pool, cursor: StripeId, found: &ScrubReport) -> Result<()> {
@@ -200,7 +215,15 @@ impl Scrub {
         if !self.pages.as_ref().is_some_and(PageCheck::is_done) {
             return Ok(false);
         }
-        let problems = audit::audit(pool)?;
+        let mut problems = audit::audit(pool)?;
+        let (found, failing) = (problems.count, failing(pool)?.len() as u64);
+        if derive::rebuild(pool, &problems)? {
+            log::warn!(
+                "tables that disagreed have been rebuilt: {}",
+                problems.examples.join("; ")
+            );
+            problems = audit::audit(pool)?;
+        }
         problems
             .examples
             .iter()
@@ -210,6 +233,9 @@ impl Scrub {
                 let report = ScrubReport {
                     finished: Time::now().seconds as u64,
                     inconsistencies: problems.count,
+                    repaired: (jobs.scrub.repaired)
+                        .saturating_add(found.saturating_sub(problems.count)),
+                    unrepaired: jobs.scrub.unrepaired.saturating_add(failing),
                     ..jobs.scrub
                 };
                 (jobs.scrub_cursor, jobs.scrub, jobs.last_scrub) =

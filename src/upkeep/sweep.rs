@@ -1,6 +1,7 @@
 //! Comparing a disk's block files with the tables, after a crash or an absence.
 //!
 //! Files that nothing refers to become garbage. Blocks that are not there become owed.
+//! While stripes are lost no such file is deleted, since it may be all that is left of them.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
@@ -17,6 +18,8 @@ use crate::stripe::block::{self, BLOCKS_DIR, RUN};
 pub struct Sweep {
     /// The directories left to do, each with the first ids of its runs of stripes.
     directories: BTreeMap<String, Vec<StripeId>>,
+    /// Files that no table names.
+    strays: BTreeMap<StripeId, Members>,
 }
 
 fn sweepable(pool: &Pool) -> Members {
@@ -89,21 +92,30 @@ impl Sweep {
     pub fn step(&mut self, pool: &Pool, _turn: &Turn<'_>) -> Result<bool> {
         match self.directories.first_key_value() {
             Some((directory, runs)) => {
-                Sweep::compare(pool, directory, runs)?;
+                Sweep::compare(pool, directory, runs, &mut self.strays)?;
                 self.directories.pop_first();
             }
             None if (pool.view(|state| Ok(state.unswept))? & sweepable(pool)).is_empty() => {
-                return Ok(false);
+                return self.discard_strays(pool);
             }
             None => self.directories = Sweep::begin(pool)?,
         }
         if self.directories.is_empty() {
-            pool.change(|state| {
-                state.unswept = state.unswept - std::mem::take(&mut state.sweeping);
-                Ok(())
-            })?;
+            pool.end_sweep()?;
         }
         Ok(true)
+    }
+
+    fn discard_strays(&mut self, pool: &Pool) -> Result<bool> {
+        if self.strays.is_empty() || pool.view(|state| state.health())?.has_losses {
+            return Ok(false);
+        }
+        pool.change(|state| {
+            let strays = std::mem::take(&mut self.strays).into_iter();
+            strays.for_each(|(id, members)| state.discard(id, members, 0));
+            state.strays = Members::NONE;
+            Ok(true)
+        })
     }
 
     fn begin(pool: &Pool) -> Result<BTreeMap<String, Vec<StripeId>>> {
@@ -141,7 +153,12 @@ impl Sweep {
         Ok(directories)
     }
 
-    fn compare(pool: &Pool, directory: &str, runs: &[StripeId]) -> Result<()> {
+    fn compare(
+        pool: &Pool,
+        directory: &str,
+        runs: &[StripeId],
+        strays: &mut BTreeMap<StripeId, Members>,
+    ) -> Result<()> {
         // The tables first: a stripe that is sealed after the listing is not missing.
         let mut expected = BTreeMap::new();
         for &first in runs {
@@ -162,14 +179,13 @@ impl Sweep {
             let found: BTreeSet<StripeId> = names.iter().filter_map(parse).collect();
             pool.change(|state| {
                 for &id in &found {
-                    state.discard(
-                        id,
-                        member
-                            - expected
-                                .get(&id)
-                                .map_or(Members::NONE, |(members, _)| *members),
-                        0,
-                    );
+                    if expected
+                        .get(&id)
+                        .is_none_or(|(members, _)| (member & *members).is_empty())
+                    {
+                        let holders = strays.entry(id).or_default();
+                        (*holders, state.strays) = (*holders | member, state.strays | member);
+                    }
                 }
                 for (&id, (members, owed)) in expected.iter().filter(|(id, _)| !found.contains(id))
                 {

@@ -16,6 +16,26 @@ use crate::ids::{MemberId, Members};
 use crate::meta::tables::{Counters, Layouts};
 use crate::stripe::{self, block};
 
+/// What may be used before free space is worked out again.
+#[derive(Default)]
+pub struct Credit {
+    /// By any write.
+    bytes: u64,
+    /// By writes that add live bytes.
+    growth: u64,
+    checkpoint: u64,
+}
+
+impl Credit {
+    pub fn covers(&self, bytes: u64, grows: bool) -> bool {
+        self.bytes >= bytes && (!grows || self.growth >= bytes)
+    }
+
+    pub fn spend(&mut self, bytes: u64) {
+        (self.bytes, self.growth) = (self.bytes - bytes, self.growth.saturating_sub(bytes));
+    }
+}
+
 /// The data that fits in `rooms` under `code`.
 fn data_bytes(rooms: Vec<u64>, code: &Code, block_size: usize) -> u64 {
     let full = stripe::capacity(code, block_size);
@@ -25,9 +45,21 @@ fn data_bytes(rooms: Vec<u64>, code: &Code, block_size: usize) -> u64 {
 
 impl State {
     /// The data that the disks would hold, all told, under `code`.
-    pub fn capacity_under(&self, code: &Code) -> Result<u64> {
+    pub(super) fn gross_capacity(&self, code: &Code) -> Result<u64> {
         let budgets = self.rooms()?.0.values().map(Room::budget).collect();
         Ok(data_bytes(budgets, code, self.block_size()))
+    }
+
+    /// What files could take of that.
+    pub fn capacity_under(&self, code: &Code) -> Result<u64> {
+        let gross = self.gross_capacity(code)?;
+        Ok(gross.saturating_sub(self.kept_back(gross, code)))
+    }
+
+    /// The part of `capacity` that only overwrites may use. It is more than the dead
+    /// bytes that can hide from the cleaner, so once it is used up there is some to clean.
+    fn kept_back(&self, capacity: u64, code: &Code) -> u64 {
+        capacity / 100 + stripe::capacity(code, self.block_size()) as u64
     }
 
     /// Whether a reshape or a drain still has to find room for what is stored.
@@ -45,14 +77,10 @@ impl State {
     fn free_with(&self, rooms: &Rooms, freed: impl Fn(MemberId, &Room) -> u64) -> Result<u64> {
         let spare = |(&member, room): (&MemberId, &Room)| room.spare(freed(member, room));
         let code = self.current_code();
-        let free = data_bytes(rooms.0.iter().map(spare).collect(), code, self.block_size())
-            .saturating_sub(self.intake.bytes() as u64);
-        if !self.is_moving_data()? {
-            return Ok(free);
-        }
-        let live = self.store.get_or_default::<Counters>(&())?.live_bytes;
-        let promised = live.saturating_add(self.intake.run_bytes() as u64);
-        Ok(free.min(self.capacity_under(code)?.saturating_sub(promised)))
+        Ok(
+            data_bytes(rooms.0.iter().map(spare).collect(), code, self.block_size())
+                .saturating_sub(self.intake.bytes() as u64),
+        )
     }
 
     /// Data that can be accepted now.
@@ -62,25 +90,30 @@ impl State {
 
     /// The bytes in files, and those that could be added once dead ones are cleaned away.
     pub fn used_and_available(&self) -> Result<(u64, u64)> {
+        self.used_and_available_in(&self.rooms()?)
+    }
+
+    fn used_and_available_in(&self, rooms: &Rooms) -> Result<(u64, u64)> {
         let totals = self.store.get_or_default::<Counters>(&())?;
-        let (rooms, garbage) = (self.rooms()?, self.garbage.file_bytes());
-        // The cleaner leaves a stripe alone if the copy would lack a block.
-        let reachable = rooms.0.keys().copied().collect::<Members>() & self.disks.readable();
-        let cleans = reachable.len() >= self.current_code().n();
-        let dead = u128::from(if cleans { totals.dead_bytes } else { 0 });
+        let (code, garbage) = (self.current_code(), self.garbage.file_bytes());
+        let dead = u128::from(totals.dead_bytes);
         let stored = (u128::from(totals.live_bytes) + dead).max(1);
-        let available = self.free_with(&rooms, |member, room| {
+        let free = self.free_with(rooms, |member, room| {
             let cleaned = (u128::from(room.used) * dead / stored) as u64;
             cleaned + garbage.get(&member).unwrap_or(&0)
         })?;
-        let runs = self.intake.run_bytes() as u64;
-        Ok((totals.live_bytes.saturating_add(runs), available))
+        let used = (totals.live_bytes).saturating_add(self.intake.run_bytes() as u64);
+        let mut available = free.saturating_sub(self.kept_back(used.saturating_add(free), code));
+        if self.is_moving_data()? {
+            available = available.min(self.capacity_under(code)?.saturating_sub(used));
+        }
+        Ok((used, available))
     }
 
     /// Refuses new metadata once it has used up half the margin of too many disks.
     pub fn charge_metadata(&mut self, bytes: usize) -> Result<()> {
-        if let Some(left) = self.credit.checked_sub(bytes as u64) {
-            self.credit = left;
+        if self.credit.covers(bytes as u64, true) {
+            self.credit.spend(bytes as u64);
             return Ok(());
         }
         let rooms = self.rooms()?.0;
@@ -96,6 +129,26 @@ impl State {
         }
     }
 
+    /// What a checkpoint may write even on a full pool, out of the margin.
+    pub(super) fn least_checkpoint_room(&self) -> u64 {
+        (self.journal_len() as u64 / 2).max(64 << 10)
+    }
+
+    /// What the next checkpoint may write.
+    pub(super) fn checkpoint_room(&self) -> u64 {
+        self.credit.checkpoint.max(self.least_checkpoint_room())
+    }
+
+    /// Call when the disks' free space may have changed.
+    pub(super) fn forget_credit(&mut self) {
+        let for_jobs = 2 * block::file_len(self.block_size()) as u64;
+        self.credit = Credit {
+            // Changed pages stay taken for three checkpoints or so, until redb and the mirror reuse them.
+            checkpoint: self.least_free_bytes().saturating_sub(for_jobs) / 4,
+            ..Credit::default()
+        };
+    }
+
     /// The error to give where room is lacking only because the disks have gone.
     fn too_few_disks(&self) -> Option<Error> {
         let there = self
@@ -108,11 +161,12 @@ impl State {
         (!self.roster.can_commit_on(there)).then(|| Error::Unavailable(reason()))
     }
 
-    fn renew_credit(&mut self, needed: u64) -> Result<bool> {
-        self.credit = self
-            .free_bytes()?
-            .min(needed.max(self.stripe_capacity() as u64));
-        Ok(self.credit >= needed)
+    /// Returns by how much the files may grow.
+    fn renew_credit(&mut self, needed: u64) -> Result<u64> {
+        let (rooms, most) = (self.rooms()?, needed.max(self.stripe_capacity() as u64));
+        self.credit.bytes = self.free_with(&rooms, |_, _| 0)?.min(most);
+        self.credit.growth = self.used_and_available_in(&rooms)?.1.min(most);
+        Ok(self.credit.growth)
     }
 }
 
@@ -123,34 +177,41 @@ impl Pool {
         for disk in self.disks.all() {
             let roomy = |space: crate::disk::Space| space.free_bytes >= len;
             if disk.is_writable() && disk.reserve_bytes() < len && disk.space().is_some_and(roomy) {
-                let (target, claim) = (disk.clone(), self.claim.clone());
-                disk.submit(&mut batch, disk.clone(), move |dir| {
-                    claim.verify(dir)?;
-                    dir.refill_reserve(len).inspect(|()| target.remeasure(dir))
-                });
+                self.disks
+                    .submit_write(&disk, &mut batch, disk.clone(), move |disk, dir| {
+                        dir.refill_reserve(len).inspect(|()| disk.remeasure(dir))
+                    });
             }
         }
         batch.for_each(|(disk, result)| result.unwrap_or_else(|error| disk.write_failed(&error)));
     }
 
     /// Finds room for `needed` more bytes, if need be by giving dead ones back first.
-    pub(super) fn find_room(&self, needed: u64) -> Result<()> {
+    /// A write that `grows` the files does not get what is kept back.
+    pub(super) fn find_room(&self, needed: u64, grows: bool) -> Result<()> {
         if self.lock()?.intake.is_empty() {
             // Other programs may have used the disks since the last write.
             self.inspect(false);
             self.refill_reserves();
         }
-        if self.lock()?.renew_credit(needed)? {
+        let mut state = self.lock()?;
+        state.renew_credit(needed)?;
+        if state.credit.covers(needed, grows) {
             return Ok(());
         }
+        drop(state);
         let turn = self.turn();
         loop {
             self.commit(Flush::Seal)?;
             self.collect_all(&turn)?;
             self.inspect(false);
-            if self.lock()?.renew_credit(needed)? {
+            let mut state = self.lock()?;
+            let hopeless = state.renew_credit(needed)? < needed && grows;
+            if state.credit.covers(needed, grows) {
                 return Ok(());
-            } else if !self.clean(&turn, Thrift::Desperate)? {
+            }
+            drop(state);
+            if hopeless || !self.clean(&turn, Thrift::Desperate)? {
                 return Err(self.lock()?.too_few_disks().unwrap_or(Error::NoSpace));
             }
         }

@@ -125,40 +125,51 @@ impl State {
         (RESERVED_STRIPES * block::file_len(self.block_size()) + self.journal_len()) as u64
     }
 
-    /// The active members that are present, by the filesystem they are on.
-    fn filesystems(&self) -> BTreeMap<u64, Vec<MemberId>> {
-        let mut filesystems = BTreeMap::<_, Vec<_>>::new();
+    /// The active members that are present, grouped by `key`.
+    fn groups(&self, key: fn(&Space) -> u64) -> BTreeMap<u64, Vec<MemberId>> {
+        let mut groups = BTreeMap::<_, Vec<_>>::new();
         for disk in self
             .roster
             .active()
             .filter_map(|member| self.disks.get(member.id))
         {
             if let Some(space) = disk.space().filter(|_| disk.is_present()) {
-                filesystems
-                    .entry(space.filesystem)
-                    .or_default()
-                    .push(disk.member);
+                groups.entry(key(&space)).or_default().push(disk.member);
             }
         }
-        filesystems
+        groups
+    }
+
+    fn filesystems(&self) -> BTreeMap<u64, Vec<MemberId>> {
+        self.groups(|space| space.filesystem)
+    }
+
+    /// The smallest share of free space that any writable member has.
+    pub(super) fn least_free_bytes(&self) -> u64 {
+        let share = |sharers: Vec<MemberId>| {
+            let mut disks = sharers.iter().filter_map(|&member| self.disks.get(member));
+            let space = disks.find(|disk| disk.is_writable())?.space()?;
+            Some(space.free_bytes / sharers.len() as u64)
+        };
+        let shares = self.filesystems().into_values().filter_map(share);
+        shares.min().unwrap_or(0)
     }
 
     pub fn sharing_warnings(&self) -> Vec<String> {
-        let warning = |members: Vec<MemberId>| {
-            let names = text::list(
-                members
-                    .into_iter()
-                    .filter_map(|member| Some(self.disks.get(member)?.name())),
-            );
-            format!(
-                "{names} share one filesystem, so one failure can take them all; its space is counted once"
-            )
+        let filesystems: Vec<_> = self.filesystems().into_values().collect();
+        let devices = self.groups(|space| space.device).into_values();
+        let devices: Vec<_> = devices.filter(|it| !filesystems.contains(it)).collect();
+        let warning = |members: &Vec<MemberId>, fact: &str| {
+            let disks = members.iter().filter_map(|&member| self.disks.get(member));
+            let names = text::list(disks.map(|disk| disk.name()));
+            (members.len() > 1).then(|| format!("{names} {fact}"))
         };
-        self.filesystems()
-            .into_values()
-            .filter(|members| members.len() > 1)
-            .map(warning)
-            .collect()
+        let shared =
+            "share one filesystem, so one failure can take them all; its space is counted once";
+        let together = "lie on one drive, so one failure can take them all";
+        let warnings = filesystems.iter().map(|it| warning(it, shared));
+        let warnings = warnings.chain(devices.iter().map(|it| warning(it, together)));
+        warnings.flatten().collect()
     }
 
     /// The room of a directory with this share of a filesystem, and its margin.

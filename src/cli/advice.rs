@@ -1,0 +1,115 @@
+//! The next step that `status` advises. A command that it names must work as things stand.
+
+use std::path::{Path, PathBuf};
+
+use super::report::mount_line_of;
+use crate::control::paths;
+use crate::control::status::{DiskState, DiskStatus, PoolState, Status};
+use crate::disk::{MOUNTED_ELSEWHERE, label};
+use crate::pool::{GONE_BACK, READ_ONLY_BY_CHOICE};
+use crate::text::{self, shell_word};
+
+fn paths_of(disks: &[&DiskStatus]) -> String {
+    text::list(disks.iter().map(|disk| &disk.path))
+}
+
+/// The pools that a directory holds disks of.
+fn pools_in(dir: &Path) -> Vec<String> {
+    let entries = dir.read_dir().into_iter().flatten().flatten();
+    let pools = entries.filter_map(|entry| label::parse_root_name(entry.file_name().to_str()?));
+    pools.map(|(pool, _)| pool.to_string()).collect()
+}
+
+/// Whether a missing disk is where it was last seen, and the mount was merely not told.
+fn is_overlooked(status: &Status, disk: &DiskStatus) -> bool {
+    let look = || paths::in_time(&[PathBuf::from(&disk.path)], pools_in).remove(0);
+    disk.state == DiskState::Missing
+        && disk.unlisted
+        && look().is_some_and(|pools| pools.contains(&status.pool))
+}
+
+fn for_failed_disks(status: &Status, at: &str) -> Option<String> {
+    let those =
+        |test: fn(&DiskStatus) -> bool| Vec::from_iter(status.disks.iter().filter(|it| test(it)));
+    let (away, full) = (those(|disk| disk.state.is_away()), those(|disk| disk.full));
+    if let Some(disk) = away.iter().find(|disk| is_overlooked(status, disk)) {
+        return Some(format!(
+            "{} is there, but the mount was not given it; take it in with: regenfs add {at} {}",
+            disk.path,
+            shell_word(&disk.path)
+        ));
+    }
+    let parity = status.shapes.first().map_or(0, |shape| shape.parity);
+    let out_of_reach = status.state == PoolState::Damaged && status.lost_stripes == 0;
+    if away.len() > parity || (out_of_reach && !away.is_empty() && status.tolerates == 0) {
+        return Some(format!(
+            "do not unmount; copy what still reads to somewhere else, and bring back {} of {}",
+            away.len().saturating_sub(parity).max(1),
+            paths_of(&away)
+        ));
+    }
+    let refusing = those(|disk| disk.state == DiskState::ReadOnly && !disk.full);
+    let Some(disk) = away.iter().chain(&refusing).next() else {
+        return (!full.is_empty())
+            .then(|| format!("free some space on the filesystems of {}", paths_of(&full)));
+    };
+    let cure = match disk.state {
+        DiskState::Failed | DiskState::ReadOnly => "check and remount",
+        _ => "bring back",
+    };
+    let force = status.read_only.as_ref().map_or("", |_| " --force");
+    Some(format!(
+        "{cure} {}, or run: regenfs replace{force} {at} {} NEWDIR",
+        disk.path, disk.slot
+    ))
+}
+
+fn for_unmounted_pool(status: &Status) -> String {
+    let has_failed = |disk: &DiskStatus| disk.state.is_away() || disk.state == DiskState::ReadOnly;
+    if status.state == PoolState::Damaged && status.disks.iter().any(has_failed) {
+        "name or bring back the missing disks, or save what is left with: regenfs extract --to OUTDIR DIR...".to_owned()
+    } else {
+        mount_line_of(status)
+    }
+}
+
+pub fn next_step(status: &Status) -> Option<String> {
+    let Some(at) = status.mountpoint.as_deref().map(shell_word) else {
+        return Some(for_unmounted_pool(status));
+    };
+    match status.read_only.as_deref() {
+        Some(READ_ONLY_BY_CHOICE) => {
+            let unwell = status.state != PoolState::Healthy;
+            return unwell.then(|| "mount it without -o ro to repair it".to_owned());
+        }
+        Some(GONE_BACK) => {
+            return Some(format!(
+                "choose a state as the warning says, after: regenfs unmount {at}"
+            ));
+        }
+        Some(MOUNTED_ELSEWHERE) => return Some(format!("regenfs unmount {at}")),
+        _ => {}
+    }
+    let is_blocked = status.jobs.iter().any(|job| job.blocked.is_some());
+    let is_cramped = status
+        .disks
+        .iter()
+        .any(|disk| (disk.free_bytes).is_some_and(|free| free < 4 * status.block_size));
+    Some(if let Some(step) = for_failed_disks(status, &at) {
+        step
+    } else if status.is_only_inconsistent() {
+        "copy the files to a new pool, since a scrub could not mend this".to_owned()
+    } else if status.state == PoolState::Damaged {
+        format!("list the files to restore with: regenfs scrub {at}")
+    } else if is_blocked && (is_cramped || status.available_bytes < status.block_size) {
+        format!("free some space, or run: regenfs add {at} NEWDIR")
+    } else if is_blocked {
+        format!("find what holds the job up with: regenfs scrub {at}")
+    } else if !status.jobs.is_empty() || status.disks.iter().any(|it| it.state != DiskState::Ok) {
+        format!("wait, and look again with: regenfs status {at}")
+    } else if status.state == PoolState::Degraded || status.last_scrub.is_none() {
+        format!("regenfs scrub {at}")
+    } else {
+        return None;
+    })
+}

@@ -1,0 +1,117 @@
+//! A mount's hold on the disks, which their labels record.
+//!
+//! A daemon changes metadata or unlinks a block only under a shared lock on the
+//! member's directory, and after it has found its own epoch in the label. A new
+//! mount locks the directories for itself alone, reads them, and writes its labels.
+//! So on one host nothing is written behind a mount's back, from any container.
+//!
+//! No lock is kept between writes, since it would keep the disk from being
+//! unmounted. A new mount finds an idle daemon by *knocking*: it locks the
+//! directory of blocks, and the daemon answers by locking the member's.
+
+use std::io;
+use std::thread::sleep;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::label::{self, Label};
+use super::{Dir, Lock};
+use crate::ids::Epoch;
+use crate::wire::FrameError;
+
+/// Why a pool takes no writes once a later mount has labelled its disks.
+pub const MOUNTED_ELSEWHERE: &str = "it has been mounted elsewhere since; unmount it here";
+
+const DOOR: &str = super::BLOCKS_DIR;
+const POLL: Duration = Duration::from_millis(10);
+/// In polls: how long a write waits for a rival to read the disk.
+const WRITER_WAITS: u32 = 3000;
+/// How long a mount waits for a rival's write to end.
+const MOUNT_WAITS: u32 = 300;
+/// How long a knock lasts. A daemon listens once a second.
+const KNOCK_LASTS: u32 = 500;
+const ANSWER_LASTS: u32 = 30;
+
+pub struct Claim {
+    pub epoch: Epoch,
+    lost: Mutex<Option<String>>,
+}
+
+fn lock(dir: &Dir<'_>, name: &str, exclusive: bool, polls: u32) -> io::Result<Option<Lock>> {
+    for _ in 0..polls {
+        if let Some(lock) = dir.try_lock(name, exclusive)? {
+            return Ok(Some(lock));
+        }
+        sleep(POLL);
+    }
+    Ok(None)
+}
+
+impl Claim {
+    pub fn new(epoch: Epoch) -> Claim {
+        Claim {
+            epoch,
+            lost: Mutex::new(None),
+        }
+    }
+
+    /// Keeps other daemons from writing to a disk. `None` if one is in the middle of a write.
+    pub fn exclude_others(dir: &Dir<'_>) -> io::Result<Option<Lock>> {
+        lock(dir, "", true, MOUNT_WAITS)
+    }
+
+    /// Whether a daemon shows that it has the disk.
+    pub fn knock(dir: &Dir<'_>) -> io::Result<bool> {
+        let _knock = lock(dir, DOOR, true, MOUNT_WAITS)?;
+        for _ in 0..KNOCK_LASTS {
+            if dir.try_lock("", true)?.is_none() {
+                return Ok(true);
+            }
+            sleep(POLL);
+        }
+        Ok(false)
+    }
+
+    /// Answers a knock, if there is one.
+    pub fn answer(&self, dir: &Dir<'_>) -> io::Result<()> {
+        if dir.try_lock(DOOR, false)?.is_none() {
+            let _answer = self.hold(dir)?;
+            sleep(ANSWER_LASTS * POLL);
+        }
+        Ok(())
+    }
+
+    /// Why this mount must never write again, if so.
+    pub fn lost(&self) -> Option<String> {
+        self.lost.lock().clone()
+    }
+
+    pub fn give_up(&self, reason: String) {
+        self.lost.lock().get_or_insert(reason);
+    }
+
+    /// The right to write to the disk, for as long as the lock is kept.
+    pub fn hold(&self, dir: &Dir<'_>) -> io::Result<Lock> {
+        let lock = lock(dir, "", false, WRITER_WAITS)?.ok_or_else(|| {
+            io::Error::new(io::ErrorKind::TimedOut, "another process keeps it locked")
+        })?;
+        self.verify(dir).map(|()| lock)
+    }
+
+    /// Looks the label up by path, and fails unless the disk is still ours.
+    pub fn verify(&self, dir: &Dir<'_>) -> io::Result<()> {
+        match Label::parse(&dir.peek(label::FILE)?) {
+            Ok(label) if label.epoch == self.epoch => Ok(()),
+            // Damage is no rival's claim. A scrub repairs it.
+            Err(FrameError::Damaged) => Ok(()),
+            Ok(label) if label.epoch.counter < self.epoch.counter => {
+                Err(io::Error::other("the disk has gone back to an older state"))
+            }
+            Ok(_) | Err(FrameError::Newer { .. }) => {
+                self.give_up(MOUNTED_ELSEWHERE.to_owned());
+                Err(io::Error::other(MOUNTED_ELSEWHERE))
+            }
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! The reserve: a file of set-aside space, given up when accepted writes meet a full disk.
+
+use std::io;
+use std::time::Duration;
+
+use super::Dir;
+use crate::buf::{Buf, PAGE};
+
+pub const RESERVE: &str = "reserve";
+
+/// The least that metadata takes from the reserve at a time.
+const METADATA_DRAW: usize = 64 << 10;
+/// How often a job that waits for another looks for a stall.
+const PATIENCE: Duration = Duration::from_millis(100);
+const FILL_STEP: u64 = 1 << 20;
+
+/// Bytes that no filesystem can compress, or share with another offset.
+fn noise(offset: u64, len: usize) -> Buf {
+    let mut buf = Buf::new(len);
+    for (word, at) in buf.chunks_mut(8).zip(offset / 8..) {
+        word.copy_from_slice(&xxhash_rust::xxh3::xxh3_64(&at.to_le_bytes()).to_le_bytes());
+    }
+    buf
+}
+
+impl Dir<'_> {
+    /// Writes metadata, drawing on the reserve if the disk is full.
+    pub fn write_metadata(&self, file: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let len = bytes.len().max(METADATA_DRAW) as u64;
+        self.with_reserve(len, 0, || self.write(file, offset, &[bytes]))
+    }
+
+    /// Runs `write`, which needs about `len` bytes. While the disk is full, gives
+    /// up that much of the reserve, down to `keep`, and tries again. More would
+    /// only go to whichever program is filling the disk.
+    pub fn with_reserve(
+        &self,
+        len: u64,
+        keep: u64,
+        write: impl Fn() -> io::Result<()>,
+    ) -> io::Result<()> {
+        let is_full = |result: &io::Result<()>| result.as_ref().is_err_and(Dir::is_full);
+        let shared = self.wait_for(|| self.room.try_read_for(PATIENCE))?;
+        let first = write();
+        drop(shared);
+        if !is_full(&first) {
+            return first;
+        }
+        let _alone = self.wait_for(|| self.room.try_write_for(PATIENCE))?;
+        loop {
+            let result = write();
+            if !is_full(&result) {
+                return result;
+            }
+            let size = self.size(RESERVE).unwrap_or(0);
+            // If that much is free, it is not bytes that the disk lacks.
+            let space = self.space()?;
+            if size <= keep || (space.free_inodes == 0 && space.free_bytes > 2 * len) {
+                return result;
+            }
+            let rest = size.saturating_sub(len).max(keep);
+            self.allocate(RESERVE, if space.keeps_cut_extents { 0 } else { rest })?;
+            self.sync(RESERVE)?;
+            if space.keeps_cut_extents {
+                self.grow_reserve(0, rest)?;
+            }
+        }
+    }
+
+    /// Brings the reserve to `len` bytes, if that leaves half as much free.
+    pub fn refill_reserve(&self, len: u64) -> io::Result<()> {
+        if self.size(RESERVE).is_ok_and(|size| size == len) {
+            return Ok(());
+        }
+        let _alone = self.wait_for(|| self.room.try_write_for(PATIENCE))?;
+        let size = self.size(RESERVE).unwrap_or(0);
+        if self.space()?.free_bytes < len.saturating_sub(size) + len / 2 {
+            return Ok(());
+        }
+        self.grow_reserve(size, len)
+    }
+
+    /// Goes as far as there is room.
+    fn grow_reserve(&self, size: u64, len: u64) -> io::Result<()> {
+        match self.set_aside(size, len) {
+            Err(error) if Dir::is_full(&error) => Ok(()),
+            result => result,
+        }
+    }
+
+    fn set_aside(&self, size: u64, len: u64) -> io::Result<()> {
+        if !self.allocate(RESERVE, len)? && size < len {
+            // Only bytes take room here, and the length must never say more than they do.
+            let start = size - size % PAGE as u64;
+            self.allocate(RESERVE, start)?;
+            for at in (start..len).step_by(FILL_STEP as usize) {
+                let step = FILL_STEP.min(len - at).next_multiple_of(PAGE as u64);
+                self.write(RESERVE, at, &[&noise(at, step as usize)])?;
+            }
+            self.allocate(RESERVE, len)?;
+        }
+        self.sync(RESERVE)
+    }
+
+    /// Empties a reserve that is only a hole, so that it gets filled.
+    pub fn empty_hollow_reserve(&self) -> io::Result<()> {
+        let Some(size @ 1..) = self.size_if_any(RESERVE)? else {
+            return Ok(());
+        };
+        let is_hollow = match self.allocate(RESERVE, size) {
+            Ok(set_aside) => !set_aside && self.read(RESERVE, 0, 8)?.iter().all(|&it| it == 0),
+            Err(error) if Dir::is_full(&error) => return Ok(()),
+            Err(error) => return Err(error),
+        };
+        if is_hollow {
+            self.allocate(RESERVE, 0)?;
+        }
+        self.sync(RESERVE)
+    }
+
+    /// Tries for a lock until it is had, or its holder counts as hung.
+    fn wait_for<G>(&self, try_lock: impl Fn() -> Option<G>) -> io::Result<G> {
+        loop {
+            (self.heartbeat)()?;
+            if let Some(guard) = try_lock() {
+                return Ok(guard);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+    use std::io::ErrorKind;
+    use std::sync::Arc;
+    use std::sync::atomic::AtomicU64;
+    use std::sync::atomic::Ordering::SeqCst;
+
+    use super::*;
+    use crate::disk::{Batch, Drive, LocalDir};
+    use crate::pool::Options;
+
+    #[test]
+    fn writes_that_meet_a_full_disk_together_draw_on_the_reserve_in_turn() {
+        const LEN: u64 = PAGE as u64;
+        let scratch = tempfile::tempdir().unwrap();
+        let io = Arc::new(LocalDir::new(scratch.path().to_owned()));
+        let drive = Drive::new(io, Options::default().scheduling);
+        let made = drive.run("".into(), |dir| dir.allocate(RESERVE, 3 * LEN));
+        made.unwrap();
+        let (mut batch, writing) = (Batch::default(), Arc::new(AtomicU64::new(0)));
+        for _ in 0..3 {
+            let writing = writing.clone();
+            batch.submit((), Some(drive.clone()), "".into(), move |dir| {
+                let (attempts, rivals) = (Cell::new(0), Cell::new(0));
+                let result = dir.with_reserve(LEN, 0, || {
+                    rivals.set(writing.fetch_add(1, SeqCst));
+                    std::thread::sleep(Duration::from_millis(30));
+                    rivals.set(rivals.get() + writing.fetch_sub(1, SeqCst) - 1);
+                    match attempts.replace(attempts.get() + 1) {
+                        ..2 => Err(ErrorKind::StorageFull.into()),
+                        _ => Ok(()),
+                    }
+                });
+                result.map(|()| rivals.get())
+            });
+        }
+        batch.for_each(|((), rivals)| assert_eq!(rivals.unwrap(), 0));
+        let left = drive.run("".into(), |dir| dir.size(RESERVE));
+        assert_eq!(left.unwrap(), 0);
+    }
+}
