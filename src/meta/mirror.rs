@@ -97,10 +97,6 @@ impl Mirror {
         *self.holders.lock() = holders;
     }
 
-    pub fn is_holder(&self, member: MemberId) -> bool {
-        self.holders.lock().contains(&member)
-    }
-
     pub fn suspects(&self) -> Members {
         *self.suspects.lock()
     }
@@ -234,6 +230,13 @@ impl Mirror {
                 .write_one(disk, move |_, dir| write_runs(dir, &runs))?;
         }
         Ok(())
+    }
+
+    /// Those of `pages` that a disk cannot supply.
+    pub fn lacking(dir: &Dir<'_>, mut pages: Vec<PageRef>) -> Vec<PageRef> {
+        pages.sort_unstable();
+        let nearby = pages.chunk_by(|a, b| a.place / 256 == b.place / 256);
+        nearby.flat_map(|pages| Mirror::check(dir, pages)).collect()
     }
 
     /// Reads `pages`, which lie close together and ascend, from the disk itself.

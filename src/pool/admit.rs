@@ -12,7 +12,7 @@ use crate::disk::{Batch, Dir, Disk};
 use crate::error::{Result, refuse};
 use crate::ids::Members;
 use crate::meta::head::{STATE_FILES, Testimony, UNSWEPT};
-use crate::meta::{Image, PAGES_FILE, journal};
+use crate::meta::{Image, Mirror, PAGES_FILE, PageRef, journal};
 use crate::stripe::block::BLOCKS_DIR;
 
 /// Tells whoever browses a disk what the member's directory is.
@@ -204,11 +204,15 @@ impl Pool {
                 *checkpoint = replica.head.history.checkpoint.max(*checkpoint);
                 self.mirror.protect(&replica.image);
                 older = replica.file ^ 1;
-                if !found.unverified && replica.image.file_len() <= pages_len {
+                if replica.image.file_len() <= pages_len {
                     theirs = replica.image;
                 }
             }
             let mut missing = image.missing_from(&theirs);
+            if found.unverified {
+                // A page that it does have may be the only copy, which a rewrite could tear.
+                missing = Pool::pages_lacking(&disk, &image);
+            }
             log.displaced
                 .extend(missing.extract_if(.., |page| contested.contains(&page.place)));
             match self.mirror.copy_to(&disk, missing) {
@@ -225,6 +229,13 @@ impl Pool {
             }
         }
         admitted
+    }
+
+    /// The pages of `image` that are not durable on `disk`, found by reading them.
+    pub(super) fn pages_lacking(disk: &Arc<Disk>, image: &Image) -> Vec<PageRef> {
+        let pages: Vec<_> = image.stored().collect();
+        let lacking = disk.run(|dir| dir.sync(PAGES_FILE).map(|()| Mirror::lacking(dir, pages)));
+        lacking.unwrap_or_else(|_| image.stored().collect())
     }
 
     /// Refuses unless all of `disks` have joined.

@@ -74,6 +74,7 @@ impl Log {
 }
 
 impl State {
+    /// The reserve can take this much, even in pages that are half empty.
     fn overlay_limit(&self) -> usize {
         4 * self.journal_len()
     }

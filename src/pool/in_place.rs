@@ -5,6 +5,7 @@
 //! overwritten where they lie, on one disk after another. At any moment all disks but one
 //! hold the old state or the new one whole, and that one is marked as unverified.
 
+use std::cmp::Reverse;
 use std::io;
 use std::sync::Arc;
 
@@ -31,15 +32,22 @@ impl Pool {
         );
         let mut disks: Vec<_> = members.iter().filter_map(|it| self.disks.get(it)).collect();
         disks.iter().for_each(|disk| disk.drop_out());
-        // The only holder of a page goes last, and otherwise the roomiest disk first.
+        let (mut done, old) = (Members::NONE, self.lock()?.store.base().image.clone());
+        // Disks with a whole copy go last, and otherwise the roomiest first.
+        let is_whole = |disk: &&Arc<Disk>| Pool::pages_lacking(disk, &old).is_empty();
+        let whole: Members = disks.iter().filter(is_whole).map(|it| it.member).collect();
         disks.sort_by_cached_key(|disk| {
-            let needed = !log.displaced.is_empty() && self.mirror.is_holder(disk.member);
             let free = disk.space().map_or(0, |space| space.free_bytes);
-            (needed, std::cmp::Reverse(free + disk.reserve_bytes()))
+            (
+                whole.contains(disk.member),
+                Reverse(free + disk.reserve_bytes()),
+            )
         });
+        if whole.is_empty() && !changes.is_empty() {
+            return Ok((done, 0));
+        }
         log.unverified = log.unverified | members;
 
-        let (mut done, old) = (Members::NONE, self.lock()?.store.base().image.clone());
         let base = self.rewrite_on(&disks[0], old, changes, head);
         let base = base.inspect_err(|error| log::error!("{error}"));
         let Ok(image) = base.as_ref().map(|base| base.image.clone()) else {
@@ -106,7 +114,8 @@ impl Pool {
     /// Makes all pages of `image` durable on `disk`.
     fn overwrite(&self, disk: &Arc<Disk>, image: &Image) -> io::Result<()> {
         self.give_up_pages(disk, image)?;
-        self.mirror.copy_to(disk, image.stored().collect())?;
+        self.mirror
+            .copy_to(disk, Pool::pages_lacking(disk, image))?;
         let reserve_len = self.state.lock().reserve_len();
         self.disks.write_one(disk, move |_, dir| {
             dir.sync(PAGES_FILE)?;

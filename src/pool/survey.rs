@@ -99,14 +99,13 @@ impl Sighting {
         Some(replica.head.history.rank())
     }
 
-    /// Those of `pages`, which ascend, that this disk cannot supply.
+    /// Those of `pages` that this disk cannot supply.
     fn lacking(&self, pool: PoolId, pages: Vec<PageRef>) -> Vec<PageRef> {
         let asked = pages.clone();
         let found = self
             .drive
             .run(label::root_name(pool, self.disk), move |dir| {
-                let nearby = asked.chunk_by(|a, b| a.place / 256 == b.place / 256);
-                let lacking = nearby.flat_map(|pages| Mirror::check(dir, pages)).collect();
+                let lacking = Mirror::lacking(dir, asked);
                 dir.release(false);
                 Ok(lacking)
             });
@@ -236,7 +235,6 @@ impl Survey {
                 .winner()
                 .filter(|next| self.witnesses(next).len() >= next.head.roster.read_quorum());
             let mut pages = next.map_or(Vec::new(), |next| image.missing_from(&next.image));
-            pages.sort_unstable();
             for sighting in &self.sightings {
                 if !pages.is_empty() {
                     pages = sighting.lacking(pool, pages);

@@ -13,8 +13,8 @@ use super::schedule::Shape;
 use super::{Verdict, must, require};
 use crate::disk::{Drive, Scheduling};
 use crate::error::{Error, Result};
-use crate::ids::MemberId;
-use crate::meta::tables::{Counters, Stripes};
+use crate::ids::{MemberId, Members};
+use crate::meta::tables::{Counters, Placement, Stripes};
 use crate::pool::{Flush, Options, Pool, Thrift};
 use crate::stripe::block::{self, BLOCKS_DIR};
 use crate::upkeep::audit;
@@ -169,16 +169,18 @@ impl Run {
         let stripes = (self.daemon().pool).view(|state| state.store.all::<Stripes>());
         let stripes = must("listing the stripes", stripes)?;
         for (member, bay) in self.members() {
-            let expected = stripes.iter().filter_map(|(id, record)| {
-                let placement = record.placement.as_ref()?;
-                let held = (placement.member_set() - placement.owed).contains(member);
-                held.then(|| block::file(*id))
-            });
-            let expected: BTreeSet<_> = expected.collect();
+            let files = |on: fn(&Placement) -> Members| -> BTreeSet<_> {
+                let held = stripes.iter().filter(|(_, record)| {
+                    (record.placement.as_ref()).is_some_and(|it| on(it).contains(member))
+                });
+                held.map(|(id, _)| block::file(*id)).collect()
+            };
+            // A damaged block stays until there is room for its replacement.
+            let (expected, owed) = (files(|it| it.member_set() - it.owed), files(|it| it.owed));
             let machine = self.machine.lock();
             let found: BTreeSet<_> = (machine.bays[bay.ok_or("a member is lost")?].volume.files())
                 .filter_map(|name| Some(name.split_once('/')?.1.to_owned()))
-                .filter(|name| name.starts_with(BLOCKS_DIR))
+                .filter(|name| name.starts_with(BLOCKS_DIR) && !owed.contains(name))
                 .collect();
             require!(
                 found == expected,

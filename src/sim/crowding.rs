@@ -43,9 +43,9 @@ impl Run {
     }
 
     /// Another program takes all that is free on every disk.
-    pub fn squeeze(&mut self) {
+    pub fn squeeze(&mut self, kib: u64) {
         for bay in &mut self.machine.lock().bays {
-            bay.volume.capacity_bytes = bay.volume.used_bytes();
+            bay.volume.capacity_bytes = bay.volume.used_bytes().saturating_sub(kib << 10);
         }
         self.cramped = true;
     }

@@ -324,7 +324,7 @@ impl Run {
             Mishap::Rot(..) if self.reckless => {}
             Mishap::Rot(pick, files) => self.rot(pick, files),
             Mishap::Swap => self.swap_disk(true),
-            Mishap::Squeeze => self.squeeze(),
+            Mishap::Squeeze(kib) => self.squeeze(kib),
             Mishap::Delete(pick, file) => {
                 let bay = self.victim(pick).expect("a disk can be spared");
                 let volume = &mut self.machine.lock().bays[bay].volume;

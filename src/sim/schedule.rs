@@ -47,8 +47,8 @@ pub enum Mishap {
     Delete(Pick, &'static str),
     /// The copy from [`Step::CopyDisk`] takes its disk's place.
     Swap,
-    /// Another program takes all that is free on every disk.
-    Squeeze,
+    /// Another program takes all that is free on every disk, and so many KiB of what is freed next.
+    Squeeze(u64),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -290,7 +290,7 @@ impl Schedule {
             (Shape(PmRbt, 2, 2), 4),
         ][rng.usize(..3)];
         let rig = Rig {
-            disk_kib: rng.u64(900..1400),
+            disk_kib: rng.u64(1200..1700),
             ..Rig::new(shape, disks)
         };
         let mut steps = vec![Step::Crowd(rng.u8(60..))];
@@ -309,9 +309,19 @@ impl Schedule {
                 _ => Step::Suffer(CrashAfter(rng.u32(..200), crash(rng))),
             });
         }
-        if rng.bool() {
-            steps.insert(rng.usize(1..=steps.len()), Step::Suffer(Squeeze));
-        }
+        // With most of the reserve gone too, a checkpoint has to be made in place.
+        let squeeze: &[Step] = match rng.u8(..4) {
+            0 => &[Step::Suffer(Squeeze(0))],
+            1 => &[
+                Step::SyncPool,
+                Step::Commit(Flush::Checkpoint),
+                Step::Thin(3),
+                Step::Suffer(Squeeze(300)),
+            ],
+            _ => &[],
+        };
+        let at = rng.usize(1..=steps.len());
+        steps.splice(at..at, squeeze.iter().copied());
         steps.extend([Step::CrashNow(Crash::PowerCut), Step::Purge, Step::Empty]);
         Schedule::of(seed, rig, &steps)
     }
@@ -323,7 +333,7 @@ impl Schedule {
         let reach = [20_000, 100_000, 600_000][rng.usize(..3)];
         if rng.u8(..4) == 0 {
             // It fills up.
-            rig.disk_kib = 6 * rig.block_kib + 700;
+            rig.disk_kib = 6 * rig.block_kib + 1040;
         }
         let step = |_| match rng.u16(..400) {
             0..40 => upkeep(rng),

@@ -125,11 +125,11 @@ mod every_crash_point {
     #[test]
     fn of_a_checkpoint_in_place() {
         let setup = [
-            Crowd(255),
+            Crowd(200),
             Commit(Checkpoint),
             Thin(3),
             Commit(Changes),
-            Suffer(Squeeze),
+            Suffer(Squeeze(340)),
         ];
         visit(THREE, &setup, &[Commit(Checkpoint)]);
     }
@@ -223,7 +223,7 @@ mod past_failures {
     #[test]
     fn a_disk_too_full_to_rejoin_is_swept() {
         let rig = Rig {
-            disk_kib: 800,
+            disk_kib: 1140,
             ..THREE
         };
         let mut steps = vec![Do(Append(1, 70_000)); 10];

@@ -18,6 +18,8 @@ use crate::text;
 /// more is in memory, so what they were told is accepted outlasts a disk that
 /// another program fills.
 pub const RESERVED_STRIPES: usize = 3;
+/// With smaller blocks, the reserve would not hold the metadata that may be in memory.
+const LEAST_RESERVED_BLOCK: usize = 128 << 10;
 /// The last inodes of a disk are part of its margin.
 const SPARE_INODES: u64 = 16;
 /// A block may need a directory as well as a file.
@@ -122,7 +124,8 @@ impl Rooms {
 
 impl State {
     pub(in crate::pool) fn reserve_len(&self) -> u64 {
-        (RESERVED_STRIPES * block::file_len(self.block_size()) + self.journal_len()) as u64
+        let block_size = self.block_size().max(LEAST_RESERVED_BLOCK);
+        (RESERVED_STRIPES * block::file_len(block_size) + self.journal_len()) as u64
     }
 
     /// The active members that are present, grouped by `key`.
@@ -203,7 +206,7 @@ impl State {
             self.used_on(disk.member)?,
         );
         let lends = space.free_inodes / count >= INODES_FOR_A_BLOCK;
-        let lendable = self.reserve_len() as i64 - self.journal_len() as i64;
+        let lendable = (RESERVED_STRIPES * block::file_len(self.block_size())) as i64;
         Ok(Room {
             bytes,
             margin,
