@@ -57,6 +57,11 @@ pub fn run(program: &str, args: &[&dyn AsRef<OsStr>]) -> Ran {
     Ran::of(Command::new(program).args(args.iter().map(|arg| arg.as_ref())))
 }
 
+/// The program under test: `REGENFS_UNDER_TEST`, or else the one that cargo built.
+pub fn program() -> String {
+    std::env::var("REGENFS_UNDER_TEST").unwrap_or_else(|_| env!("CARGO_BIN_EXE_regenfs").into())
+}
+
 pub fn regenfs(args: &[&dyn AsRef<OsStr>]) -> Ran {
-    run(env!("CARGO_BIN_EXE_regenfs"), args)
+    run(&program(), args)
 }

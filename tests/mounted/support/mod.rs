@@ -6,7 +6,7 @@ mod scratch;
 
 use std::time::{Duration, Instant};
 
-pub use command::{Ran, regenfs, run};
+pub use command::{Ran, program, regenfs, run};
 pub use pool::Pool;
 pub use scratch::Scratch;
 

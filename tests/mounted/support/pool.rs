@@ -9,7 +9,7 @@ use std::process::{Child, Command, Stdio};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
-use super::{Ran, Scratch, eventually, regenfs};
+use super::{Ran, Scratch, eventually, program, regenfs};
 
 pub struct Pool {
     /// The directories that `mount` is given.
@@ -53,7 +53,7 @@ impl Pool {
             scratch,
         };
         Ran::of(
-            Command::new(env!("CARGO_BIN_EXE_regenfs"))
+            Command::new(program())
                 .arg("create")
                 .args(options.split_whitespace())
                 .args(&pool.disks),
@@ -73,7 +73,7 @@ impl Pool {
             .append(true)
             .open(self.scratch.path().join("log"))
             .unwrap();
-        let mut command = Command::new(env!("CARGO_BIN_EXE_regenfs"));
+        let mut command = Command::new(program());
         command
             .args(["mount", "--foreground", "-o", options])
             .args(&self.disks)
