@@ -1,12 +1,14 @@
 //! Scratch pools, and running programs on them.
 
 mod command;
+mod loop_device;
 mod pool;
 mod scratch;
 
 use std::time::{Duration, Instant};
 
 pub use command::{Ran, program, regenfs, run};
+pub use loop_device::LoopDevice;
 pub use pool::Pool;
 pub use scratch::Scratch;
 

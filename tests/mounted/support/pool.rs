@@ -91,7 +91,15 @@ impl Pool {
     }
 
     pub fn unmount(&mut self) {
-        self.run("unmount", &[]).ok();
+        // A child that another thread is starting holds copies of files that are closed here.
+        eventually("the pool is not in use", || {
+            let ran = self.run("unmount", &[]);
+            let busy = ran.err.contains("is in use");
+            if !busy {
+                ran.ok();
+            }
+            !busy
+        });
         assert!(self.daemon.take().unwrap().wait().unwrap().success());
     }
 

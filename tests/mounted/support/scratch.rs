@@ -2,8 +2,9 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
-use super::run;
+use super::{Ran, run};
 
 pub struct Scratch {
     dir: tempfile::TempDir,
@@ -33,23 +34,23 @@ impl Scratch {
 
     /// A new directory with an ext4 filesystem of its own, on a loop device.
     pub fn loop_disk(&self, name: &str, mib: u64) -> PathBuf {
+        let eager = "-Elazy_itable_init=0,lazy_journal_init=0";
+        self.formatted(name, mib, "mkfs.ext4", &["-q", "-m0", "-b4096", eager])
+    }
+
+    /// A [`loop_disk`](Self::loop_disk) with the smallest XFS there is. Its image is sparse.
+    pub fn xfs_disk(&self, name: &str) -> PathBuf {
+        self.formatted(name, 300, "mkfs.xfs", &["-q"])
+    }
+
+    fn formatted(&self, name: &str, mib: u64, mkfs: &str, options: &[&str]) -> PathBuf {
         let dir = self.dir(name);
         let image = dir.with_extension("img");
         fs::File::create(&image)
             .unwrap()
             .set_len(mib << 20)
             .unwrap();
-        run(
-            "mkfs.ext4",
-            &[
-                &"-q",
-                &"-m0",
-                &"-b4096",
-                &"-Elazy_itable_init=0,lazy_journal_init=0",
-                &image,
-            ],
-        )
-        .ok();
+        Ran::of(Command::new(mkfs).args(options).arg(&image)).ok();
         Scratch::mount_image(&dir);
         dir
     }
