@@ -11,6 +11,7 @@ mod help;
 mod lifecycle;
 mod monitoring;
 mod posix;
+mod power_cuts;
 mod refusals;
 mod remote;
 mod support;
