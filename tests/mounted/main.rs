@@ -3,6 +3,7 @@
 //! Tests that need root as well are marked `#[ignore = "needs root"]`. As root,
 //! `cargo test -- --include-ignored` runs them too.
 
+mod ageing;
 mod basics;
 mod capacity;
 mod disks;
