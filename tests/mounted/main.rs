@@ -3,6 +3,7 @@
 //! Tests that need root as well are marked `#[ignore = "needs root"]`. As root,
 //! `cargo test -- --include-ignored` runs them too.
 
+mod ageing;
 mod basics;
 mod capacity;
 mod disks;
@@ -11,6 +12,7 @@ mod help;
 mod lifecycle;
 mod monitoring;
 mod posix;
+mod power_cuts;
 mod refusals;
 mod remote;
 mod support;

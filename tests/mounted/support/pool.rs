@@ -9,7 +9,7 @@ use std::process::{Child, Command, Stdio};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
-use super::{Ran, Scratch, eventually, regenfs};
+use super::{Ran, Scratch, eventually, program, regenfs};
 
 pub struct Pool {
     /// The directories that `mount` is given.
@@ -53,7 +53,7 @@ impl Pool {
             scratch,
         };
         Ran::of(
-            Command::new(env!("CARGO_BIN_EXE_regenfs"))
+            Command::new(program())
                 .arg("create")
                 .args(options.split_whitespace())
                 .args(&pool.disks),
@@ -73,7 +73,7 @@ impl Pool {
             .append(true)
             .open(self.scratch.path().join("log"))
             .unwrap();
-        let mut command = Command::new(env!("CARGO_BIN_EXE_regenfs"));
+        let mut command = Command::new(program());
         command
             .args(["mount", "--foreground", "-o", options])
             .args(&self.disks)
@@ -91,7 +91,15 @@ impl Pool {
     }
 
     pub fn unmount(&mut self) {
-        self.run("unmount", &[]).ok();
+        // A child that another thread is starting holds copies of files that are closed here.
+        eventually("the pool is not in use", || {
+            let ran = self.run("unmount", &[]);
+            let busy = ran.err.contains("is in use");
+            if !busy {
+                ran.ok();
+            }
+            !busy
+        });
         assert!(self.daemon.take().unwrap().wait().unwrap().success());
     }
 
