@@ -3,6 +3,9 @@
 //! The filesystem is used through the `regenfs` command. The library offers its
 //! erasure codes, in [`code`]. Items hidden from this documentation may change at any time.
 
+#[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
+compile_error!("regenfs needs 64-bit Linux: with 32 bits, its metadata could not grow past 4 GiB");
+
 mod buf;
 #[doc(hidden)]
 pub mod cli;

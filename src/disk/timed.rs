@@ -9,11 +9,34 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rustix::io::ReadWriteFlags;
 
 use crate::buf::Buf;
 
 /// Contexts with no read under way. Making and ending one is slow, so they are kept.
 static IDLE: Mutex<Vec<Context>> = Mutex::new(Vec::new());
+
+/// The kernel's `struct iocb`, which not every C library declares.
+#[derive(Default)]
+#[repr(C)]
+struct Request {
+    tag: u64,
+    #[cfg(target_endian = "little")]
+    key: u32,
+    flags: u32,
+    #[cfg(target_endian = "big")]
+    key: u32,
+    /// 0 is a read.
+    operation: u16,
+    priority: i16,
+    descriptor: u32,
+    buffer: u64,
+    len: u64,
+    offset: u64,
+    unused: [u64; 2],
+}
+
+const _: () = assert!(size_of::<Request>() == 64);
 
 struct Context(libc::c_ulong);
 
@@ -34,12 +57,14 @@ impl Context {
     ///
     /// If it returns true, `buf` must stay in place and unused until `wait` gives a result.
     unsafe fn submit(&self, file: &File, offset: u64, buf: &mut [u8]) -> bool {
-        // SAFETY: it is all integers. Operation 0 is a read.
-        let mut request: libc::iocb = unsafe { std::mem::zeroed() };
-        request.aio_fildes = file.as_raw_fd() as u32;
-        request.aio_buf = buf.as_mut_ptr().expose_provenance() as u64;
-        (request.aio_nbytes, request.aio_offset) = (buf.len() as u64, offset as i64);
-        request.aio_rw_flags = libc::RWF_NOWAIT;
+        let mut request = Request {
+            flags: ReadWriteFlags::NOWAIT.bits(),
+            descriptor: file.as_raw_fd() as u32,
+            buffer: buf.as_mut_ptr().expose_provenance() as u64,
+            len: buf.len() as u64,
+            offset,
+            ..Request::default()
+        };
         let mut requests = [&raw mut request];
         // SAFETY: the kernel copies the request during the call. The caller vouches for the buffer.
         unsafe {
