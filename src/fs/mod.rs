@@ -61,7 +61,7 @@ impl Inode {
 fn attr(state: &State, ino: Ino, inode: Inode) -> Attr {
     let allocated = inode
         .allocated
-        .saturating_add(state.run_len(ino))
+        .saturating_add(state.run_range(ino).count() as u64)
         .min(inode.size);
     Attr {
         ino,

@@ -130,8 +130,8 @@ impl Intake {
 
 impl State {
     /// Bytes of a file that its inode does not count yet.
-    pub fn run_len(&self, ino: Ino) -> u64 {
-        self.intake.run(ino).map_or(0, |run| run.len() as u64)
+    pub fn run_range(&self, ino: Ino) -> Range<u64> {
+        self.intake.run(ino).map_or(0..0, |run| run.range.clone())
     }
 
     /// Flushes what must not be outstanding when `offset` of a file is written.
