@@ -255,6 +255,7 @@ fn serve(
         server.fs.clone(),
         &server.mountpoint,
         &options.fuse_config(),
+        false,
     );
     let (session, _connection) = session.with_context(|| format!("cannot mount at {name}"))?;
     let mount = Mount::require(&server.mountpoint)?;

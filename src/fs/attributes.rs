@@ -3,7 +3,7 @@
 use rustix::io::Errno;
 
 use super::acl::{self, Acl};
-use super::{Attr, Caller, Fs, attr};
+use super::{Attr, Caller, Fs, attr, flags};
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::tables::{Inode, Inodes, Time, Xattrs};
@@ -19,6 +19,23 @@ pub struct Changes {
     pub mtime: Option<Time>,
     /// Clear setuid and setgid, as a change by the unprivileged does.
     pub drop_privileges: bool,
+    /// Both times are the present, as `touch` sets them.
+    pub touch: bool,
+}
+
+impl Changes {
+    fn keeps_all_but_times(&self) -> bool {
+        (self.mode, self.uid, self.gid, self.size) == (None, None, None, None)
+    }
+
+    /// Whether it names no attribute.
+    pub fn is_empty(&self) -> bool {
+        self.keeps_all_but_times() && (self.atime, self.mtime) == (None, None)
+    }
+
+    fn suits_appending(&self) -> bool {
+        self.is_empty() || (self.touch && self.keeps_all_but_times())
+    }
 }
 
 pub(super) fn drop_privileges(inode: &mut Inode, caller: Caller) {
@@ -78,19 +95,33 @@ impl Fs {
     }
 
     pub fn setattr(&self, caller: Caller, ino: Ino, changes: Changes) -> Result<Attr> {
+        if changes.is_empty() {
+            self.check_drop(caller, ino)?;
+        }
+        let edit = |state: &mut State, inode: &mut Inode| {
+            self.forbid(state, ino, flags::against(changes.suits_appending()))?;
+            apply(state, ino, inode, changes, caller)
+        };
         if changes.size.is_some() {
-            let inode = self.changing(|pool| {
-                pool.resize(ino, |state, inode| {
-                    apply(state, ino, inode, changes, caller)
-                })
-            })?;
-            return Ok(Attr { ino, inode });
+            self.changing(|pool| pool.resize(ino, edit))?;
+            return self.getattr(ino);
         }
         self.change(|state| {
             let mut inode = state.inode(ino)?;
-            apply(state, ino, &mut inode, changes, caller)?;
+            edit(state, &mut inode)?;
             state.store.put::<Inodes>(&ino, &inode);
             Ok(attr(state, ino, inode))
         })
+    }
+
+    /// The kernel checks every other change, but not one that only clears setuid and setgid.
+    fn check_drop(&self, caller: Caller, ino: Ino) -> Result<()> {
+        let inode = self.pool.view(|state| state.inode(ino))?;
+        let mut after = inode;
+        drop_privileges(&mut after, caller);
+        if after != inode && !caller.may_drop_privileges(&inode) {
+            return Err(Errno::PERM.into());
+        }
+        Ok(())
     }
 }

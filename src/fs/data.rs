@@ -1,21 +1,15 @@
-//! Reading, writing, `fallocate` and `lseek`.
+//! Reading, writing and `fallocate`.
 
 use std::ops::Range;
 
 use bytes::Bytes;
-use rustix::io::Errno;
 
 use super::attributes::{drop_privileges, require_regular};
-use super::{Caller, Fs};
+use super::{Caller, Fs, flags};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::meta::tables::{Inode, Time};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Seek {
-    Data,
-    Hole,
-}
+use crate::pool::State;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Allocate {
@@ -45,8 +39,9 @@ impl Fs {
         data: &[u8],
         unprivileged: Option<Caller>,
     ) -> Result<()> {
-        self.changing(|pool| {
-            pool.write(ino, offset, data, |_, inode| {
+        self.changing_lazily(|pool| {
+            pool.write(ino, offset, data, |state, inode| {
+                self.forbid(state, ino, flags::against(offset >= inode.size))?;
                 unprivileged
                     .into_iter()
                     .for_each(|caller| drop_privileges(inode, caller));
@@ -59,16 +54,12 @@ impl Fs {
     /// A range that could not be filled now is still refused.
     pub fn allocate(&self, ino: Ino, range: Range<u64>, how: Allocate) -> Result<()> {
         self.changing(|pool| {
+            pool.view(|state| self.forbid(state, ino, flags::against(!how.zero)))?;
             if !(how.zero && how.keep_size) {
-                pool.view(|state| {
-                    let lacking =
-                        (range.end - range.start).saturating_sub(state.inode(ino)?.allocated);
-                    if lacking > state.used_and_available()?.1 {
-                        Err(Error::NoSpace)
-                    } else {
-                        Ok(())
-                    }
-                })?;
+                let available = pool.view(State::used_and_available)?.1;
+                if self.lacks_more_than(ino, range.clone(), available)? {
+                    return Err(Error::NoSpace);
+                }
             }
             if how.zero {
                 pool.punch(ino, range.clone(), |_, inode| modify(inode))?;
@@ -80,15 +71,5 @@ impl Fs {
             }
             Ok(())
         })
-    }
-
-    pub fn seek(&self, ino: Ino, offset: u64, target: Seek) -> Result<u64> {
-        if offset >= self.getattr(ino)?.inode.size {
-            return Err(Errno::NXIO.into());
-        }
-        match target {
-            Seek::Data => self.pool.seek_data(ino, offset)?.ok_or(Errno::NXIO.into()),
-            Seek::Hole => self.pool.seek_hole(ino, offset),
-        }
     }
 }

@@ -7,6 +7,8 @@ mod acl;
 mod attributes;
 mod caller;
 mod data;
+mod flags;
+mod holes;
 mod listing;
 mod names;
 mod orphans;
@@ -14,12 +16,15 @@ mod rename;
 mod xattrs;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::{Mutex, RwLock};
 
 pub use attributes::Changes;
 pub use caller::Caller;
-pub use data::{Allocate, Seek};
+pub use data::Allocate;
+pub use flags::PROTECTED;
+pub use holes::Seek;
 pub use listing::paths_of;
 pub use names::{NAME_MAX, Node};
 pub use rename::Rename;
@@ -36,9 +41,13 @@ pub struct Fs {
     open: RwLock<bool>,
     /// Taken inside the pool's state lock, where both are needed.
     references: Mutex<orphans::References>,
+    /// Whether any file may have flags.
+    flagged: AtomicBool,
+    /// Whether each change other than a write is committed before it returns.
+    pub dirsync: AtomicBool,
 }
 
-/// A file as `stat` shows it.
+/// A file as `stat` shows it. Its `allocated` counts whole blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Attr {
     pub ino: Ino,
@@ -51,6 +60,13 @@ pub struct Usage {
     pub inodes: u64,
 }
 
+impl Attr {
+    /// Whether `st_blocks` says that the file is one hole, which `tar` takes on trust.
+    pub fn is_all_hole(&self) -> bool {
+        self.inode.kind() == libc::S_IFREG && self.inode.size > 0 && self.inode.allocated == 0
+    }
+}
+
 impl Inode {
     /// The type bits of its mode.
     pub fn kind(&self) -> u32 {
@@ -59,10 +75,7 @@ impl Inode {
 }
 
 fn attr(state: &State, ino: Ino, inode: Inode) -> Attr {
-    let allocated = inode
-        .allocated
-        .saturating_add(state.run_range(ino).count() as u64)
-        .min(inode.size);
+    let allocated = holes::occupied(state, ino, &inode);
     Attr {
         ino,
         inode: Inode { allocated, ..inode },
@@ -72,20 +85,33 @@ fn attr(state: &State, ino: Ino, inode: Inode) -> Attr {
 impl Fs {
     pub fn new(pool: Arc<Pool>) -> Result<Arc<Fs>> {
         let references = Mutex::new(pool.view(orphans::References::load)?);
+        let flagged = pool.view(|state| Ok(flags::may_be_in_use(state)))?;
         Ok(Arc::new(Fs {
             pool,
             open: RwLock::new(true),
             references,
+            flagged: flagged.into(),
+            dirsync: false.into(),
         }))
     }
 
-    /// Runs a request that changes something.
-    fn changing<T>(&self, request: impl FnOnce(&Pool) -> Result<T>) -> Result<T> {
+    /// Runs a request that changes something, and leaves the commit for later.
+    fn changing_lazily<T>(&self, request: impl FnOnce(&Pool) -> Result<T>) -> Result<T> {
         let open = self.open.read();
         if !*open {
             return Err(Error::ReadOnly("it is being unmounted".to_owned()));
         }
         request(&self.pool).inspect(|_| self.pool.touch(true))
+    }
+
+    fn changing<T>(&self, request: impl FnOnce(&Pool) -> Result<T>) -> Result<T> {
+        self.changing_lazily(|pool| {
+            let answer = request(pool)?;
+            if self.dirsync.load(SeqCst) {
+                self.fsync()?;
+            }
+            Ok(answer)
+        })
     }
 
     fn change<T>(&self, change: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {

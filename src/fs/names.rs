@@ -1,9 +1,11 @@
 //! Looking up, making and removing names.
 
+use rustix::fs::IFlags;
 use rustix::io::Errno;
 
 use super::acl::{self, Acl};
-use super::{Attr, Caller, Fs, attr};
+use super::{Attr, Caller, Fs, PROTECTED, attr};
+use crate::disk::label;
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::tables::{
@@ -59,6 +61,13 @@ fn count_entry(dir: &mut Inode, child: &Inode, step: i32) {
     }
 }
 
+/// Whether `name` is that of the pool's directory on one of its disks. Whoever moves
+/// a disk's files into the pool would take that along, and delete the pool's blocks.
+fn is_own_directory(state: &State, name: &[u8]) -> bool {
+    let member = str::from_utf8(name).ok().and_then(label::parse_root_name);
+    member.is_some_and(|(pool, _)| pool == state.pool)
+}
+
 /// Adds an entry, under a fresh cookie unless one is given.
 pub(super) fn attach(
     state: &mut State,
@@ -72,6 +81,8 @@ pub(super) fn attach(
         return Err(Errno::NOENT.into());
     } else if find(state, dir, name)?.is_some() {
         return Err(Errno::EXIST.into());
+    } else if is_own_directory(state, name) {
+        return Err(Errno::PERM.into());
     }
     let cookie = cookie.unwrap_or_else(|| {
         place.last_cookie = place
@@ -234,6 +245,17 @@ fn new_inode(
     Ok(Attr { ino, inode })
 }
 
+/// Puts what overlayfs reads as "deleted" under a name: the character device 0:0.
+pub(super) fn white_out(state: &mut State, owner: Caller, dir: Ino, name: &[u8]) -> Result<()> {
+    let node = Node {
+        mode: libc::S_IFCHR,
+        ..Node::default()
+    };
+    state.charge_metadata(NAME_COST)?;
+    let made = new_inode(state, owner, dir, node, true)?;
+    attach(state, dir, name, made, None)
+}
+
 /// Methods that return an [`Attr`] here take a reference to the file, which [`Fs::forget`] gives back.
 impl Fs {
     /// `.` works on any file, which is how a stored handle is reopened.
@@ -264,6 +286,7 @@ impl Fs {
         node: Node<'_>,
     ) -> Result<Attr> {
         self.change(|state| {
+            self.forbid(state, dir, IFlags::IMMUTABLE)?;
             state.charge_metadata(NAME_COST + node.target.len())?;
             let made = new_inode(state, caller, dir, node, name.is_some())?;
             match name {
@@ -279,6 +302,8 @@ impl Fs {
 
     pub fn link(&self, ino: Ino, dir: Ino, name: &[u8]) -> Result<Attr> {
         self.change(|state| {
+            self.forbid(state, dir, IFlags::IMMUTABLE)?;
+            self.forbid(state, ino, PROTECTED)?;
             state.charge_metadata(NAME_COST)?;
             let old = state.inode(ino)?;
             if old.directory.is_some() {
@@ -301,6 +326,8 @@ impl Fs {
     pub fn remove(&self, dir: Ino, name: &[u8], is_directory: bool) -> Result<()> {
         self.removing(|state| {
             let link = find(state, dir, name)?.ok_or(Errno::NOENT)?;
+            self.forbid(state, dir, PROTECTED)?;
+            self.forbid(state, link.ino, PROTECTED)?;
             remove(state, dir, name, link, is_directory)
         })
     }

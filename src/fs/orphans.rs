@@ -9,6 +9,9 @@ use crate::ids::Ino;
 use crate::meta::tables::{Counters, Inodes, Orphans, Symlinks, Xattrs};
 use crate::pool::State;
 
+/// About how many inodes and extents are still freed once the pool is stopping.
+const PARTING_ROWS: usize = 4096;
+
 #[derive(Default)]
 pub struct References {
     counts: HashMap<Ino, u64>,
@@ -16,6 +19,8 @@ pub struct References {
     nameless: BTreeSet<Ino>,
     /// Orphans that nobody holds.
     due: BTreeSet<Ino>,
+    /// How many of [`PARTING_ROWS`] are spent.
+    parting_rows: usize,
 }
 
 impl References {
@@ -94,7 +99,7 @@ impl Fs {
 
     fn free_soon(&self, ino: Ino) {
         // On failure it stays due, and the jobs come back to it.
-        let _ = self.changing(|_| self.free(ino));
+        let _ = self.changing_lazily(|_| self.free(ino));
     }
 
     /// Frees the orphans that nobody holds. Returns whether there were any.
@@ -105,9 +110,26 @@ impl Fs {
     }
 
     fn free(&self, ino: Ino) -> Result<()> {
-        while !self.pool.change(|state| self.free_some(state, ino))? {}
-        self.references.lock().due.remove(&ino);
+        while self.may_go_on(ino)? {
+            if self.pool.change(|state| self.free_some(state, ino))? {
+                self.references.lock().due.remove(&ino);
+                break;
+            }
+        }
         Ok(())
+    }
+
+    /// A pool that is stopping leaves all but a little to its next mount.
+    fn may_go_on(&self, ino: Ino) -> Result<bool> {
+        if !self.pool.is_stopping() {
+            return Ok(true);
+        } else if self.references.lock().parting_rows >= PARTING_ROWS {
+            return Ok(false);
+        }
+        let next = |state: &State| state.spans(ino, 0..u64::MAX, PARTING_ROWS / 4);
+        let rows = 1 + self.pool.view(next)?.len();
+        self.references.lock().parting_rows += rows;
+        Ok(true)
     }
 
     /// Returns whether the work is complete.

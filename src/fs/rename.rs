@@ -5,8 +5,8 @@
 
 use rustix::io::Errno;
 
-use super::names::{attach, detach, directory, edit, find, remove};
-use super::{Attr, Fs};
+use super::names::{attach, detach, directory, edit, find, remove, white_out};
+use super::{Attr, Caller, Fs, PROTECTED, flags};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::meta::tables::ROOT;
@@ -49,15 +49,27 @@ fn place(state: &mut State, ino: Ino, dir: Ino, name: &[u8], cookie: Option<u64>
 }
 
 impl Fs {
-    pub fn rename(
+    #[cfg(any(test, feature = "fuzzing"))]
+    pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<()> {
+        self.rename_leaving(from, to, how, None)
+    }
+
+    /// Given an owner for it, leaves a `whiteout` under the old name.
+    pub fn rename_leaving(
         &self,
         (from_dir, from): (Ino, &[u8]),
         (to_dir, to): (Ino, &[u8]),
         how: Rename,
+        whiteout: Option<Caller>,
     ) -> Result<()> {
         self.removing(|state| {
             let source = find(state, from_dir, from)?.ok_or(Errno::NOENT)?;
             let target = find(state, to_dir, to)?;
+            self.forbid(state, to_dir, flags::against(target.is_none()))?;
+            let moved = [from_dir, source.ino].into_iter();
+            for ino in moved.chain(target.map(|target| target.ino)) {
+                self.forbid(state, ino, PROTECTED)?;
+            }
             let mut orphan = None;
             match (how, target) {
                 (Rename::NoReplace, Some(_)) => return Err(Errno::EXIST.into()),
@@ -77,6 +89,9 @@ impl Fs {
             place(state, source.ino, to_dir, to, cookie)?;
             if let (Rename::Exchange, Some(target)) = (how, target) {
                 place(state, target.ino, from_dir, from, Some(source.cookie))?;
+            }
+            if let Some(owner) = whiteout {
+                white_out(state, owner, from_dir, from)?;
             }
             Ok(orphan)
         })

@@ -5,7 +5,7 @@ use serde_bytes::ByteBuf;
 
 use super::acl::{self, Acl};
 use super::names::{NAME_MAX, edit};
-use super::{Caller, Fs};
+use super::{Caller, Fs, PROTECTED, flags};
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::tables::Xattrs;
@@ -39,6 +39,7 @@ fn key(ino: Ino, name: &[u8]) -> Result<(Ino, Vec<u8>), Errno> {
     let spaces: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
     match spaces.iter().find_map(|space| name.strip_prefix(*space)) {
         _ if name.len() > NAME_MAX => Err(Errno::RANGE),
+        _ if flags::is_hidden(name) => Err(Errno::OPNOTSUPP),
         Some(b"") => Err(Errno::INVAL),
         None if !is_acl(name) => Err(Errno::OPNOTSUPP),
         _ => Ok((ino, name.to_vec())),
@@ -64,7 +65,8 @@ impl Fs {
             .into_iter()
             .map(|((_, name), _)| name);
         Ok(names
-            .filter(|name| caller.uid == 0 || !name.starts_with(b"trusted."))
+            .filter(|name| !flags::is_hidden(name))
+            .filter(|name| !name.starts_with(b"trusted.") || caller.is_root())
             .collect())
     }
 
@@ -82,6 +84,7 @@ impl Fs {
         }
         let acl = is_acl(name).then(|| Acl::parse(value)).transpose()?;
         self.change(|state| {
+            self.forbid(state, ino, PROTECTED)?;
             state.charge_metadata(name.len() + value.len())?;
             let (same, others): (Vec<_>, Vec<_>) = xattrs_of(state, ino)?
                 .into_iter()
@@ -119,6 +122,7 @@ impl Fs {
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
         let key = key(ino, name)?;
         self.change(|state| {
+            self.forbid(state, ino, PROTECTED)?;
             if state.store.get::<Xattrs>(&key)?.is_none() {
                 return if is_acl(name) {
                     Ok(())

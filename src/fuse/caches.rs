@@ -1,22 +1,29 @@
-//! The two cases in which the kernel does not keep its page cache and us in step.
+//! The cases in which the kernel does not keep its page cache and us in step.
 //!
-//! - It asks where a file's holes are without first sending what was written
-//!   there through a mapping. `cp` and `tar` would skip those bytes.
+//! - It asks where a file's holes are, or whether it has any blocks, without first
+//!   sending what was written through a mapping. `cp` and `tar` would skip those bytes.
+//! - It does not send them before a file becomes immutable either, and afterwards it
+//!   keeps the pages that we refuse.
 //! - It keeps the listing of a directory that moves, with the old `..` in it.
 //!
-//! Both are settled by evicting pages. A dirty page comes to us as a write first,
+//! All are settled by evicting pages. A dirty page comes to us as a write first,
 //! so a thread that serves requests must not be the one that waits for it.
 
 use std::ops::Range;
+use std::os::fd::OwnedFd;
 use std::sync::{Arc, mpsc};
 
 use fuser::{INodeNo, Notifier};
 use parking_lot::RwLock;
+use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::fs::IFlags;
 use rustix::io::Errno;
 
 use crate::error::{Error, Result};
-use crate::fs::{Fs, Seek};
+use crate::fs::{Attr, Fs, PROTECTED, Seek};
 use crate::ids::Ino;
+
+const WHOLE: Range<u64> = 0..i64::MAX as u64;
 
 type Job = Box<dyn FnOnce() + Send>;
 
@@ -27,11 +34,22 @@ pub struct Caches {
 }
 
 /// Dropping it waits for evictions to end. The process cannot exit during one.
-pub struct Connection(Arc<Caches>);
+pub struct Connection {
+    caches: Arc<Caches>,
+    device: OwnedFd,
+}
+
+impl Connection {
+    /// Whether the last mount has gone. Requests may still be under way.
+    pub fn has_ended(&self) -> bool {
+        let device = PollFd::new(&self.device, PollFlags::empty());
+        rustix::event::poll(&mut [device], Some(&Timespec::default())) == Ok(1)
+    }
+}
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.0.notifier.write().take();
+        self.caches.notifier.write().take();
     }
 }
 
@@ -46,9 +64,12 @@ impl Caches {
         })
     }
 
-    pub fn connect(self: Arc<Self>, notifier: Notifier) -> Connection {
+    pub fn connect(self: Arc<Self>, notifier: Notifier, device: OwnedFd) -> Connection {
         *self.notifier.write() = Some(notifier);
-        Connection(self)
+        Connection {
+            caches: self,
+            device,
+        }
     }
 
     /// Runs `job` on a thread that serves no requests.
@@ -58,7 +79,7 @@ impl Caches {
         _ = self.jobs.send(Box::new(move || job(&caches)));
     }
 
-    fn evict(&self, ino: Ino, range: Range<u64>) {
+    pub fn evict(&self, ino: Ino, range: Range<u64>) {
         if let Some(notifier) = &*self.notifier.read() {
             // It fails only if the kernel has no such file, and so no pages of it.
             _ = notifier.inval_inode(
@@ -72,7 +93,39 @@ impl Caches {
     /// Call when `name` has come to `dir` from another directory.
     pub fn moved(&self, dir: Ino, name: &[u8]) {
         if let Ok(Some(ino)) = self.fs.subdirectory(dir, name) {
-            self.evict(ino, 0..i64::MAX as u64);
+            self.evict(ino, WHOLE);
+        }
+    }
+
+    /// Passes on `found`, once a file without blocks is known to have no dirty page.
+    pub fn stat(
+        self: &Arc<Self>,
+        found: Result<Attr>,
+        reply: impl FnOnce(Result<Attr>) + Send + 'static,
+    ) {
+        match found {
+            Ok(attr) if attr.is_all_hole() => self.later(move |caches| {
+                caches.evict(attr.ino, WHOLE);
+                reply(caches.fs.getattr(attr.ino));
+            }),
+            found => reply(found),
+        }
+    }
+
+    /// [`Fs::set_flags`], after the writes that they would refuse. Call it from [`later`](Self::later).
+    pub fn set_flags(&self, ino: Ino, flags: IFlags) -> Result<()> {
+        if flags.intersects(PROTECTED) {
+            self.evict(ino, WHOLE);
+        }
+        self.fs.set_flags(ino, flags)?;
+        // The kernel does not expect the change time to move.
+        self.evict_attributes(ino);
+        Ok(())
+    }
+
+    fn evict_attributes(&self, ino: Ino) {
+        if let Some(notifier) = &*self.notifier.read() {
+            _ = notifier.inval_inode(INodeNo(ino), -1, 0);
         }
     }
 

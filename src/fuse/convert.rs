@@ -2,7 +2,9 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, RenameFlags, Request, TimeOrNow};
+use fuser::{
+    Errno, FileAttr, FileType, Generation, INodeNo, Owner, RenameFlags, Request, TimeOrNow,
+};
 use rustix::io;
 
 use crate::error::{Error, Result};
@@ -23,17 +25,24 @@ pub fn errno(error: Error) -> Errno {
 
 pub fn caller(request: &Request) -> Caller {
     Caller {
-        uid: request.uid().unwrap_or(u32::MAX),
-        gid: request.gid().unwrap_or(u32::MAX),
+        uid: request.uid().unwrap_or(Caller::WITHHELD),
+        gid: request.gid().unwrap_or(Caller::WITHHELD),
         pid: request.pid(),
     }
 }
 
+/// The caller, as the owner of what it makes.
+pub fn maker(request: &Request, Owner { uid, gid }: Owner) -> Caller {
+    let pid = request.pid();
+    Caller { uid, gid, pid }
+}
+
+/// A whiteout is told by the owner that comes with it.
 pub fn rename(flags: RenameFlags) -> Result<Rename> {
-    match flags.bits() {
-        0 => Ok(Rename::Replace),
-        libc::RENAME_NOREPLACE => Ok(Rename::NoReplace),
-        libc::RENAME_EXCHANGE => Ok(Rename::Exchange),
+    match flags - RenameFlags::RENAME_WHITEOUT {
+        rest if rest.is_empty() => Ok(Rename::Replace),
+        RenameFlags::RENAME_NOREPLACE => Ok(Rename::NoReplace),
+        RenameFlags::RENAME_EXCHANGE => Ok(Rename::Exchange),
         _ => Err(io::Errno::INVAL.into()),
     }
 }

@@ -1,20 +1,24 @@
-//! The FUSE adapter: mounting, and what is agreed with the kernel.
+//! The FUSE adapter: mounting, and serving the kernel's requests.
 
 mod caches;
 mod convert;
 mod crew;
+mod ioctl;
+mod kernel;
 mod reply;
 mod requests;
 
 use std::io;
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::Arc;
 
-use fuser::{Config, InitFlags, KernelConfig, Session};
+use fuser::{Config, Session};
 
 use self::caches::{Caches, Connection};
 use self::crew::Crew;
 pub use self::crew::THREADS;
+use self::kernel::Kernel;
 use crate::fs::Fs;
 
 pub const MAX_REQUEST: u32 = 1 << 20;
@@ -22,8 +26,8 @@ pub const MAX_REQUEST: u32 = 1 << 20;
 pub struct Adapter {
     crew: Crew,
     caches: Arc<Caches>,
-    /// What the kernel offers.
-    kernel: InitFlags,
+    allow_idmap: bool,
+    kernel: Kernel,
 }
 
 /// Mounts `fs`. Drop the connection before the process ends, while the session still runs.
@@ -31,36 +35,16 @@ pub fn mount(
     fs: Arc<Fs>,
     mountpoint: &Path,
     config: &Config,
+    allow_idmap: bool,
 ) -> io::Result<(Session<Adapter>, Connection)> {
     let caches = Caches::new(fs.clone());
     let adapter = Adapter {
         crew: Crew::new(fs),
         caches: caches.clone(),
-        kernel: InitFlags::empty(),
+        allow_idmap,
+        kernel: Kernel::default(),
     };
     let session = Session::new(adapter, mountpoint, config)?;
-    let connection = caches.connect(session.notifier());
+    let connection = caches.connect(session.notifier(), session.as_fd().try_clone_to_owned()?);
     Ok((session, connection))
-}
-
-/// Returns what the kernel offers.
-fn negotiate(config: &mut KernelConfig) -> InitFlags {
-    // A listing reads each inode anyway, so it always carries the attributes. With
-    // `READDIRPLUS_AUTO`, `find`, `du` and `rsync` would ask again for almost every name.
-    let wanted = InitFlags::FUSE_EXPORT_SUPPORT
-        | InitFlags::FUSE_DONT_MASK
-        | InitFlags::FUSE_DO_READDIRPLUS
-        | InitFlags::FUSE_ASYNC_DIO
-        | InitFlags::FUSE_PARALLEL_DIROPS
-        | InitFlags::FUSE_POSIX_ACL
-        | InitFlags::FUSE_CACHE_SYMLINKS
-        | InitFlags::FUSE_HANDLE_KILLPRIV_V2
-        | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
-    // An older kernel refuses some of these, and works without.
-    wanted
-        .iter()
-        .for_each(|capability| _ = config.add_capabilities(capability));
-    _ = config.set_max_write(MAX_REQUEST);
-    _ = config.set_max_background(64);
-    config.capabilities()
 }

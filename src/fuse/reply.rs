@@ -3,17 +3,21 @@
 use std::time::Duration;
 
 use fuser::{
-    Errno, ReplyAttr, ReplyData, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyStatfs, ReplyStatx,
-    ReplyXattr, StatxAttr,
+    Errno, ReplyAttr, ReplyData, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyStatfs,
+    ReplyStatx, ReplyXattr, StatxAttr,
 };
 
 use super::convert::{errno, file_attr, generation};
 use crate::error::Result;
 use crate::fs::{Attr, NAME_MAX, Usage};
 
-/// Every change comes through the kernel, so what it has cached stays true.
-pub const TTL: Duration = Duration::from_secs(24 * 60 * 60);
 const STATFS_BLOCK: u32 = 4096;
+
+/// Every change comes through the kernel, so what it has cached stays true. The
+/// exception is that a file has no blocks, which a store through a mapping ends.
+pub fn ttl(attr: &Attr) -> Duration {
+    Duration::from_secs(if attr.is_all_hole() { 0 } else { 24 * 60 * 60 })
+}
 
 pub fn empty(reply: ReplyEmpty, result: Result<()>) {
     match result {
@@ -24,22 +28,22 @@ pub fn empty(reply: ReplyEmpty, result: Result<()>) {
 
 pub fn entry(reply: ReplyEntry, result: Result<Attr>) {
     match result {
-        Ok(attr) => reply.entry(&TTL, &file_attr(&attr), generation(&attr)),
+        Ok(attr) => reply.entry(&ttl(&attr), &file_attr(&attr), generation(&attr)),
         Err(error) => reply.error(errno(error)),
     }
 }
 
 pub fn attr(reply: ReplyAttr, result: Result<Attr>) {
     match result {
-        Ok(attr) => reply.attr(&TTL, &file_attr(&attr)),
+        Ok(attr) => reply.attr(&ttl(&attr), &file_attr(&attr)),
         Err(error) => reply.error(errno(error)),
     }
 }
 
 pub fn statx(reply: ReplyStatx, result: Result<Attr>) {
-    match result.map(|attr| file_attr(&attr)) {
-        Ok(attr) => reply.statx(
-            &TTL,
+    match result.map(|attr| (ttl(&attr), file_attr(&attr))) {
+        Ok((ttl, attr)) => reply.statx(
+            &ttl,
             &StatxAttr {
                 btime: Some(attr.crtime),
                 ..attr.into()
@@ -80,6 +84,13 @@ pub fn offset(reply: ReplyLseek, result: Result<u64>) {
 pub fn data(reply: ReplyData, result: Result<impl AsRef<[u8]>>) {
     match result {
         Ok(bytes) => reply.data(bytes.as_ref()),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+pub fn ioctl(reply: ReplyIoctl, result: Result<Vec<u8>>) {
+    match result {
+        Ok(bytes) => reply.ioctl(0, &bytes),
         Err(error) => reply.error(errno(error)),
     }
 }

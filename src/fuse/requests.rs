@@ -1,8 +1,8 @@
 //! One method per request: convert, call one method of [`Fs`](crate::fs::Fs), reply.
 //!
 //! An open file has no state here, so `open`, `create`, `flush` and their kin
-//! answer `ENOSYS`, and the kernel stops sending them. It also handles locks and
-//! `copy_file_range` by itself.
+//! answer `ENOSYS` where that is safe, and the kernel stops sending them. It also
+//! handles locks and `copy_file_range` by itself.
 
 use std::ffi::OsStr;
 use std::io;
@@ -11,21 +11,24 @@ use std::path::Path;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo, InitFlags, IoctlFlags,
-    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
-    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen,
-    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
+    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo, IoctlFlags, KernelConfig,
+    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs,
+    ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
 };
 
-use super::convert::{self, caller, errno, file_attr, generation, time};
-use super::reply::{self, TTL};
-use super::{Adapter, negotiate};
+use super::convert::{self, caller, errno, file_attr, generation, maker, time};
+use super::ioctl::{self, Ioctl};
+use super::reply::{self, ttl};
+use super::{Adapter, kernel};
+use crate::error::Error;
 use crate::fs::{Attr, Changes, Node};
 
 impl Adapter {
     fn make(
         &self,
         request: &Request,
+        owner: Owner,
         parent: INodeNo,
         name: &OsStr,
         node: Node<'_>,
@@ -34,22 +37,22 @@ impl Adapter {
         let fs = self.crew.serve(request);
         reply::entry(
             reply,
-            fs.make(caller(request), parent.0, Some(name.as_bytes()), node),
+            fs.make(maker(request, owner), parent.0, Some(name.as_bytes()), node),
         );
     }
+}
 
-    fn open_as(&self, optional: InitFlags, flags: FopenFlags, reply: ReplyOpen) {
-        if self.kernel.contains(optional) {
-            reply.error(Errno::ENOSYS)
-        } else {
-            reply.opened(FileHandle(0), flags)
-        }
+fn open(skipped: bool, flags: FopenFlags, reply: ReplyOpen) {
+    if skipped {
+        reply.error(Errno::ENOSYS)
+    } else {
+        reply.opened(FileHandle(0), flags)
     }
 }
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        self.kernel = negotiate(config);
+        self.kernel = kernel::negotiate(config, self.allow_idmap);
         Ok(())
     }
 
@@ -72,7 +75,9 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        reply::attr(reply, self.crew.serve(request).getattr(ino.0));
+        let fs = self.crew.serve(request);
+        self.caches
+            .stat(fs.getattr(ino.0), |found| reply::attr(reply, found));
     }
 
     /// The only way to tell a file's birth time.
@@ -85,7 +90,9 @@ impl Filesystem for Adapter {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        reply::statx(reply, self.crew.serve(request).getattr(ino.0));
+        let fs = self.crew.serve(request);
+        self.caches
+            .stat(fs.getattr(ino.0), |found| reply::statx(reply, found));
     }
 
     fn setattr(
@@ -115,9 +122,10 @@ impl Filesystem for Adapter {
             atime: atime.map(time),
             mtime: mtime.map(time),
             drop_privileges: false,
+            touch: matches!((atime, mtime), (Some(TimeOrNow::Now), Some(TimeOrNow::Now))),
         };
         // A request to change nothing is how the kernel asks for this before a write.
-        changes.drop_privileges = kill_suid_gid || changes == Changes::default();
+        changes.drop_privileges = kill_suid_gid || changes.is_empty();
         let fs = self.crew.serve(request);
         reply::attr(reply, fs.setattr(caller(request), ino.0, changes));
     }
@@ -134,7 +142,7 @@ impl Filesystem for Adapter {
         mode: u32,
         umask: u32,
         rdev: u32,
-        _: Owner,
+        owner: Owner,
         reply: ReplyEntry,
     ) {
         let node = Node {
@@ -143,7 +151,7 @@ impl Filesystem for Adapter {
             rdev,
             target: b"",
         };
-        self.make(request, parent, name, node, reply);
+        self.make(request, owner, parent, name, node, reply);
     }
 
     fn mkdir(
@@ -153,7 +161,7 @@ impl Filesystem for Adapter {
         name: &OsStr,
         mode: u32,
         umask: u32,
-        _: Owner,
+        owner: Owner,
         reply: ReplyEntry,
     ) {
         let node = Node {
@@ -161,7 +169,7 @@ impl Filesystem for Adapter {
             umask,
             ..Node::default()
         };
-        self.make(request, parent, name, node, reply);
+        self.make(request, owner, parent, name, node, reply);
     }
 
     fn symlink(
@@ -170,7 +178,7 @@ impl Filesystem for Adapter {
         parent: INodeNo,
         name: &OsStr,
         target: &Path,
-        _: Owner,
+        owner: Owner,
         reply: ReplyEntry,
     ) {
         let node = Node {
@@ -178,7 +186,7 @@ impl Filesystem for Adapter {
             target: target.as_os_str().as_bytes(),
             ..Node::default()
         };
-        self.make(request, parent, name, node, reply);
+        self.make(request, owner, parent, name, node, reply);
     }
 
     fn create(
@@ -204,7 +212,7 @@ impl Filesystem for Adapter {
         umask: u32,
         _: i32,
         _: bool,
-        _: Owner,
+        owner: Owner,
         reply: ReplyCreate,
     ) {
         let node = Node {
@@ -213,9 +221,9 @@ impl Filesystem for Adapter {
             ..Node::default()
         };
         let fs = self.crew.serve(request);
-        match fs.make(caller(request), parent.0, None, node) {
+        match fs.make(maker(request, owner), parent.0, None, node) {
             Ok(attr) => reply.created(
-                &TTL,
+                &ttl(&attr),
                 &file_attr(&attr),
                 generation(&attr),
                 FileHandle(0),
@@ -255,12 +263,14 @@ impl Filesystem for Adapter {
         to_dir: INodeNo,
         to: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        whiteout: Option<Owner>,
         reply: ReplyEmpty,
     ) {
         let fs = self.crew.serve(request);
         let names = [(from_dir.0, from.as_bytes()), (to_dir.0, to.as_bytes())];
-        let renamed = convert::rename(flags).and_then(|how| fs.rename(names[0], names[1], how));
+        let whiteout = whiteout.map(|owner| maker(request, owner));
+        let renamed = convert::rename(flags)
+            .and_then(|how| fs.rename_leaving(names[0], names[1], how, whiteout));
         if renamed.is_ok() && from_dir != to_dir {
             names
                 .into_iter()
@@ -270,19 +280,11 @@ impl Filesystem for Adapter {
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.open_as(
-            InitFlags::FUSE_NO_OPEN_SUPPORT,
-            FopenFlags::FOPEN_KEEP_CACHE,
-            reply,
-        );
+        open(self.kernel.skips_open, FopenFlags::FOPEN_KEEP_CACHE, reply);
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.open_as(
-            InitFlags::FUSE_NO_OPENDIR_SUPPORT,
-            FopenFlags::empty(),
-            reply,
-        );
+        open(self.kernel.skips_opendir, FopenFlags::empty(), reply);
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -322,6 +324,12 @@ impl Filesystem for Adapter {
         let fs = self.crew.serve(request);
         match fs.write(ino.0, offset, data, unprivileged) {
             Ok(()) => reply.written(data.len() as u32),
+            Err(Error::Posix(rustix::io::Errno::PERM)) => {
+                let refused = offset..offset + data.len() as u64;
+                self.caches
+                    .later(move |caches| caches.evict(ino.0, refused));
+                reply.error(Errno::EPERM)
+            }
             Err(error) => reply.error(errno(error)),
         }
     }
@@ -373,7 +381,7 @@ impl Filesystem for Adapter {
                 INodeNo(attr.ino),
                 cookie,
                 OsStr::from_bytes(name),
-                &TTL,
+                &ttl(attr),
                 &file_attr(attr),
                 generation(attr),
             )
@@ -435,19 +443,27 @@ impl Filesystem for Adapter {
         reply::empty(reply, fs.remove_xattr(ino.0, name.as_bytes()));
     }
 
-    /// Every `isatty` comes here, and fuser's own refusal would log each.
     fn ioctl(
         &self,
-        _: &Request,
-        _: INodeNo,
+        request: &Request,
+        ino: INodeNo,
         _: FileHandle,
         _: IoctlFlags,
-        _: u32,
-        _: &[u8],
+        command: u32,
+        input: &[u8],
         _: u32,
         reply: ReplyIoctl,
     ) {
-        reply.error(Errno::ENOTTY);
+        match ioctl::parse(command, input) {
+            _ if !self.kernel.checks_flags => reply.error(Errno::ENOTTY),
+            Ok(Ioctl::GetFlags(encode)) => {
+                reply::ioctl(reply, self.crew.serve(request).flags(ino.0).map(encode))
+            }
+            Ok(Ioctl::SetFlags(flags)) => self.caches.later(move |caches| {
+                reply::ioctl(reply, caches.set_flags(ino.0, flags).map(|()| Vec::new()))
+            }),
+            Err(error) => reply.error(errno(error)),
+        }
     }
 
     fn fallocate(

@@ -146,5 +146,5 @@ fn ranges_cannot_be_collapsed_or_inserted() {
     for flags in [FallocateFlags::COLLAPSE_RANGE, FallocateFlags::INSERT_RANGE] {
         fails(fallocate(&file, flags, 0, 4096), Errno::OPNOTSUPP);
     }
-    fails(rustix::fs::ioctl_getflags(&file), Errno::NOTTY);
+    fails(rustix::fs::ioctl_blksszget(&file), Errno::NOTTY);
 }

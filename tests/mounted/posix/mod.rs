@@ -33,14 +33,16 @@ macro_rules! like_ext4 {
 
 mod attributes;
 mod content;
+mod flags;
 mod handles;
+mod holes;
 mod limits;
 mod load;
 mod locks;
 mod names;
 mod permissions;
 mod sqlite;
-mod system;
+pub mod system;
 
 use std::collections::BTreeMap;
 use std::fs;

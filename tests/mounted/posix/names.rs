@@ -20,6 +20,7 @@ like_ext4! {
     an_open_file_outlives_its_names,
     a_temporary_file_can_be_named,
     rename_honours_its_flags,
+    a_rename_can_leave_a_whiteout,
     a_moved_directory_has_a_new_parent,
     a_listing_meets_each_lasting_name_once,
     names_are_any_bytes,
@@ -228,19 +229,17 @@ fn special_files_keep_their_type(dir: &Path) {
     }
 }
 
-#[test]
-fn a_whiteout_is_refused_and_not_ignored() {
-    let pool = degraded_pool();
-    create(&pool.path("a"));
-    let rename = rustix::fs::renameat_with(
-        CWD,
-        pool.path("a"),
-        CWD,
-        pool.path("b"),
-        RenameFlags::WHITEOUT,
+fn a_rename_can_leave_a_whiteout(dir: &Path) {
+    let (from, to) = (dir.join("from"), dir.join("to"));
+    fs::write(&from, "kept").unwrap();
+    let rename = |flags| rustix::fs::renameat_with(CWD, &from, CWD, &to, flags);
+    rename(RenameFlags::WHITEOUT).unwrap();
+    assert_eq!((stat(&from).mode(), stat(&from).rdev()), (libc::S_IFCHR, 0));
+    fails(
+        rename(RenameFlags::WHITEOUT | RenameFlags::NOREPLACE),
+        Errno::EXIST,
     );
-    fails(rename, Errno::INVAL);
-    assert!(pool.path("a").exists() && !pool.path("b").exists());
+    assert_eq!(fs::read(&to).unwrap(), b"kept");
 }
 
 /// So a loop that renames each file it meets comes to an end.

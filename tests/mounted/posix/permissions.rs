@@ -1,7 +1,7 @@
 //! Other users: modes, ACLs, and the privileges that a change takes away.
 
 use std::fs::{self, File};
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, chown, symlink};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, chown, fchown, symlink};
 use std::path::Path;
 
 use rustix::fs::{CWD, FallocateFlags, FileType, Mode, StatVfsMountFlags};
@@ -16,6 +16,7 @@ like_ext4! {
     a_shared_directory_hands_down_its_group_and_acl,
     an_acl_and_the_mode_follow_each_other,
     a_change_clears_setuid_and_setgid,
+    only_a_writer_or_the_owner_clears_setuid,
     a_change_clears_capabilities,
     only_root_sees_trusted_xattrs,
     devices_keep_their_numbers,
@@ -231,6 +232,21 @@ fn a_change_clears_setuid_and_setgid(dir: &Path) {
     chmod(dir, 0o6755);
     chown(dir, Some(OWNER.id), Some(TEAM)).unwrap();
     assert_eq!(mode(dir), "6755");
+}
+
+fn only_a_writer_or_the_owner_clears_setuid(dir: &Path) {
+    let path = dir.join("program");
+    for before in [0o6777, 0o6755] {
+        team_file(&path, before);
+        let file = File::open(&path).unwrap();
+        fails(OUTSIDER.does(|| chown(&path, None, None)), Errno::PERM);
+        fails(MEMBER.does(|| fchown(&file, None, None)), Errno::PERM);
+        assert_eq!(mode(&path), format!("{before:o}"));
+    }
+    let handed_over = open(&path, 0).unwrap();
+    OUTSIDER.does(|| handed_over.write_all_at(b"x", 0).unwrap());
+    assert_eq!(mode(&path), "755");
+    OUTSIDER.does(|| chown(&path, None, None).unwrap());
 }
 
 fn a_change_clears_capabilities(dir: &Path) {
