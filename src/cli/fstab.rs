@@ -10,15 +10,16 @@ use crate::control::client::Client;
 use crate::control::dirs::Dirs;
 use crate::control::found::Found;
 use crate::control::mounts::Mount;
-use crate::control::options::MountOptions;
+use crate::control::options::{self, MountOptions};
+use crate::control::remount;
 
 /// At boot, disks are often late.
 const DEFAULT_WAIT: &str = "wait=30";
 
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  mount -t regenfs '/mnt/disk*' /mnt/pool")]
+#[command(after_help = "Example:\n  mount -t regenfs 'regenfs:/mnt/disk*' /mnt/pool")]
 pub struct Args {
-    /// Directories or patterns, separated by colons
+    /// Directories or patterns, separated by colons, with or without `regenfs:` in front
     source: OsString,
     mountpoint: PathBuf,
     /// Mount options, separated by commas
@@ -58,15 +59,22 @@ pub fn run(args: Args) -> Result<()> {
     if args.namespace.is_some() {
         bail!("mount -N is not supported; run mount under `nsenter` instead");
     }
-    let dirs = Dirs::of_source(&args.source)?;
-    let given = args.options.iter().flat_map(|list| list.split(','));
+    let given = args.options.iter().flat_map(|list| options::split(list));
     let given = given.filter(|option| !args.sloppy || MountOptions::knows(option));
     let options: Vec<_> = [DEFAULT_WAIT]
         .into_iter()
         .chain(given)
         .map(str::to_owned)
         .collect();
-    MountOptions::parse(&options)?;
+    let parsed = MountOptions::parse(&options)?;
+    if parsed.remount {
+        // The source is then whatever the table of mounts shows.
+        return match args.fake {
+            true => Ok(()),
+            false => remount::run(&args.mountpoint, &parsed),
+        };
+    }
+    let dirs = Dirs::of_source(&args.source)?;
     if args.fake || is_mounted(&dirs, &args.mountpoint)? {
         return Ok(());
     }

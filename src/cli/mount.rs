@@ -8,18 +8,25 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 
 use super::logging;
-use crate::control::daemon;
 use crate::control::dirs::Dirs;
 use crate::control::options::MountOptions;
+use crate::control::process::{self, Inherited};
 use crate::control::protocol::{self, Answer};
+use crate::control::{daemon, remount};
 
 const EXIT_LIMIT: Duration = Duration::from_secs(5);
 const OPTIONS: &str = "\
 Options for -o:
   ro                 write to no disk
   allow_other        let other users in; permissions apply as usual
-  suid, dev, noexec  as for any filesystem; the default is nosuid,nodev,exec
-  sync               make every write durable before it returns
+  allow_suid         let setuid programs work; the default is nosuid
+  allow_dev          let device nodes work; the default is nodev
+  allow_idmap        with allow_other, let idmapped mounts be made of it
+  noexec, nosymfollow, context=LABEL
+                     as for any filesystem
+  sync               make every change durable before it returns
+  dirsync            the same for every change other than a write
+  remount            change the options of a mounted pool, as in remount,ro
   takeover           mount although another host seems to have the pool mounted
   wait=SECONDS       wait this long for late disks [default: 0; from fstab, 30]
   alert=PROGRAM      run it on each change of health, with REGENFS_STATE,
@@ -30,7 +37,7 @@ Example:
   regenfs mount -o allow_other /mnt/disk{1..6} /mnt/pool
 
 The same in /etc/fstab, with a pattern or with paths between colons:
-  /mnt/disk[1-6]  /mnt/pool  regenfs  allow_other,nofail  0 0";
+  regenfs:/mnt/disk[1-6]  /mnt/pool  regenfs  allow_other,nofail  0 0";
 
 #[derive(clap::Args)]
 #[command(after_help = OPTIONS)]
@@ -62,6 +69,10 @@ pub struct Launch {
 }
 
 pub fn run(args: Args) -> Result<()> {
+    let options = MountOptions::parse(&args.options)?;
+    if options.remount {
+        return remount::run(&args.mountpoint, &options);
+    }
     let launch = Launch {
         options: args.options,
         source: false,
@@ -95,6 +106,7 @@ impl Launch {
 
     /// Starts this program again in the background, and waits until it has mounted the pool.
     pub fn start_daemon(self) -> Result<()> {
+        process::expect_children();
         let program = std::env::current_exe().context("cannot find the regenfs program")?;
         let mut child = Command::new(program)
             .arg("daemon")
@@ -130,13 +142,16 @@ impl Launch {
     }
 
     pub fn be_daemon(self) -> Result<()> {
+        // They stay open for now, as a directory may be named through one.
+        let inherited = Inherited::note();
         logging::to_syslog();
         // Nobody may be listening any more, and then there is nobody to tell.
         let tell = |answer: Answer<Vec<String>>| drop(protocol::send(io::stdout(), &answer));
         // Until the pool is mounted, Ctrl-C ends the daemon along with its parent.
         let ready = |warnings| {
-            let _ = rustix::process::setsid();
+            inherited.detach();
             tell(Ok(warnings));
+            let _ = rustix::stdio::dup2_stdout(io::stderr());
         };
         self.serve(ready).inspect_err(|error| {
             log::error!("{error:#}");

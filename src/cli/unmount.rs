@@ -30,6 +30,7 @@ pub struct Args {
 /// Whether the daemon goes on serving another mount of the same filesystem: a
 /// bind mount, or a copy in a container. If so, everything is saved first.
 fn lives_on(mount: &Mount, daemon: &mut Client) -> Result<bool> {
+    // One that is silent instead is reported by the wait for its end.
     let serves = |daemon: &mut Client| {
         let greeting = daemon.ask::<Greeting>(&Request::Hello);
         greeting.is_ok_and(|greeting| !greeting.closing)

@@ -1,51 +1,133 @@
-//! A command's end of the socket.
+//! A command's end of the socket. No wait here outlasts a daemon that has stopped.
 
-use std::io::BufReader;
+use std::io::{self, BufRead, BufReader};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use serde::de::DeserializeOwned;
 
 use super::mounts::Mount;
-use super::protocol::{self, Answer, Request};
-use super::socket::{self, Address};
-use crate::ids::PoolId;
+use super::process;
+use super::protocol::{self, Answer, Greeting, Request, SILENCE};
+use super::socket::{Address, Line};
 use crate::text;
+
+/// Waits are counted in these, so that a command that was itself suspended blames nobody.
+const TICK: Duration = Duration::from_millis(200);
+/// The silence that is enough from a process which a signal has stopped.
+const STOPPED_LIMIT: Duration = Duration::from_secs(3);
+/// A status may wait for hung disks, one after another.
+const STATUS_LIMIT: Duration = Duration::from_secs(120);
 
 pub struct Client {
     stream: BufReader<UnixStream>,
     /// The daemon's process id.
     pub pid: i32,
+    /// What it said first, or why it turns this user away.
+    pub greeting: Answer<Greeting>,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Silence {
+    #[error(
+        "the daemon did not answer; if it has stopped, mount the pool again and its jobs resume"
+    )]
+    Gone,
+    #[error("the daemon was killed; mount the pool again and its jobs resume")]
+    Killed,
+    #[error(
+        "the daemon, process {0}, does not answer; it may still be starting, or be stopped: try again, or run `kill -CONT {0}`"
+    )]
+    Stopped(i32),
+    #[error("the daemon, process {0}, is too slow to answer; its log may name a hung disk")]
+    Slow(i32),
+}
+
+fn read_line(
+    stream: &mut BufReader<UnixStream>,
+    pid: i32,
+    limit: Duration,
+) -> Result<Vec<u8>, Silence> {
+    let (mut line, mut silent, mut waited) = (Vec::new(), Duration::ZERO, Duration::ZERO);
+    loop {
+        let before = line.len();
+        match stream.read_until(b'\n', &mut line) {
+            Ok(_) if line.ends_with(b"\n") => return Ok(line),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => waited += TICK,
+            _ => return Err(Silence::Gone),
+        }
+        silent = if line.len() > before {
+            Duration::ZERO
+        } else {
+            silent + TICK
+        };
+        match process::state(pid) {
+            // A daemon's first thread ends only when all are told to.
+            Some(b'Z') => return Err(Silence::Killed),
+            Some(b'T') if silent >= STOPPED_LIMIT => return Err(Silence::Stopped(pid)),
+            _ if silent >= SILENCE => return Err(Silence::Stopped(pid)),
+            _ if waited >= limit => return Err(Silence::Slow(pid)),
+            _ => {}
+        }
+    }
+}
+
+fn decode<T: DeserializeOwned>(line: &[u8]) -> Result<Answer<T>> {
+    serde_json::from_slice(line).context(
+        "the daemon's answer makes no sense; if regenfs was upgraded, mount the pool again",
+    )
+}
+
+fn dial(mount: &Mount) -> Result<Option<Line>> {
+    Address::Device(mount.device)
+        .connect(|uid| uid == mount.owner, None)
+        .context("cannot reach the daemon")
+}
+
+/// A killed daemon cannot end while one of its threads waits, in the kernel, for a
+/// request that the others would have served. Aborting the connection ends that wait.
+fn release_killed(pid: i32) -> Result<()> {
+    for mount in Mount::all()? {
+        if dial(&mount)?.is_some_and(|line| line.pid == pid) {
+            mount.abort();
+        }
+    }
+    process::await_end(pid, SILENCE);
+    Ok(())
 }
 
 impl Client {
-    fn connect(address: Address, owner: Option<u32>) -> Result<Option<Client>> {
-        let Some(stream) = address.connect().context("cannot reach the daemon")? else {
+    /// The daemon at the other end, unless it has died.
+    pub(super) fn greet(line: Option<Line>) -> Result<Option<Client>> {
+        let Some(Line { stream, pid }) = line else {
             return Ok(None);
         };
-        let (uid, pid) = socket::peer(&stream)?;
-        if owner.is_some_and(|owner| uid != owner && uid != 0) {
-            bail!("process {pid} of user {uid} answers in the daemon's place; end that process");
+        stream.set_read_timeout(Some(TICK))?;
+        stream.set_write_timeout(Some(SILENCE))?;
+        // A daemon that turns us away says so without reading.
+        let _ = protocol::send(&stream, &Request::Hello);
+        let mut stream = BufReader::new(stream);
+        match read_line(&mut stream, pid, STATUS_LIMIT) {
+            Ok(line) => Ok(Some(Client {
+                stream,
+                pid,
+                greeting: decode(&line)?,
+            })),
+            Err(Silence::Gone) => Ok(None),
+            Err(Silence::Killed) => release_killed(pid).map(|()| None),
+            Err(silence) => Err(silence.into()),
         }
-        Ok(Some(Client {
-            stream: BufReader::new(stream),
-            pid,
-        }))
-    }
-
-    /// The daemon that has a pool open, if there is one.
-    pub fn of_pool(id: PoolId) -> Result<Option<Client>> {
-        Client::connect(Address::Pool(id), None)
     }
 
     /// The daemon behind a mount, unless it has died.
     pub fn of_mount(mount: &Mount) -> Result<Option<Client>> {
-        let connect = || Client::connect(Address::Device(mount.device), Some(mount.owner));
+        let connect = || Client::greet(dial(mount)?);
         match connect()? {
             // It may have begun to listen only just now.
-            None if mount.answers() => connect()?.map(Some).with_context(|| {
+            None if mount.answers()? => connect()?.map(Some).with_context(|| {
                 format!(
                     "the daemon of {} runs in another network namespace; run this where the pool was mounted",
                     text::path(&mount.path)
@@ -69,14 +151,26 @@ impl Client {
     }
 
     pub fn ask<T: DeserializeOwned>(&mut self, request: &Request) -> Result<T> {
-        // A daemon that turns us away says so without reading.
+        if let Err(refusal) = &self.greeting {
+            bail!("{refusal}");
+        }
+        // If it has gone, the answer shows that.
         let _ = protocol::send(self.stream.get_ref(), request);
-        self.receive()
+        self.receive_within(match request {
+            Request::Hello | Request::Status { .. } => STATUS_LIMIT,
+            _ => Duration::MAX,
+        })
     }
 
     pub fn receive<T: DeserializeOwned>(&mut self) -> Result<T> {
-        let answer: Answer<T> = protocol::receive(&mut self.stream, u64::MAX)
-            .context("the daemon did not answer; if it has stopped, mount the pool again and its jobs resume")?;
-        answer.map_err(|message| anyhow!(message))
+        self.receive_within(Duration::MAX)
+    }
+
+    fn receive_within<T: DeserializeOwned>(&mut self, limit: Duration) -> Result<T> {
+        let line = read_line(&mut self.stream, self.pid, limit).inspect_err(|_| {
+            // A late answer must not be taken for that of the next request.
+            self.greeting = Err("the daemon has stopped answering".to_owned());
+        })?;
+        decode(&line)?.map_err(|message| anyhow!(message))
     }
 }

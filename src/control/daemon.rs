@@ -1,6 +1,5 @@
-//! A daemon's life: take the lock, open the pool, serve it, and save everything on the way out.
+//! A daemon's life: make way, open the pool, serve it, and save everything on the way out.
 
-use std::os::unix::net::UnixListener;
 use std::path::Path;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, mpsc};
@@ -8,29 +7,26 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
-use rustix::process::{Resource, Rlimit};
+use rustix::mount::MountFlags;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::client::Client;
 use super::dirs::Dirs;
+use super::found::{Found, HANDOVER};
 use super::mounts::Mount;
-use super::options::MountOptions;
-use super::protocol::{Greeting, Request};
+use super::options::{CAUTIOUS, MountOptions};
 use super::server::Server;
 use super::socket::Address;
 use super::status::PoolState;
-use super::{alert, paths};
+use super::{alert, paths, process};
 use crate::disk::label;
 use crate::fs::Fs;
 use crate::fuse::{self, MAX_REQUEST};
-use crate::ids::PoolId;
 use crate::meta::head::Owner;
-use crate::pool::{self, Options, Pool};
+use crate::pool::{Options, Pool};
 use crate::text;
 
-const RETRY: Duration = Duration::from_millis(20);
-/// How long the last daemon may take to notice that it was unmounted.
-const HANDOVER: Duration = Duration::from_secs(2);
+const TICK: Duration = Duration::from_millis(100);
 
 enum End {
     Unmounted,
@@ -76,42 +72,11 @@ fn check_fuse() -> Result<()> {
     Ok(())
 }
 
-/// Takes the pool's lock. A daemon that is on its way out is waited for.
-fn lock(id: PoolId) -> Result<UnixListener> {
-    let mut began = Instant::now();
-    loop {
-        if let Some(listener) = Address::Pool(id).listen()? {
-            return Ok(listener);
-        }
-        let patient = began.elapsed() < HANDOVER;
-        match Client::of_pool(id)?
-            .map(|mut daemon| (daemon.pid, daemon.ask::<Greeting>(&Request::Hello)))
-        {
-            Some((_, Ok(Greeting { closing: true, .. }))) => began = Instant::now(),
-            _ if patient => {}
-            Some((pid, Ok(Greeting { mountpoint, .. }))) => {
-                bail!(
-                    "the pool is already mounted at {mountpoint}, by process {pid}; use it there, or unmount it first"
-                )
-            }
-            // It may have ended just now.
-            _ => {
-                return Address::Pool(id)
-                    .listen()?
-                    .context("the pool is already mounted, by another user; unmount it first");
-            }
-        }
-        sleep(RETRY);
-    }
-}
-
 /// Clears what a killed daemon left at `mountpoint`, and checks that it can be used.
 fn clear(mountpoint: &Path) -> Result<()> {
     let name = text::path(mountpoint);
     while let Some(mount) = Mount::at(mountpoint)? {
-        if Client::of_mount(&mount)?
-            .is_some_and(|mut daemon| daemon.ask::<Greeting>(&Request::Hello).is_ok())
-        {
+        if Client::of_mount(&mount)?.is_some() {
             bail!("a pool is already mounted at {name}; unmount it, or choose another mount point");
         }
         mount.detach(true)?;
@@ -139,42 +104,6 @@ fn clear(mountpoint: &Path) -> Result<()> {
     }
 }
 
-/// By default glibc gives each thread a heap of its own. Each request thread takes
-/// its turn at a checkpoint, and its heap would keep the 40 MiB or so that one needs.
-///
-/// This must come before any thread starts: glibc settles on its limit once, and early.
-fn share_heaps() {
-    #[cfg(target_env = "gnu")]
-    for (setting, value) in [
-        (libc::M_ARENA_MAX, 2),
-        // So that each request thread's buffer stays a mapping that is mostly untouched.
-        (libc::M_MMAP_THRESHOLD, 4 << 20),
-        (libc::M_TRIM_THRESHOLD, 8 << 20),
-    ] {
-        // SAFETY: it takes no pointer, and the allocator locks its own state.
-        unsafe { libc::mallopt(setting, value) };
-    }
-}
-
-fn prepare_process() {
-    // A thread that died alone would leave a mount that hangs. Recovery is the safe way on.
-    std::panic::set_hook(Box::new(|panic| {
-        log::error!("{panic}");
-        std::process::abort();
-    }));
-    let most = rustix::process::getrlimit(Resource::Nofile).maximum;
-    // The usual limit is enough for a dozen disks.
-    let _ = rustix::process::setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: most,
-            maximum: most,
-        },
-    );
-    // The working directory would keep its disk from being unmounted.
-    let _ = std::env::set_current_dir("/");
-}
-
 /// Serves the pool in `dirs` until it is unmounted. Once it is usable, calls
 /// `ready` with what whoever mounted it should know.
 pub fn run(
@@ -183,15 +112,17 @@ pub fn run(
     options: &MountOptions,
     ready: impl FnOnce(Vec<String>),
 ) -> Result<()> {
-    share_heaps();
+    process::prepare();
     let mountpoint = paths::resolve(mountpoint)?;
     check_fuse()?;
     options.alert.as_deref().map_or(Ok(()), alert::check)?;
     let drives = dirs.gather(&mountpoint, options.wait)?;
-    prepare_process();
-    let id = pool::identify(&drives)?;
-    let lock = Arc::new(lock(id)?);
+    // The working directory would keep its disk from being unmounted.
+    let _ = std::env::set_current_dir("/");
+    let found = Found::on(drives)?;
+    let pool_socket = Arc::new(found.listen()?);
     clear(&mountpoint)?;
+    paths::check_not_hidden(&mountpoint, &found.dirs())?;
 
     let (ends, end) = mpsc::channel();
     let (mut signals, sender) = (
@@ -204,7 +135,7 @@ pub fn run(
         host: this_host(),
         ..Options::default()
     };
-    let pool = Pool::open(drives, id, pool_options)?;
+    let pool = Pool::open(found.drives, found.id, pool_options)?;
     crate::spawn("signals", move || {
         signals
             .forever()
@@ -213,27 +144,28 @@ pub fn run(
     let server = Server::new(Fs::new(pool.clone())?, mountpoint);
     let (mut threads, upkeep) = (pool.start_threads(), server.upkeep.clone());
     threads.push(crate::spawn("upkeep", move || upkeep.run()));
-    server.serve(lock.clone());
+    server.fs.dirsync.store(options.syncs_names(), SeqCst);
+    server.serve(pool_socket.clone());
 
     let served = serve(&server, options, (ends, end), ready);
     server.closing.store(true, SeqCst);
-    // Before anything that may be slow, in case we are killed for it.
-    let _ = server.fs.fsync();
-    pool.stop();
-    threads.into_iter().for_each(|thread| drop(thread.join()));
-    let closed = server
-        .fs
-        .close()
-        .context("the last changes could not be saved");
-    // A thread that is stuck in a disk keeps the process, and would keep the lock.
+    let closed = server.keep_mourners_waiting(|| {
+        // Before anything that may be slow, in case we are killed for it.
+        let _ = server.fs.fsync();
+        pool.stop();
+        threads.into_iter().for_each(|thread| drop(thread.join()));
+        server.fs.close()
+    });
+    let closed = closed.context("the last changes could not be saved");
+    // A thread that is stuck in a disk keeps the process, and would keep the socket.
     let (_, began) = (
-        rustix::net::shutdown(&*lock, rustix::net::Shutdown::Both),
+        rustix::net::shutdown(&*pool_socket, rustix::net::Shutdown::Both),
         Instant::now(),
     );
-    while Arc::strong_count(&lock) > 1 && began.elapsed() < HANDOVER {
+    while Arc::strong_count(&pool_socket) > 1 && began.elapsed() < HANDOVER {
         sleep(Duration::from_millis(1));
     }
-    drop(lock);
+    drop(pool_socket);
     server.announce_exit(
         &closed
             .as_ref()
@@ -255,23 +187,20 @@ fn serve(
         server.fs.clone(),
         &server.mountpoint,
         &options.fuse_config(),
-        false,
+        options.allow_idmap,
     );
-    let (session, _connection) = session.with_context(|| format!("cannot mount at {name}"))?;
+    let (session, connection) = session.with_context(|| format!("cannot mount at {name}"))?;
+    // Until the session runs, nothing here may ask the new mount anything.
     let mount = Mount::require(&server.mountpoint)?;
-    let began = Instant::now();
-    let listener = loop {
-        // The last mount with this device number may not have let go of the name yet.
-        match Address::Device(mount.device).listen()? {
-            Some(listener) => break Arc::new(listener),
-            None if began.elapsed() > HANDOVER => {
-                bail!("another process holds the control socket for {name}; `ss -xlp` shows which")
-            }
-            None => sleep(RETRY),
-        }
-    };
-    let status = server.status()?;
+    if options.nosymfollow {
+        mount.set_flags(options.flags(CAUTIOUS) | MountFlags::BIND)?;
+    }
+    server
+        .mounted
+        .get_or_init(|| (mount.device, options.clone()));
+    let listener = Arc::new(Address::Device(mount.device).listen()?);
     server.serve(listener.clone());
+    let status = server.status()?;
     crate::spawn("fuse", move || {
         session
             .run()
@@ -298,9 +227,17 @@ fn serve(
     warnings.extend((status.state != PoolState::Healthy).then(|| status.verdict()));
     ready(warnings);
 
+    // The session ends only after its last request, which may be a long deletion.
+    let cause = loop {
+        match end.recv_timeout(TICK) {
+            Ok(cause) => break cause,
+            Err(_) if connection.has_ended() => break End::Unmounted,
+            Err(_) => {}
+        }
+    };
     let mut detached = Ok(());
-    if let Ok(End::Signal) = end.recv()
-        && Mount::at(&mount.path)?.as_ref() == Some(&mount)
+    if let End::Signal = cause
+        && mount.is_on_top()?
     {
         mount.write_back();
         detached = mount.detach(true);

@@ -32,9 +32,13 @@ pub enum Dirs {
 
 impl Dirs {
     /// The first field of an fstab line: patterns between colons. `\:` is a colon in a name.
+    ///
+    /// It may begin with `regenfs:`. systemd takes a source that begins with a slash for one
+    /// path, and mounts nothing unless the disk which that path lies on is there.
     pub fn of_source(source: &OsStr) -> Result<Dirs> {
         let mut parts = vec![Vec::new()];
-        for &byte in source.as_encoded_bytes() {
+        let source = source.as_encoded_bytes();
+        for &byte in source.strip_prefix(b"regenfs:").unwrap_or(source) {
             let part = parts.last_mut().expect("there is always one");
             match byte {
                 b':' if part.pop_if(|last| *last == b'\\').is_none() => parts.push(Vec::new()),
@@ -48,7 +52,7 @@ impl Dirs {
         for pattern in &patterns {
             if !pattern.is_absolute() {
                 bail!(
-                    "'{}' is not an absolute path; name the disks as in /mnt/a:/mnt/b:/mnt/c or /mnt/disk*",
+                    "'{}' is not an absolute path; name the disks as in regenfs:/mnt/a:/mnt/b:/mnt/c or regenfs:/mnt/disk*",
                     text::path(pattern)
                 );
             }
@@ -181,7 +185,8 @@ mod tests {
             std::fs::create_dir(top.join(dir)).unwrap();
         }
         std::fs::write(top.join("d1.img"), "").unwrap();
-        let cases: [(&str, &[&str]); 7] = [
+        let cases: [(&str, &[&str]); 8] = [
+            ("regenfs:@d2:@d1", &["d2", "d1"]),
             ("@d2:@absent:@d1", &["d2", "absent", "d1"]),
             ("@d*", &["d1", "d2", "d["]),
             ("@*d[1-3]/sub", &["d1/sub", "d2/sub"]),
@@ -196,7 +201,7 @@ mod tests {
             let expected: Vec<_> = expected.iter().map(|dir| top.join(dir)).collect();
             assert_eq!(dirs.list(&top.join("dpool")).unwrap(), expected, "{source}");
         }
-        for source in ["", "/a::/b", "/a:b", "/a/["] {
+        for source in ["", "regenfs:", "/a::/b", "/a:b", "/a/["] {
             assert!(Dirs::of_source(source.as_ref()).is_err(), "{source}");
         }
     }

@@ -5,12 +5,15 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::mpsc;
 
 use anyhow::{Context, Result, bail};
+use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
-use rustix::mount::UnmountFlags;
+use rustix::mount::{MountFlags, UnmountFlags};
 
 use super::paths;
+use super::protocol::SILENCE;
 use crate::text;
 
 pub const SUBTYPE: &str = "regenfs";
@@ -21,6 +24,8 @@ pub struct Mount {
     pub device: u64,
     /// The user who mounted it.
     pub owner: u32,
+    /// Those of the mount and those of the filesystem, between commas.
+    options: String,
 }
 
 fn unescape(mut field: &[u8]) -> PathBuf {
@@ -47,8 +52,8 @@ fn parse(line: &[u8]) -> Option<(PathBuf, Option<Mount>)> {
             return None;
         };
         let (major, minor) = str::from_utf8(fields[2]).ok()?.split_once(':')?;
-        let owner = str::from_utf8(options)
-            .ok()?
+        let options = String::from_utf8([fields.get(5)?, *options].join(&b',')).ok()?;
+        let owner = options
             .split(',')
             .find_map(|option| option.strip_prefix("user_id=")?.parse().ok())?;
         let device = rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?);
@@ -56,6 +61,7 @@ fn parse(line: &[u8]) -> Option<(PathBuf, Option<Mount>)> {
             path: path.clone(),
             device,
             owner,
+            options,
         })
     };
     Some((path.clone(), ours()))
@@ -89,16 +95,64 @@ impl Mount {
         })
     }
 
+    pub fn all() -> Result<Vec<Mount>> {
+        Ok(table()?.into_iter().flat_map(|(_, mount)| mount).collect())
+    }
+
     pub fn of_device(device: u64) -> Result<Option<Mount>> {
-        Ok(table()?
-            .into_iter()
-            .filter_map(|(_, mount)| mount)
-            .find(|mount| mount.device == device))
+        let mut all = Mount::all()?.into_iter();
+        Ok(all.find(|mount| mount.device == device))
+    }
+
+    /// Whether it is still the mount on top at its path.
+    pub fn is_on_top(&self) -> Result<bool> {
+        Ok(Mount::at(&self.path)?.is_some_and(|top| top.device == self.device))
+    }
+
+    pub fn has(&self, option: &str) -> bool {
+        self.options.split(',').any(|it| it == option)
     }
 
     /// Whether a daemon serves it. To a user who may not enter, the kernel gives only zeros.
-    pub fn answers(&self) -> bool {
-        rustix::fs::statfs(&self.path).is_ok_and(|stats| stats.f_namelen > 0)
+    pub fn answers(&self) -> Result<bool> {
+        let (path, (sender, answer)) = (self.path.clone(), mpsc::channel());
+        crate::spawn("statfs", move || {
+            _ = sender.send(rustix::fs::statfs(&path).is_ok_and(|stats| stats.f_namelen > 0))
+        });
+        answer.recv_timeout(SILENCE).ok().with_context(|| {
+            let path = text::shell_word(&text::path(&self.path));
+            format!(
+                "the daemon of {path} does not answer; if it was killed, run `umount -f {path}`"
+            )
+        })
+    }
+
+    /// Fails every request, now and later, as far as this user may. The mount stays.
+    pub fn abort(&self) {
+        let control = format!(
+            "/sys/fs/fuse/connections/{}/abort",
+            rustix::fs::minor(self.device)
+        );
+        // A forced unmount aborts first, and then finds the mount busy with this descriptor.
+        if std::fs::write(control, "1").is_err()
+            && let Ok(_held) =
+                rustix::fs::open(&self.path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())
+            && self.is_on_top().unwrap_or(false)
+        {
+            let _ = rustix::mount::unmount(&self.path, UnmountFlags::FORCE);
+        }
+    }
+
+    pub fn set_flags(&self, flags: MountFlags) -> Result<()> {
+        let path = text::shell_word(&text::path(&self.path));
+        match rustix::mount::mount_remount(&self.path, flags, "") {
+            Ok(()) => Ok(()),
+            Err(Errno::BUSY) => {
+                bail!("{path} has files open for writing; `fuser -vm {path}` shows by what")
+            }
+            Err(Errno::PERM) => bail!("only root may use remount or nosymfollow"),
+            Err(errno) => bail!("cannot set the options of {path}: {errno}"),
+        }
     }
 
     /// Hands the daemon what the kernel still holds, such as pages changed through `mmap`.
@@ -158,6 +212,7 @@ mod tests {
             path: "/my pool".into(),
             device: rustix::fs::makedev(0, 51),
             owner: 7,
+            options: "rw,rw,user_id=7,group_id=7".to_owned(),
         };
         assert_eq!(
             parse(line("fuse.regenfs").as_bytes()),

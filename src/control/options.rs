@@ -1,10 +1,11 @@
 //! Mount options, as `-o` takes them.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use fuser::{Config, MountOption, SessionACL};
+use rustix::mount::MountFlags;
 
 use super::mounts::SUBTYPE;
 use crate::fuse::THREADS;
@@ -12,25 +13,45 @@ use crate::text;
 
 /// Options that always hold, that make no difference, or that are meant for whoever reads fstab.
 #[rustfmt::skip]
-const IGNORED: [&str; 21] = [
-    "", "defaults", "default_permissions",
+const IGNORED: &[&str] = &[
+    "", "defaults", "default_permissions", "user_id", "group_id", "acl", "user_xattr", "seclabel",
     "atime", "noatime", "diratime", "nodiratime", "relatime", "norelatime", "lazytime", "nolazytime",
-    "auto", "noauto", "nofail", "_netdev", "user", "users", "nouser", "owner", "group", "comment",
+    "strictatime", "nostrictatime", "iversion", "noiversion", "nomand", "silent", "loud",
+    "auto", "noauto", "nofail", "_netdev", "user", "users", "nouser", "owner", "noowner", "group",
+    "nogroup", "nousers", "comment",
 ];
+
+/// The flags of a new mount, unless its options say otherwise.
+pub const CAUTIOUS: MountFlags = MountFlags::NOSUID.union(MountFlags::NODEV);
+
+/// The options in a list. A comma between double quotes is part of a value.
+pub fn split(list: &str) -> impl Iterator<Item = &str> {
+    let (paired, mut quoted) = (list.matches('"').count().is_multiple_of(2), false);
+    list.split(move |letter| {
+        quoted ^= paired && letter == '"';
+        letter == ',' && !quoted
+    })
+}
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct MountOptions {
     pub read_only: bool,
     pub takeover: bool,
+    pub remount: bool,
     pub allow_other: bool,
+    pub allow_idmap: bool,
     /// How long to wait for late disks.
     pub wait: Duration,
     /// The program to run on each change of health.
     pub alert: Option<PathBuf>,
-    suid: bool,
-    dev: bool,
+    suid: Option<bool>,
+    dev: Option<bool>,
+    pub nosymfollow: bool,
     noexec: bool,
     sync: bool,
+    dirsync: bool,
+    /// Options for SELinux, as they were given.
+    contexts: Vec<String>,
     pub fsname: Option<String>,
 }
 
@@ -38,13 +59,16 @@ impl MountOptions {
     /// Parses comma-separated lists. A later option overrides an earlier one.
     pub fn parse(lists: &[String]) -> Result<MountOptions> {
         let mut options = MountOptions::default();
-        for option in lists.iter().flat_map(|list| list.split(',')) {
+        for option in lists.iter().flat_map(|list| split(list)) {
             if !options.apply(option)? {
                 bail!(
                     "unknown mount option '{}'; `regenfs mount --help` lists them",
                     text::name(option.as_bytes())
                 );
             }
+        }
+        if options.allow_idmap && !options.allow_other {
+            bail!("allow_idmap needs allow_other; give both");
         }
         Ok(options)
     }
@@ -57,8 +81,12 @@ impl MountOptions {
     fn apply(&mut self, option: &str) -> Result<bool> {
         match option.split_once('=').unwrap_or((option, "")) {
             ("ro" | "rw", "") => self.read_only = option == "ro",
-            ("suid" | "nosuid", "") => self.suid = option == "suid",
-            ("dev" | "nodev", "") => self.dev = option == "dev",
+            // mount(8) does not pass on `suid` and `dev`.
+            ("suid" | "allow_suid" | "nosuid", "") => self.suid = Some(option != "nosuid"),
+            ("dev" | "allow_dev" | "nodev", "") => self.dev = Some(option != "nodev"),
+            ("symfollow" | "nosymfollow", "") => self.nosymfollow = option == "nosymfollow",
+            ("dirsync", "") => self.dirsync = true,
+            ("allow_idmap", "") => self.allow_idmap = true,
             ("exec" | "noexec", "") => self.noexec = option == "noexec",
             ("sync" | "async", "") => self.sync = option == "sync",
             ("allow_other", "") => self.allow_other = true,
@@ -74,9 +102,12 @@ impl MountOptions {
             ("alert", _) => {
                 bail!("alert takes an absolute path, as in alert=/usr/local/bin/notify")
             }
-            ("remount", "") => {
-                bail!("a pool cannot be remounted; unmount it, and mount it with the new options")
+            ("context" | "fscontext" | "defcontext" | "rootcontext", label)
+                if !label.is_empty() =>
+            {
+                self.contexts.push(option.to_owned())
             }
+            ("remount", "") => self.remount = true,
             (name, _) => {
                 return Ok(IGNORED.contains(&name)
                     || name.starts_with("x-")
@@ -84,6 +115,27 @@ impl MountOptions {
             }
         }
         Ok(true)
+    }
+
+    /// Whether the daemon commits each change other than a write. For writes, the kernel asks.
+    pub fn syncs_names(&self) -> bool {
+        self.sync || self.dirsync
+    }
+
+    /// The flags for mount(2). `usual` has `NOSUID` and `NODEV` for where no option decides.
+    pub fn flags(&self, usual: MountFlags) -> MountFlags {
+        let mut flags = usual | MountFlags::NOATIME;
+        for (flag, on) in [
+            (MountFlags::NOSUID, self.suid.map(|allowed| !allowed)),
+            (MountFlags::NODEV, self.dev.map(|allowed| !allowed)),
+            (MountFlags::RDONLY, Some(self.read_only)),
+            (MountFlags::NOEXEC, Some(self.noexec)),
+            (MountFlags::SYNCHRONOUS, Some(self.sync)),
+            (MountFlags::NOSYMFOLLOW, Some(self.nosymfollow)),
+        ] {
+            flags.set(flag, on.unwrap_or(usual.contains(flag)));
+        }
+        flags
     }
 
     pub fn fuse_config(&self) -> Config {
@@ -96,11 +148,26 @@ impl MountOptions {
             MountOption::DefaultPermissions,
             MountOption::NoAtime,
             either(self.read_only, MountOption::RO, MountOption::RW),
-            either(self.suid, MountOption::Suid, MountOption::NoSuid),
-            either(self.dev, MountOption::Dev, MountOption::NoDev),
+            either(
+                self.suid == Some(true),
+                MountOption::Suid,
+                MountOption::NoSuid,
+            ),
+            either(self.dev == Some(true), MountOption::Dev, MountOption::NoDev),
             either(self.noexec, MountOption::NoExec, MountOption::Exec),
             either(self.sync, MountOption::Sync, MountOption::Async),
         ];
+        config
+            .mount_options
+            .extend(self.dirsync.then_some(MountOption::DirSync));
+        // Without SELinux the kernel would refuse them, and mount(8) drops them too.
+        if Path::new("/sys/fs/selinux/enforce").exists() {
+            // fuser takes no comma in an option, but joins the pieces with one.
+            let pieces = self.contexts.iter().flat_map(|option| option.split(','));
+            config
+                .mount_options
+                .extend(pieces.map(|piece| MountOption::CUSTOM(piece.to_owned())));
+        }
         config.acl = if self.allow_other {
             SessionACL::All
         } else {

@@ -1,9 +1,13 @@
 //! What a command and the daemon say to each other: one line of JSON each way.
 //!
+//! While the daemon works on an answer, it sends a space every second.
+//!
 //! Both ends come from one release. This is not a public interface.
 
 use std::ffi::OsString;
 use std::io::{self, BufRead, Read, Write};
+use std::path::PathBuf;
+use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -13,6 +17,9 @@ use crate::ids::Ino;
 
 /// No request is longer.
 pub const REQUEST_LIMIT: u64 = 64 << 10;
+pub const HEARTBEAT: Duration = Duration::from_secs(1);
+/// A daemon that sends nothing for this long is given up on.
+pub const SILENCE: Duration = Duration::from_secs(15);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
@@ -50,6 +57,8 @@ pub enum Request {
     Prospects,
     Scrub,
     LostFiles,
+    /// Turns the mount option of that name on or off.
+    Dirsync(bool),
 }
 
 /// A disk, as a user names it.
@@ -59,11 +68,16 @@ pub enum Old {
     Path(OsString),
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Greeting {
     pub mountpoint: String,
     /// It has been unmounted, and is saving its last changes.
     pub closing: bool,
+    /// The options that it was started with, and that a remount cannot change.
+    pub read_only: bool,
+    pub allow_idmap: bool,
+    pub alert: Option<PathBuf>,
 }
 
 /// A run of a file's bytes in a block file.

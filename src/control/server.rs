@@ -3,14 +3,18 @@
 use std::io::BufReader;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock, mpsc};
 
 use anyhow::{Result, bail};
 use parking_lot::Mutex;
+use rustix::net::SendFlags;
 use serde_json::{Value, to_value};
 
-use super::protocol::{self, Answer, Greeting, Old, Prospect, REQUEST_LIMIT, Range, Request};
+use super::options::MountOptions;
+use super::protocol::{
+    self, Answer, Greeting, HEARTBEAT, Old, Prospect, REQUEST_LIMIT, Range, Request,
+};
 use super::status::Status;
 use super::{paths, socket};
 use crate::code::{Code, CodeKind, CodeRequest, CodeSpec};
@@ -25,9 +29,30 @@ pub struct Server {
     pub fs: Arc<Fs>,
     pub upkeep: Arc<Upkeep>,
     pub mountpoint: PathBuf,
+    /// The mount's device number, and its first options.
+    pub mounted: OnceLock<(u64, MountOptions)>,
     pub closing: AtomicBool,
     /// Commands that wait for the daemon to end.
     mourners: Mutex<Vec<UnixStream>>,
+}
+
+fn beat(stream: &UnixStream) {
+    // Whoever does not read is not waiting.
+    let _ = rustix::net::send(stream, b" ", SendFlags::DONTWAIT | SendFlags::NOSIGNAL);
+}
+
+/// Runs `work`, and meanwhile `beat` at every heartbeat.
+fn beating<T>(beat: impl Fn() + Send, work: impl FnOnce() -> T) -> T {
+    std::thread::scope(|scope| {
+        let (_working, done) = mpsc::channel::<()>();
+        // Without a thread for it, the work is still done.
+        let _ = std::thread::Builder::new().spawn_scoped(scope, move || {
+            while done.recv_timeout(HEARTBEAT) == Err(mpsc::RecvTimeoutError::Timeout) {
+                beat();
+            }
+        });
+        work()
+    })
 }
 
 impl Server {
@@ -37,6 +62,7 @@ impl Server {
             fs,
             upkeep,
             mountpoint,
+            mounted: OnceLock::new(),
             closing: AtomicBool::new(false),
             mourners: Mutex::default(),
         })
@@ -88,19 +114,23 @@ impl Server {
             if matches!(request, Request::AwaitExit) {
                 self.mourners.lock().push(stream.try_clone()?);
             }
-            protocol::send(
-                &stream,
-                &self.answer(request).map_err(|error| format!("{error:#}")),
-            )?;
+            let answer = beating(|| beat(&stream), || self.answer(request));
+            protocol::send(&stream, &answer.map_err(|error| format!("{error:#}")))?;
         }
+    }
+
+    /// Runs `work`, and shows those who wait for the daemon's end that it is alive.
+    pub fn keep_mourners_waiting<T>(&self, work: impl FnOnce() -> T) -> T {
+        beating(|| self.mourners.lock().iter().for_each(beat), work)
     }
 
     /// Tells those who wait how the daemon has ended.
     pub fn announce_exit(&self, outcome: &Answer<()>) {
-        self.mourners
-            .lock()
-            .iter()
-            .for_each(|stream| drop(protocol::send(stream, outcome)));
+        for stream in self.mourners.lock().iter() {
+            // One that is suspended must not keep the daemon.
+            let _ = stream.set_write_timeout(Some(HEARTBEAT));
+            let _ = protocol::send(stream, outcome);
+        }
     }
 
     pub fn status(&self) -> crate::error::Result<Status> {
@@ -113,10 +143,14 @@ impl Server {
 
     pub fn answer(&self, request: Request) -> Result<Value> {
         let (pool, closing) = (self.pool(), self.closing.load(SeqCst));
+        let options = self.mounted.get().map(|(_, options)| options);
         Ok(match request {
             Request::Hello => to_value(Greeting {
                 mountpoint: text::path(&self.mountpoint),
                 closing,
+                read_only: pool.is_read_only_by_choice(),
+                allow_idmap: options.is_some_and(|options| options.allow_idmap),
+                alert: options.and_then(|options| options.alert.clone()),
             }),
             Request::AwaitExit => to_value(()),
             Request::Status { probe } => {
@@ -130,6 +164,10 @@ impl Server {
                 // A file that was deleted a moment ago may not have been freed yet.
                 let _ = self.fs.free_orphans();
                 to_value(pool.sync()?)
+            }
+            Request::Dirsync(on) => {
+                self.fs.dirsync.store(on, SeqCst);
+                to_value(())
             }
             Request::Locate { ino } => {
                 let range = |at: crate::pool::Location| Range {
@@ -181,6 +219,9 @@ impl Server {
             bail!("{} is not an absolute path", text::path(dir));
         }
         paths::check_mountpoint(&self.mountpoint, dir)?;
+        if let Some((device, _)) = self.mounted.get() {
+            paths::check_not_stored_on(*device, dir)?;
+        }
         self.pool().inspect(true);
         let present = self.pool().disks.readable();
         let others = self.pool().view(|state| {

@@ -1,15 +1,25 @@
 //! The daemon's sockets. They are in the abstract namespace, so they need no
 //! directory and vanish with their process.
 //!
-//! One is named for the pool, and is the lock that keeps a second daemon out.
-//! The other is named for the mount's device number, so that a command can find
-//! it from a mount point.
+//! One is named for the pool. The other is named for the mount's device number, so
+//! that a command can find it from a mount point.
+//!
+//! Any user can take a free name. So a daemon that finds its name taken adds a suffix
+//! that nobody can foresee, and a command tries all such names and looks at who listens.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::time::{Duration, Instant, UNIX_EPOCH};
+
+use rustix::io::Errno;
+use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 
 use crate::ids::PoolId;
+
+/// How long a listener with a full queue is tried again. It cannot be told whose it is.
+const CROWDED_LIMIT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug)]
 pub enum Address {
@@ -17,27 +27,82 @@ pub enum Address {
     Device(u64),
 }
 
+/// A connection, and the process that listens.
+pub struct Line {
+    pub stream: UnixStream,
+    pub pid: i32,
+}
+
+fn dial(name: &[u8]) -> Result<UnixStream, Errno> {
+    let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+    let socket = rustix::net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
+    rustix::net::connect(&socket, &SocketAddrUnix::new_abstract_name(name)?)?;
+    Ok(socket.into())
+}
+
 impl Address {
-    fn resolve(self) -> io::Result<SocketAddr> {
-        SocketAddr::from_abstract_name(match self {
+    fn name(self) -> String {
+        match self {
             Address::Pool(id) => format!("regenfs/pool/{id}"),
             Address::Device(device) => format!("regenfs/device/{device}"),
-        })
-    }
-
-    /// `None` if another process listens there.
-    pub fn listen(self) -> io::Result<Option<UnixListener>> {
-        match UnixListener::bind_addr(&self.resolve()?) {
-            Err(error) if error.kind() == io::ErrorKind::AddrInUse => Ok(None),
-            result => result.map(Some),
         }
     }
 
-    /// `None` if nothing listens there.
-    pub fn connect(self) -> io::Result<Option<UnixStream>> {
-        match UnixStream::connect_addr(&self.resolve()?) {
-            Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => Ok(None),
-            result => result.map(Some),
+    pub fn listen(self) -> io::Result<UnixListener> {
+        let bind = |name| UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?);
+        match bind(self.name()) {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
+                let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos();
+                let random = uuid::Uuid::new_v4().as_u64_pair().1;
+                bind(format!("{}/{now:016x}{random:016x}", self.name()))
+            }
+            result => result,
+        }
+    }
+
+    /// The names that a daemon may have, newest first: the daemon of an earlier mount
+    /// with the same device number may still be ending.
+    fn names(self) -> Vec<Vec<u8>> {
+        let table = std::fs::read("/proc/net/unix").unwrap_or_default();
+        let prefix = format!("@{}/", self.name());
+        let suffixed = table
+            .split(u8::is_ascii_whitespace)
+            .filter(|word| word.starts_with(prefix.as_bytes()))
+            .map(|word| word[1..].to_vec());
+        let names: BTreeSet<_> = suffixed.chain([self.name().into_bytes()]).collect();
+        names.into_iter().rev().collect()
+    }
+
+    /// Connects to a listener, other than `own`, that root or a `trusted` user runs.
+    pub fn connect(
+        self,
+        trusted: impl Fn(u32) -> bool,
+        own: Option<&UnixListener>,
+    ) -> io::Result<Option<Line>> {
+        let own = own.map(UnixListener::local_addr).transpose()?;
+        let (mut names, began) = (self.names(), Instant::now());
+        names.retain(|name| own.as_ref().and_then(|own| own.as_abstract_name()) != Some(name));
+        loop {
+            let mut crowded = Vec::new();
+            for name in names {
+                match dial(&name) {
+                    Ok(stream) => {
+                        let (uid, pid) = peer(&stream)?;
+                        if uid == 0 || trusted(uid) {
+                            stream.set_nonblocking(false)?;
+                            return Ok(Some(Line { stream, pid }));
+                        }
+                    }
+                    Err(Errno::AGAIN) => crowded.push(name),
+                    Err(Errno::CONNREFUSED | Errno::PROTOTYPE | Errno::NAMETOOLONG) => {}
+                    Err(errno) => return Err(errno.into()),
+                }
+            }
+            if crowded.is_empty() || began.elapsed() > CROWDED_LIMIT {
+                return Ok(None);
+            }
+            names = crowded;
+            std::thread::sleep(Duration::from_millis(5));
         }
     }
 }
@@ -65,5 +130,24 @@ pub fn peer(stream: &UnixStream) -> io::Result<(u32, i32)> {
         Ok((peer.uid, peer.pid))
     } else {
         Err(io::Error::last_os_error())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn of_those_who_listen_for_one_address_the_newest_is_reached() {
+        let address = Address::Pool(PoolId(uuid::Uuid::new_v4().as_u128()));
+        assert!(address.connect(|_| true, None).unwrap().is_none());
+        let [old, new] = [(); 2].map(|()| address.listen().unwrap());
+        let reached = |own| {
+            let line = address.connect(|_| true, own).unwrap().unwrap();
+            format!("{:?}", line.stream.peer_addr().unwrap())
+        };
+        let name = |listener: &UnixListener| format!("{:?}", listener.local_addr().unwrap());
+        assert_eq!(reached(None), name(&new));
+        assert_eq!(reached(Some(&new)), name(&old));
     }
 }

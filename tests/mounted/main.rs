@@ -9,6 +9,7 @@ mod disks;
 mod frozen;
 mod help;
 mod lifecycle;
+mod linux;
 mod monitoring;
 mod posix;
 mod refusals;
