@@ -3,13 +3,13 @@
 use std::fs;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::process::Stdio;
+use std::process::{Child, Stdio};
 
 use rustix::fs::{FlockOperation, flock};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
-use super::{Helper, bounded, mount_by, unmounted_pool};
+use super::{Helper, bounded, mount_by, unmounted_pool, unstopped_threads};
 use crate::support::{Pool, Ran, eventually, run};
 
 /// Runs its arguments with a lock held, and signals and a umask that suit no daemon.
@@ -116,24 +116,33 @@ fn an_older_kernel_has_every_open_answered() {
     assert!(pool.log().matches(" OPEN ").count() >= 6);
 }
 
-/// Dirties a mapped hole and asks where the data is. The daemon first has the pages sent.
+/// Keeps dirtying a mapped hole and asking for data, for which the daemon has the pages sent.
 const SEEKER: &str = r#"
 import mmap, os, sys
-file, size = os.open(sys.argv[1], os.O_RDWR | os.O_CREAT), 32 << 20
-os.ftruncate(file, size)
-mapping = mmap.mmap(file, size)
-mapping[::4096] = b"x" * (size // 4096)
+file, size = os.open(sys.argv[1], os.O_RDWR | os.O_CREAT), 1 << 20
 print()
 try:
-    os.lseek(file, 0, os.SEEK_DATA)
+    while True:
+        os.ftruncate(file, 0)
+        os.ftruncate(file, size)
+        with mmap.mmap(file, size) as mapping:
+            mapping[::4096] = b"x" * (size // 4096)
+            os.lseek(file, 0, os.SEEK_DATA)
 finally:
     os._exit(0)
 "#;
 
-fn waits_for_pages(pid: u32) -> bool {
-    let threads = fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
-    let mut stats = threads.flat_map(|thread| fs::read_to_string(thread.path().join("stat")));
-    stats.any(|stat| stat.contains("(evict) D"))
+/// Stops the daemon, and leaves it so if it was waiting for pages. The thread that
+/// waits cannot stop, as those that would take the pages have.
+fn is_caught_waiting(daemon: &Child) -> bool {
+    let awake = || unstopped_threads(daemon);
+    let waits = |stat: &String| stat.contains("(evict) D ");
+    kill_process(Pid::from_child(daemon), Signal::STOP).unwrap();
+    eventually("it has stopped", || awake().iter().all(waits));
+    awake().iter().any(waits) || {
+        kill_process(Pid::from_child(daemon), Signal::CONT).unwrap();
+        false
+    }
 }
 
 #[test]
@@ -143,10 +152,10 @@ fn a_daemon_that_was_killed_while_it_waited_for_pages_is_cleared() {
         let mut pool = Pool::new(3, "");
         fs::write(pool.path("file"), "kept").unwrap();
         pool.sync();
-        let mut seeker = Helper::python(SEEKER, pool.path("mapped"));
+        let _seeker = Helper::python(SEEKER, pool.path("mapped"));
         let mut daemon = Helper(pool.daemon.take().unwrap());
         let _forced = Forced(&pool);
-        while !waits_for_pages(daemon.0.id()) && seeker.0.try_wait().unwrap().is_none() {}
+        eventually("it waits for pages", || is_caught_waiting(&daemon.0));
         daemon.0.kill().unwrap();
         if command == "unmount" {
             Ran::of(bounded(&[], &[command]).arg(&pool.mountpoint)).ok();

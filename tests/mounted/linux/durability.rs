@@ -22,24 +22,36 @@ impl Aio {
         Aio(id)
     }
 
-    /// Writes at the start of a file, and waits for the outcome.
-    fn write(&self, file: &File, bytes: &[u8], flags: ReadWriteFlags) {
+    /// Writes at the start of a file, and waits. Returns whether it was done on submission.
+    fn write(&self, file: &File, bytes: &[u8], flags: ReadWriteFlags) -> bool {
         // `struct iocb`, little-endian. Operation 1 is a write.
         let mut request = [0u64; 8];
         request[1] = u64::from(flags.bits()) << 32;
         request[2] = (file.as_raw_fd() as u64) << 32 | 1;
         (request[3], request[4]) = (bytes.as_ptr() as u64, bytes.len() as u64);
         let (requests, mut event, one) = ([request.as_ptr()], [0i64; 4], 1 as libc::c_long);
-        let (to, forever) = (event.as_mut_ptr(), std::ptr::null::<libc::timespec>());
         // SAFETY: all three buffers outlive the write, which is waited for.
-        unsafe {
+        let at_once = unsafe {
+            let mut ended = |limit: *const [i64; 2]| {
+                libc::syscall(
+                    libc::SYS_io_getevents,
+                    self.0,
+                    one,
+                    one,
+                    event.as_mut_ptr(),
+                    limit,
+                ) == 1
+            };
             assert_eq!(
                 libc::syscall(libc::SYS_io_submit, self.0, one, requests.as_ptr()),
                 1
             );
-            while libc::syscall(libc::SYS_io_getevents, self.0, one, one, to, forever) != 1 {}
-        }
+            let at_once = ended(&[0, 0]);
+            while !at_once && !ended(std::ptr::null()) {}
+            at_once
+        };
         assert_eq!(event[2], bytes.len() as i64);
+        at_once
     }
 }
 
@@ -86,7 +98,8 @@ fn a_direct_write_through_aio_leaves_no_old_page_with_a_reader() {
         let writer = scope.spawn(|| {
             for round in 1..=200 {
                 bytes.fill(round);
-                aio.write(&direct, &bytes, ReadWriteFlags::empty());
+                // The race is rare, but it takes a write that ends in the background.
+                assert!(aio.write(&direct, &bytes, ReadWriteFlags::empty()));
                 assert!(fs::read(&path).unwrap() == bytes[..], "round {round}");
             }
         });

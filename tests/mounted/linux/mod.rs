@@ -7,6 +7,7 @@ mod options;
 mod sockets;
 
 use std::ffi::OsString;
+use std::fs;
 use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
 
@@ -34,6 +35,13 @@ fn unmounted_pool() -> Pool {
     let mut pool = Pool::new(3, "");
     pool.unmount();
     pool
+}
+
+/// The `stat` lines of the threads that a signal has not stopped yet.
+fn unstopped_threads(process: &Child) -> Vec<String> {
+    let threads = fs::read_dir(format!("/proc/{}/task", process.id())).unwrap();
+    let stats = threads.flat_map(|thread| fs::read_to_string(thread?.path().join("stat")));
+    stats.filter(|stat| !stat.contains(") T ")).collect()
 }
 
 /// A child process that ends with the test.

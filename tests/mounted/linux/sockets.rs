@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use super::{Helper, bounded, mount_by};
-use crate::support::{Pool, Ran};
+use super::{Helper, bounded, mount_by, unstopped_threads};
+use crate::support::{Pool, Ran, eventually};
 
 /// As the user nobody, listens under the pool's name and those of likely devices.
 /// It accepts no connection, and one of its queues is full.
@@ -54,6 +54,8 @@ fn commands_give_up_on_a_stopped_daemon() {
     let at = std::slice::from_ref(&pool.mountpoint);
     let all = [&pool.disks[..], at].concat();
     pool.paused(|| {
+        let daemon = pool.daemon.as_ref().unwrap();
+        eventually("it has stopped", || unstopped_threads(daemon).is_empty());
         std::thread::scope(|scope| {
             for (args, paths) in [
                 (&["status", "--prometheus"][..], at),

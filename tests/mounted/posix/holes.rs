@@ -64,7 +64,7 @@ fn an_archive_has_what_was_written_to_a_mapped_empty_file(dir: &Path) {
 #[ignore = "needs root"]
 fn fallocate_needs_room_for_the_holes_in_its_range() {
     const HELD: u64 = 48 << 20;
-    let pool = Pool::on_loop_disks(&[64; 3], "--parity 1 --block-size 256K");
+    let pool = Pool::on_loop_disks(&[96; 3], "--parity 1 --block-size 256K");
     let file = create(&pool.path("file"));
     file.write_all_at(&noise(1, HELD as usize), 0).unwrap();
     pool.sync();
