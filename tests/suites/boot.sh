@@ -36,13 +36,13 @@ listen_to_syslog
 
 echo "With one disk late and one absent, mount -a waits and then mounts degraded"
 options=defaults,noatime,nofail,allow_other,_netdev,x-systemd.mount-timeout=60
-echo "$scratch/disk* $pool regenfs $options,wait=${WAIT:-6} 0 0" > fstab
+echo "regenfs:$scratch/disk* $pool regenfs $options,wait=${WAIT:-6} 0 0" > fstab
 umount disk1 disk4
 { eventually grep "waiting up to" syslog && sleep "${LATE:-0}" && plug disk1; } &
 began=$SECONDS
 expect "it survives the loss of 1 more disk. Slot 4 is missing." mount --fstab fstab -a
 echo "  mounted after $((SECONDS - began)) s"
-expect "$scratch/disk* fuse.regenfs" findmnt --raw --output SOURCE,FSTYPE "$pool"
+expect "regenfs:$scratch/disk* fuse.regenfs" findmnt --raw --output SOURCE,FSTYPE "$pool"
 
 echo "A second mount -a changes nothing"
 mount --fstab fstab -a
@@ -81,6 +81,22 @@ cmp photo "$pool/photo"
 end_daemon KILL
 expect "had already stopped" umount "$pool"
 [[ ! $(findmnt "$pool") ]] || fail "a dead mount is left"
+
+echo "Options get through mount(8), and a remount keeps those that it does not name"
+has_flags() {
+    local flags
+    flags=$(findmnt --noheadings --output VFS-OPTIONS "$pool")
+    [[ $flags == "$1" ]] || fail "the pool is mounted $flags, not $1"
+}
+mount -t regenfs -o allow_suid,allow_dev,strictatime,dirsync,nosymfollow "$scratch/disk*" "$pool" 2> /dev/null
+has_flags rw,noatime,nosymfollow
+mount -o remount,ro,nosuid "$pool"
+has_flags ro,nosuid,noatime,nosymfollow
+mount -o remount,rw,allow_suid "$pool"
+has_flags rw,noatime,nosymfollow
+touch "$pool/photo"
+expect "is in use" umount "$pool" 3< "$pool/photo"
+umount "$pool"
 
 echo "Read-only mounts, lazy unmounts and failures behave as mount(8) promises"
 mount -t regenfs -o ro "$scratch/disk[0-5]" "$pool"
