@@ -10,6 +10,7 @@ mod disks;
 mod frozen;
 mod help;
 mod lifecycle;
+mod linux;
 mod monitoring;
 mod posix;
 mod power_cuts;
