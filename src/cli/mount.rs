@@ -27,7 +27,8 @@ Options for -o:
   sync               make every change durable before it returns
   dirsync            the same for every change other than a write
   remount            change the options of a mounted pool, as in remount,ro
-  takeover           mount although another host seems to have the pool mounted
+  takeover           mount although another host or container has the pool mounted
+  force_newer        go on although most disks have gone back to an older state
   wait=SECONDS       wait this long for late disks [default: 0; from fstab, 30]
   alert=PROGRAM      run it on each change of health, with REGENFS_STATE,
                      REGENFS_MESSAGE and more in its environment

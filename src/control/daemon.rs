@@ -132,6 +132,7 @@ pub fn run(
     let pool_options = Options {
         read_only: options.read_only,
         takeover: options.takeover,
+        force_newer: options.force_newer,
         host: this_host(),
         ..Options::default()
     };

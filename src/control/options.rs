@@ -37,6 +37,7 @@ pub fn split(list: &str) -> impl Iterator<Item = &str> {
 pub struct MountOptions {
     pub read_only: bool,
     pub takeover: bool,
+    pub force_newer: bool,
     pub remount: bool,
     pub allow_other: bool,
     pub allow_idmap: bool,
@@ -90,6 +91,7 @@ impl MountOptions {
             ("exec" | "noexec", "") => self.noexec = option == "noexec",
             ("sync" | "async", "") => self.sync = option == "sync",
             ("allow_other", "") => self.allow_other = true,
+            ("force_newer", "") => self.force_newer = true,
             ("takeover", "") => self.takeover = true,
             ("fsname", name) if !name.is_empty() => self.fsname = Some(name.to_owned()),
             ("wait", seconds) => {

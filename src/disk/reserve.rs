@@ -26,8 +26,13 @@ fn noise(offset: u64, len: usize) -> Buf {
 impl Dir<'_> {
     /// Writes metadata, drawing on the reserve if the disk is full.
     pub fn write_metadata(&self, file: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.write_keeping(0, file, offset, bytes)
+    }
+
+    /// The same, but leaves `keep` bytes of the reserve.
+    pub fn write_keeping(&self, keep: u64, file: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let len = bytes.len().max(METADATA_DRAW) as u64;
-        self.with_reserve(len, 0, || self.write(file, offset, &[bytes]))
+        self.with_reserve(len, keep, || self.write(file, offset, &[bytes]))
     }
 
     /// Runs `write`, which needs about `len` bytes. While the disk is full, gives

@@ -49,7 +49,8 @@ struct Places {
 /// The disks that get a checkpoint's new pages.
 #[derive(Clone, Copy)]
 pub enum Target<'a> {
-    Writable,
+    /// Each keeps so much of its reserve.
+    Writable { keep: u64 },
     Only(&'a Arc<Disk>),
 }
 
@@ -75,9 +76,9 @@ fn runs(pages: &[(PageRef, Bytes)]) -> Runs {
         .collect()
 }
 
-fn write_runs(dir: &Dir<'_>, runs: &Runs) -> io::Result<()> {
+fn write_runs(dir: &Dir<'_>, runs: &Runs, keep: u64) -> io::Result<()> {
     runs.iter()
-        .try_for_each(|(offset, bytes)| dir.write_metadata(PAGES_FILE, *offset, bytes))
+        .try_for_each(|(offset, bytes)| dir.write_keeping(keep, PAGES_FILE, *offset, bytes))
 }
 
 impl Mirror {
@@ -211,10 +212,10 @@ impl Mirror {
         drop(places);
         for chunk in placed.chunks(RUN_PAGES) {
             let runs = runs(chunk);
-            let write = move |_: &Disk, dir: &Dir<'_>| write_runs(dir, &runs);
+            let write = |keep| move |_: &Disk, dir: &Dir<'_>| write_runs(dir, &runs, keep);
             match target {
-                Target::Writable => _ = self.disks.write_all(write),
-                Target::Only(disk) => self.disks.write_one(disk, write)?,
+                Target::Writable { keep } => _ = self.disks.write_all(write(keep)),
+                Target::Only(disk) => self.disks.write_one(disk, write(0))?,
             }
         }
         Ok(placed.into_iter().map(|(page, _)| page).collect())
@@ -227,7 +228,7 @@ impl Mirror {
             let read = chunk.iter().map(|&page| Ok((page, self.read(page)?)));
             let runs = runs(&read.collect::<io::Result<Vec<_>>>()?);
             self.disks
-                .write_one(disk, move |_, dir| write_runs(dir, &runs))?;
+                .write_one(disk, move |_, dir| write_runs(dir, &runs, 0))?;
         }
         Ok(())
     }

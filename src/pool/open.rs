@@ -225,6 +225,7 @@ impl Pool {
             disputed: Default::default(),
             durable_version: 0,
             credit: Default::default(),
+            budgets: Default::default(),
             cleaned_in_vain: None,
             disks: disks.clone(),
             codes: Default::default(),

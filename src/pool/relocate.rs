@@ -19,11 +19,11 @@ const MAX_SPANS: usize = 1 << 15;
 const REPOINT_BATCH: usize = 256;
 
 impl State {
-    /// The losses that a stripe survives, capped at what a new stripe can offer. The `excused`
-    /// members count as lacking their blocks, and all others as if they were back.
+    /// The losses that a stripe survives once all its disks are back and the `excused`
+    /// ones have caught up, capped at what a new stripe can offer.
     fn safety(&self, placement: &Placement, excused: Members) -> Result<usize> {
-        let retired = self.roster.leaving() - self.disks.readable();
-        let lacking = placement.owed | (placement.member_set() & (retired | excused));
+        let retired = (placement.member_set() & self.roster.leaving()) - self.disks.readable();
+        let lacking = (placement.owed | retired) - excused;
         Ok(self
             .code(placement.shape)?
             .r()

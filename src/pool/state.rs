@@ -43,6 +43,8 @@ pub struct State {
     /// The version of the store that the last commit made durable.
     pub(super) durable_version: u64,
     pub(super) credit: Credit,
+    /// What each member could hold when it last took writes, or was first missed.
+    pub(super) budgets: BTreeMap<MemberId, u64>,
     /// The dead bytes and the writable disks when cleaning last wrote in vain.
     pub(super) cleaned_in_vain: Option<(u64, Members)>,
     pub(super) disks: Arc<DiskSet>,

@@ -10,10 +10,11 @@ use super::schedule::{Rig, Shape};
 use crate::code::CodeKind;
 use crate::disk::Scheduling;
 use crate::error::{Error, Result};
-use crate::fs::{Caller, Changes};
+use crate::fs::{Caller, Changes, Node};
 use crate::ids::PoolId;
-use crate::meta::tables::ROOT;
-use crate::pool::Options;
+use crate::meta::Store;
+use crate::meta::tables::{self, ROOT, ScrubReport, Table};
+use crate::pool::{Options, Thrift};
 
 const RIG: Rig = Rig::new(Shape(CodeKind::Rs, 2, 1), 3);
 const MARK: u32 = 77;
@@ -112,4 +113,54 @@ fn a_disk_that_is_leaving_cannot_be_replaced_again() {
     };
     replace().unwrap();
     assert!(matches!(replace(), Err(Error::Refused(_))));
+}
+
+fn drop_a_row<T: Table>(store: &mut Store) {
+    let (key, _) = store.all::<T>().unwrap().remove(0);
+    store.remove::<T>(&key);
+}
+
+/// Scrubs a pool of one short file, after `spoil` has changed its tables.
+fn scrub_after(spoil: fn(&mut Store)) -> ScrubReport {
+    let Daemon { pool, fs, upkeep } = Bench::new().mount(false).unwrap();
+    let node = Node {
+        mode: libc::S_IFREG,
+        ..Node::default()
+    };
+    let file = fs.make(Caller::default(), ROOT, Some(b"a"), node).unwrap();
+    fs.write(file.ino, 0, &[7; 5000], None).unwrap();
+    pool.sync().unwrap();
+    let spoilt = pool.change(|state| {
+        spoil(&mut state.store);
+        Ok(())
+    });
+    spoilt.and_then(|()| upkeep.start_scrub()).unwrap();
+    while upkeep.step(Thrift::Idle).unwrap() {}
+    let jobs = pool.view(|state| state.store.get_or_default::<tables::Jobs>(&()));
+    jobs.unwrap().last_scrub.unwrap()
+}
+
+#[test]
+fn a_scrub_rebuilds_the_tables_that_can_be_derived() {
+    for (number, spoil) in [
+        drop_a_row::<tables::Backrefs>,
+        drop_a_row::<tables::Worklists>,
+        drop_a_row::<tables::Layouts>,
+        drop_a_row::<tables::DiskUsage>,
+        drop_a_row::<tables::Names>,
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        let report = scrub_after(spoil);
+        assert_eq!((report.repaired, report.inconsistencies), (1, 0), "table {number}");
+    }
+}
+
+#[test]
+fn a_scrub_does_not_hide_a_lost_extent_or_name() {
+    for spoil in [drop_a_row::<tables::Extents>, drop_a_row::<tables::Listings>] {
+        let report = scrub_after(spoil);
+        assert!(report.repaired == 0 && report.inconsistencies > 1, "{report:?}");
+    }
 }

@@ -267,3 +267,36 @@ fn a_silent_connection_does_not_block_a_boot() {
     pool.wait_until_healthy();
     pool.run("unmount", &[]).ok();
 }
+
+#[test]
+#[ignore = "needs root and sshfs"]
+fn the_reserve_takes_room_on_the_far_side() {
+    use std::os::unix::fs::MetadataExt;
+    let (mut pool, _connections) = remote_pool(3, "--block-size 256K");
+    let reserve = far(&pool.scratch, 0).join(pool.root_of(0).file_name().unwrap()).join("reserve");
+    let is_real = || reserve.metadata().is_ok_and(|it| it.blocks() * 512 >= it.len().max(1));
+    assert!(is_real());
+
+    // As an earlier release left it.
+    pool.unmount();
+    let (len, file) = (reserve.metadata().unwrap().len(), fs::File::create(&reserve).unwrap());
+    file.set_len(len).unwrap();
+    assert!(!is_real());
+    pool.mount();
+    assert!(is_real());
+}
+
+#[test]
+#[ignore = "needs root and sshfs"]
+fn mounts_of_one_export_are_named_as_sharing_it() {
+    let scratch = Scratch::new();
+    let (export, mut connections) = (scratch.dir("export"), Vec::new());
+    let mut through_its_own_mount = |slot| {
+        let near = scratch.dir(&format!("near{slot}"));
+        connections.push(Connection::open(&scratch, &export, &near));
+        scratch.dir(&format!("near{slot}/disk{slot}"))
+    };
+    let disks = (0..3).map(&mut through_its_own_mount).collect();
+    let warnings = Pool::on(scratch, disks, "--block-size 256K").status()["warnings"].to_string();
+    assert!(warnings.contains("disk2 share one filesystem"), "{warnings}");
+}

@@ -164,6 +164,11 @@ impl State {
     /// Returns by how much the files may grow.
     fn renew_credit(&mut self, needed: u64) -> Result<u64> {
         let (rooms, most) = (self.rooms()?, needed.max(self.stripe_capacity() as u64));
+        for (&member, room) in &rooms.0 {
+            if room.writable || !self.budgets.contains_key(&member) {
+                self.budgets.insert(member, room.budget());
+            }
+        }
         self.credit.bytes = self.free_with(&rooms, |_, _| 0)?.min(most);
         self.credit.growth = self.used_and_available_in(&rooms)?.1.min(most);
         Ok(self.credit.growth)

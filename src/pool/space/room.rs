@@ -75,12 +75,14 @@ impl Room {
 }
 
 impl Rooms {
-    /// The best `count` members for a new stripe.
+    /// The best `count` members for a new stripe. A disk that is away gets a block only
+    /// where the others would have to give their margins.
     pub fn roomiest(&self, count: usize, block_len: usize) -> Members {
         let mut rooms: Vec<_> = self.0.iter().collect();
         rooms.sort_by_key(|(_, room)| {
             let fits = room.fits(block_len);
-            std::cmp::Reverse((fits && room.writable, fits, room.rank - room.debt()))
+            let spare = room.bytes >= block::file_len(block_len) as i64;
+            std::cmp::Reverse((spare, fits, fits && room.writable, room.rank - room.debt()))
         });
         rooms
             .into_iter()
@@ -219,7 +221,8 @@ impl State {
     }
 
     /// A disk that misses writes misses deletions too, so its free space says
-    /// little. It is taken to have the `usual` room, as far as its size allows.
+    /// little. It is taken to have the `usual` room, or what has been deleted from it
+    /// since it went if that is more, as far as its size allows.
     fn guessed_room(&self, member: MemberId, usual: i64) -> Result<Room> {
         let used = self.used_on(member)?;
         let at_most = |space: Space| {
@@ -231,7 +234,9 @@ impl State {
             self.room_in(emptied, 1, 0).0 - used as i64
         };
         let space = self.disks.get(member).and_then(|disk| disk.space());
-        let bytes = space.map_or(usual, at_most).min(usual);
+        let budget = self.budgets.get(&member);
+        let likely = budget.map_or(usual, |&budget| usual.max(budget as i64 - used as i64));
+        let bytes = space.map_or(likely, at_most).min(likely);
         Ok(Room {
             bytes,
             used,

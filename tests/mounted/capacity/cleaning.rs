@@ -8,7 +8,7 @@ use rustix::fs::{FallocateFlags, fallocate};
 
 use super::files::Files;
 use super::{
-    audit, available, bytes_written, daemon_figure, mib, scaled, taken_by, wait_for_silence,
+    audit, available, bytes_written, mib, scaled, taken_by, wait_for_silence,
 };
 use crate::support::{KIB, MIB, Pool, eventually, noise};
 
@@ -148,7 +148,7 @@ fn a_torrent_is_allocated_and_then_filled_in_any_order() {
     pool.sync();
     let payload = (early.len() * PIECE) as u64;
     let amplification = (bytes_written(&pool) - before) as f64 / (2 * payload) as f64;
-    let memory = mib(daemon_figure(&pool, "status", "VmHWM:") * KIB as u64);
+    let memory = mib(pool.daemon_figure("status", "VmHWM:") * KIB as u64);
     let speed = mib(payload) / began.elapsed().as_secs_f64();
     println!("{speed:.0} MiB/s; written: {amplification:.3} times n/k; memory: {memory:.0} MiB");
     assert!(amplification < 1.5 && memory < 512.0);

@@ -8,12 +8,13 @@ use rustix::fs::{FallocateFlags, fallocate};
 
 use super::files::Files;
 use super::{assert_within_5_percent, audit, available, mib, scaled, taken_by, wait_for_silence};
-use crate::support::{KIB, MIB, Pool, Scratch, eventually, run};
+use crate::support::{KIB, LoopDevice, MIB, Pool, Scratch, eventually, run};
 
 const M: u64 = MIB as u64;
 
 /// Takes all that is free on a disk, as another program might.
-fn hog(disk: &Path) -> PathBuf {
+pub fn hog(disk: &Path) -> PathBuf {
+    LoopDevice::under(disk);
     let (path, mut len) = (disk.join("hog"), 0);
     let file = File::create(&path).unwrap();
     let mut step = available(disk).next_power_of_two();
@@ -226,7 +227,6 @@ fn a_full_pool_that_lacks_a_disk_still_frees_space() {
     files.fill_up();
     pool.sync();
     run("umount", &[&pool.disks[0]]).ok();
-    // Whole stripes come back. Parts do not: their copy would lack a block.
     files.delete(|number| number < 45 || number % 3 == 0);
     pool.sync();
     assert_within_5_percent(available(&pool.mountpoint), files.fill_up());

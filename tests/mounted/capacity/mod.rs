@@ -4,7 +4,9 @@
 //! that the docs quote. `--nocapture` shows their figures.
 
 mod cleaning;
+mod brim;
 mod files;
+mod fragments;
 mod full;
 mod growing;
 mod journey;
@@ -50,16 +52,8 @@ fn taken_by(pool: &Pool, name: &str) -> u64 {
     (0..pool.disks.len()).map(on).sum()
 }
 
-/// A number from one of the daemon's files in /proc.
-fn daemon_figure(pool: &Pool, file: &str, label: &str) -> u64 {
-    let pid = pool.daemon.as_ref().unwrap().id();
-    let text = fs::read_to_string(format!("/proc/{pid}/{file}")).unwrap();
-    let rest = text.split_once(label).unwrap().1;
-    rest.split_whitespace().next().unwrap().parse().unwrap()
-}
-
 fn bytes_written(pool: &Pool) -> u64 {
-    daemon_figure(pool, "io", "wchar:")
+    pool.daemon_figure("io", "wchar:")
 }
 
 fn wait_for_silence(pool: &Pool) {

@@ -1,12 +1,15 @@
 //! Disks that go missing, come back, rot, hang and die.
 
 mod absence;
+mod advice;
 mod album;
 mod crashes;
 mod damage;
 mod extract;
 mod faulty;
+mod host;
 mod identity;
+mod impostors;
 mod rebuild;
 mod slow;
 
@@ -18,7 +21,7 @@ use std::process::Command;
 
 use serde_json::Value;
 
-use crate::support::{Pool, Ran, eventually};
+use crate::support::{Pool, Ran, eventually, program};
 use album::Album;
 
 /// Every path below `dir`, in order.
@@ -59,7 +62,7 @@ fn flip(file: &Path, offset: u64) {
 
 /// Runs `regenfs WORDS DIRS LAST`.
 fn on_dirs(words: &[&str], dirs: &[PathBuf], last: Option<&Path>) -> Ran {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_regenfs"));
+    let mut command = Command::new(program());
     Ran::of(command.args(words).args(dirs).args(last))
 }
 

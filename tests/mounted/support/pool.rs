@@ -68,13 +68,20 @@ impl Pool {
     }
 
     pub fn mount_with(&mut self, options: &str) {
+        self.mount_under(&["env"], options);
+    }
+
+    /// Has the words of `wrapper` run the daemon, in the same process.
+    pub fn mount_under(&mut self, wrapper: &[&str], options: &str) {
         let log = fs::File::options()
             .create(true)
             .append(true)
             .open(self.scratch.path().join("log"))
             .unwrap();
-        let mut command = Command::new(program());
+        let mut command = Command::new(wrapper[0]);
         command
+            .args(&wrapper[1..])
+            .arg(program())
             .args(["mount", "--foreground", "-o", options])
             .args(&self.disks)
             .arg(&self.mountpoint);
@@ -137,6 +144,20 @@ impl Pool {
     pub fn status(&self) -> Value {
         let ran = self.run("status", &[&"--json"]);
         serde_json::from_str(&ran.out).unwrap_or_else(|_| panic!("{ran:#?}"))
+    }
+
+    /// What `status` gives as the next step.
+    pub fn advice(&self) -> String {
+        let out = self.run("status", &[]).out;
+        out.split_once("Next: ").unwrap_or_default().1.trim().to_owned()
+    }
+
+    /// A number from one of the daemon's files in /proc.
+    pub fn daemon_figure(&self, file: &str, label: &str) -> u64 {
+        let pid = self.daemon.as_ref().unwrap().id();
+        let text = fs::read_to_string(format!("/proc/{pid}/{file}")).unwrap();
+        let rest = text.split_once(label).unwrap().1;
+        rest.split_whitespace().next().unwrap().parse().unwrap()
     }
 
     pub fn wait_until_healthy(&self) {

@@ -43,6 +43,11 @@ impl Scratch {
         self.formatted(name, 300, "mkfs.xfs", &["-q"])
     }
 
+    /// A [`loop_disk`](Self::loop_disk) with btrfs. Its image is sparse.
+    pub fn btrfs_disk(&self, name: &str) -> PathBuf {
+        self.formatted(name, 320, "mkfs.btrfs", &["-q"])
+    }
+
     fn formatted(&self, name: &str, mib: u64, mkfs: &str, options: &[&str]) -> PathBuf {
         let dir = self.dir(name);
         let image = dir.with_extension("img");

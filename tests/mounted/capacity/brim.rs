@@ -1,0 +1,122 @@
+//! What must go on working when a pool is full: deleting, overwriting, and saving what was accepted.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use super::files::Files;
+use super::full::hog;
+use super::{audit, available};
+use crate::support::{KIB, LoopDevice, MIB, Pool, Scratch, noise, run};
+
+fn sync_names(pool: &Pool) {
+    File::open(&pool.mountpoint).unwrap().sync_all().unwrap();
+}
+
+#[test]
+#[ignore = "needs root"]
+fn scattered_deletions_do_not_wedge_a_full_pool() {
+    const FILES: usize = 6000;
+    let mut pool = Pool::on_loop_disks(&[16; 3], "--parity 1 --block-size 128K");
+    (0..FILES).for_each(|number| drop(File::create(pool.path(number.to_string())).unwrap()));
+    Files::new(&pool, MIB).fill_up();
+    pool.remount();
+    for first in 0..8 {
+        for number in (first..FILES).step_by(23) {
+            fs::remove_file(pool.path(number.to_string())).unwrap();
+        }
+        sync_names(&pool);
+    }
+    pool.remount();
+    assert_eq!(pool.status()["state"], "healthy");
+    assert!(!pool.log().contains("takes no writes"));
+    audit(&pool);
+}
+
+/// `tests/pools/make-wedged.sh` says how it came about.
+#[test]
+#[ignore = "needs root"]
+fn a_pool_that_an_earlier_release_wedged_can_be_emptied() {
+    let scratch = Scratch::new();
+    let archive = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/pools/wedged.tar.gz");
+    run("tar", &[&"-xf", &archive, &"-C", &scratch.path()]).ok();
+    let disks = Vec::from_iter((0..3).map(|slot| scratch.dir(&format!("disk{slot}"))));
+    disks.iter().for_each(|disk| Scratch::mount_image(disk));
+    let mut pool = Pool {
+        disks,
+        mountpoint: scratch.dir("pool"),
+        daemon: None,
+        scratch,
+    };
+    pool.mount();
+    assert!(pool.status()["read_only"].is_null());
+    let numbers: String = (1..=20_000).map(|number| format!("{number}\n")).collect();
+    assert!(fs::read_to_string(pool.path("numbers")).unwrap() == numbers);
+    // Those deletions were in the journal.
+    assert!(!pool.path("1").exists() && !pool.path("7999").exists() && pool.path("3").exists());
+    pool.wait_until_healthy();
+    assert!(pool.run("scrub", &[]).ok().contains(": 0 repaired, 0 not repaired"));
+    audit(&pool);
+    pool.remount();
+    Files::new(&pool, 100 * KIB).write(MIB as u64);
+}
+
+/// Overwrites pieces of `image` at random, and keeps `expected` in step.
+fn overwrite(image: &Path, expected: &mut [u8], pieces: u64) {
+    const PIECE: usize = 64 * KIB;
+    let (file, mut rng) = (File::options().write(true).open(image).unwrap(), fastrand::Rng::with_seed(1));
+    for number in 0..pieces {
+        let (at, bytes) = (rng.usize(..expected.len() / PIECE) * PIECE, noise(number, PIECE));
+        file.write_all_at(&bytes, at as u64).unwrap();
+        expected[at..][..PIECE].copy_from_slice(&bytes);
+    }
+    file.sync_all().unwrap();
+}
+
+#[test]
+#[ignore = "needs root"]
+fn an_image_can_be_overwritten_after_a_download_has_filled_the_pool() {
+    let mut pool = Pool::on_loop_disks(&[32; 3], "--parity 1 --block-size 256K");
+    let mut expected = noise(1000, 4 * MIB);
+    fs::write(pool.path("image"), &expected).unwrap();
+    let mut files = Files::new(&pool, MIB);
+    files.fill_up();
+    overwrite(&pool.path("image"), &mut expected, 128);
+    pool.remount();
+    assert!(fs::read(pool.path("image")).unwrap() == expected);
+    files.check();
+}
+
+#[test]
+#[ignore = "needs root"]
+fn overwrites_go_on_while_a_disk_is_missing() {
+    let mut pool = Pool::on_loop_disks(&[24; 4], "--parity 1 --block-size 256K");
+    let mut expected = noise(1000, available(&pool.mountpoint) as usize / 4 * 3);
+    fs::write(pool.path("image"), &expected).unwrap();
+    pool.sync();
+    LoopDevice::under(&pool.disks[1]).unmount();
+    let pieces = expected.len() / (128 * KIB);
+    overwrite(&pool.path("image"), &mut expected, pieces as u64);
+    Scratch::mount_image(&pool.disks[1]);
+    pool.wait_until_healthy();
+    pool.unmount();
+    pool.disks.remove(0);
+    pool.mount_with("ro");
+    assert!(fs::read(pool.path("image")).unwrap() == expected);
+}
+
+/// btrfs frees nothing of a file that is merely shortened.
+#[test]
+#[ignore = "needs root"]
+fn the_reserve_takes_accepted_writes_on_btrfs() {
+    let scratch = Scratch::new();
+    let disks = (0..3).map(|slot| scratch.btrfs_disk(&format!("disk{slot}"))).collect();
+    let mut pool = Pool::on(scratch, disks, "--parity 1 --block-size 4M");
+    let mut files = Files::new(&pool, 6 * MIB);
+    files.write_one().unwrap();
+    pool.paused(|| pool.disks.iter().for_each(|disk| drop(hog(disk))));
+    sync_names(&pool);
+    pool.remount();
+    files.check();
+    assert_eq!(pool.status()["tolerates"], 1);
+}
