@@ -67,7 +67,10 @@ fn a_file_may_reach_the_largest_offset() {
     assert_eq!(file.metadata().unwrap().len(), MOST);
     assert_eq!(
         data_ranges(&file),
-        places.map(|place| place..place + bytes.len() as u64)
+        places.map(|place| place / 4096 * 4096
+            ..(place + bytes.len() as u64)
+                .next_multiple_of(4096)
+                .min(MOST))
     );
     for place in places {
         assert!(read_at(&file, place, bytes.len()) == bytes, "at {place}");
