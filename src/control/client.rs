@@ -124,17 +124,27 @@ impl Client {
 
     /// The daemon behind a mount, unless it has died.
     pub fn of_mount(mount: &Mount) -> Result<Option<Client>> {
-        let connect = || Client::greet(dial(mount)?);
-        match connect()? {
+        let path = text::path(&mount.path);
+        // A device number passes to the next mount at once, while its last daemon still listens.
+        let connect = || -> Result<_> {
+            let is_stale = |daemon: &Client| daemon.greeting.as_ref().is_ok_and(|it| it.closing);
+            Ok(Client::greet(dial(mount)?)?.filter(|daemon| !is_stale(daemon)))
+        };
+        let daemon = match connect()? {
             // It may have begun to listen only just now.
-            None if mount.answers()? => connect()?.map(Some).with_context(|| {
-                format!(
-                    "the daemon of {} runs in another network namespace; run this where the pool was mounted",
-                    text::path(&mount.path)
-                )
-            }),
-            daemon => Ok(daemon),
+            None if mount.answers()? => connect()?.map(Some),
+            daemon => Some(daemon),
+        };
+        // If it has gone meanwhile, that may be the daemon of another pool.
+        if !Mount::all()?
+            .iter()
+            .any(|now| (now.device, &now.path) == (mount.device, &mount.path))
+        {
+            bail!("{path} was unmounted just now; try again");
         }
+        daemon.with_context(|| {
+            format!("the daemon of {path} runs in another network namespace; run this where the pool was mounted")
+        })
     }
 
     pub fn serving(mount: &Mount) -> Result<Client> {

@@ -15,7 +15,7 @@ use super::dirs::Dirs;
 use super::found::{Found, HANDOVER};
 use super::mounts::Mount;
 use super::options::{CAUTIOUS, MountOptions};
-use super::server::Server;
+use super::server::{Mounted, Server};
 use super::socket::Address;
 use super::status::PoolState;
 use super::{alert, paths, process};
@@ -195,9 +195,12 @@ fn serve(
     if options.nosymfollow {
         mount.set_flags(options.flags(CAUTIOUS) | MountFlags::BIND)?;
     }
-    server
-        .mounted
-        .get_or_init(|| (mount.device, options.clone()));
+    let connection = Arc::new(connection);
+    server.mounted.get_or_init(|| Mounted {
+        device: mount.device,
+        options: options.clone(),
+        connection: Arc::downgrade(&connection),
+    });
     let listener = Arc::new(Address::Device(mount.device).listen()?);
     server.serve(listener.clone());
     let status = server.status()?;

@@ -4,7 +4,7 @@ use std::io::BufReader;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, OnceLock, mpsc};
+use std::sync::{Arc, OnceLock, Weak, mpsc};
 
 use anyhow::{Result, bail};
 use parking_lot::Mutex;
@@ -20,17 +20,24 @@ use super::{paths, socket};
 use crate::code::{Code, CodeKind, CodeRequest, CodeSpec};
 use crate::disk::Drive;
 use crate::fs::Fs;
+use crate::fuse::Connection;
 use crate::ids::MemberId;
 use crate::pool::Pool;
 use crate::text;
 use crate::upkeep::{self, Upkeep};
 
+pub struct Mounted {
+    pub device: u64,
+    /// As they were at first.
+    pub options: MountOptions,
+    pub connection: Weak<Connection>,
+}
+
 pub struct Server {
     pub fs: Arc<Fs>,
     pub upkeep: Arc<Upkeep>,
     pub mountpoint: PathBuf,
-    /// The mount's device number, and its first options.
-    pub mounted: OnceLock<(u64, MountOptions)>,
+    pub mounted: OnceLock<Mounted>,
     pub closing: AtomicBool,
     /// Commands that wait for the daemon to end.
     mourners: Mutex<Vec<UnixStream>>,
@@ -70,6 +77,11 @@ impl Server {
 
     fn pool(&self) -> &Pool {
         &self.fs.pool
+    }
+
+    fn is_unmounted(&self) -> bool {
+        let connection = self.mounted.get().map(|it| it.connection.upgrade());
+        connection.is_some_and(|held| held.is_none_or(|held| held.has_ended()))
     }
 
     /// Serves `listener` in the background, until it is shut down.
@@ -143,11 +155,11 @@ impl Server {
 
     pub fn answer(&self, request: Request) -> Result<Value> {
         let (pool, closing) = (self.pool(), self.closing.load(SeqCst));
-        let options = self.mounted.get().map(|(_, options)| options);
+        let options = self.mounted.get().map(|mounted| &mounted.options);
         Ok(match request {
             Request::Hello => to_value(Greeting {
                 mountpoint: text::path(&self.mountpoint),
-                closing,
+                closing: closing || self.is_unmounted(),
                 read_only: pool.is_read_only_by_choice(),
                 allow_idmap: options.is_some_and(|options| options.allow_idmap),
                 alert: options.and_then(|options| options.alert.clone()),
@@ -219,8 +231,8 @@ impl Server {
             bail!("{} is not an absolute path", text::path(dir));
         }
         paths::check_mountpoint(&self.mountpoint, dir)?;
-        if let Some((device, _)) = self.mounted.get() {
-            paths::check_not_stored_on(*device, dir)?;
+        if let Some(mounted) = self.mounted.get() {
+            paths::check_not_stored_on(mounted.device, dir)?;
         }
         self.pool().inspect(true);
         let present = self.pool().disks.readable();

@@ -15,7 +15,8 @@ use std::sync::Arc;
 
 use fuser::{Config, Session};
 
-use self::caches::{Caches, Connection};
+use self::caches::Caches;
+pub use self::caches::Connection;
 use self::crew::Crew;
 pub use self::crew::THREADS;
 use self::kernel::Kernel;
