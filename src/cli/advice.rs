@@ -105,9 +105,9 @@ pub fn next_step(status: &Status) -> Option<String> {
         format!("free some space, or run: regenfs add {at} NEWDIR")
     } else if is_blocked {
         format!("find what holds the job up with: regenfs scrub {at}")
-    } else if !status.jobs.is_empty() || status.disks.iter().any(|it| it.state != DiskState::Ok) {
+    } else if !status.jobs.is_empty() || status.state == PoolState::Degraded {
         format!("wait, and look again with: regenfs status {at}")
-    } else if status.state == PoolState::Degraded || status.last_scrub.is_none() {
+    } else if status.last_scrub.is_none_or(|scrub| scrub.unrepaired > 0) {
         format!("regenfs scrub {at}")
     } else {
         return None;

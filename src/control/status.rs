@@ -288,7 +288,6 @@ impl Status {
             let read_only = state.read_only.clone().filter(|_| mountpoint.is_some());
             let impaired = disks.iter().any(|disk| disk.state != DiskState::Ok)
                 || pool.cache.fetcher.first_suspect().is_some()
-                || saved.last_scrub.is_some_and(|scrub| scrub.unrepaired > 0)
                 || (read_only.is_some() && !pool.is_read_only_by_choice());
             let inconsistent = saved
                 .last_scrub

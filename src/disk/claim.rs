@@ -38,8 +38,13 @@ pub struct Claim {
     lost: Mutex<Option<String>>,
 }
 
-fn lock(dir: &Dir<'_>, name: &str, exclusive: bool, polls: u32) -> io::Result<Option<Lock>> {
-    for _ in 0..polls {
+fn lock(
+    dir: &Dir<'_>,
+    name: &str,
+    exclusive: bool,
+    polls: impl Iterator,
+) -> io::Result<Option<Lock>> {
+    for _ in polls {
         if let Some(lock) = dir.try_lock(name, exclusive)? {
             return Ok(Some(lock));
         }
@@ -56,14 +61,20 @@ impl Claim {
         }
     }
 
-    /// Keeps other daemons from writing to a disk. `None` if one is in the middle of a write.
-    pub fn exclude_others(dir: &Dir<'_>) -> io::Result<Option<Lock>> {
-        lock(dir, "", true, MOUNT_WAITS)
+    /// Keeps other daemons from writing to a disk. `None` if one is in the middle of a write,
+    /// or once it `is_held` by this mount, which may have been given the disk under two names.
+    pub fn exclude_others(dir: &Dir<'_>, is_held: impl Fn() -> bool) -> io::Result<Option<Lock>> {
+        lock(
+            dir,
+            "",
+            true,
+            (0..MOUNT_WAITS).take_while(|&poll| poll == 0 || !is_held()),
+        )
     }
 
     /// Whether a daemon shows that it has the disk.
     pub fn knock(dir: &Dir<'_>) -> io::Result<bool> {
-        let _knock = lock(dir, DOOR, true, MOUNT_WAITS)?;
+        let _knock = lock(dir, DOOR, true, 0..MOUNT_WAITS)?;
         for _ in 0..KNOCK_LASTS {
             if dir.try_lock("", true)?.is_none() {
                 return Ok(true);
@@ -93,7 +104,7 @@ impl Claim {
 
     /// The right to write to the disk, for as long as the lock is kept.
     pub fn hold(&self, dir: &Dir<'_>) -> io::Result<Lock> {
-        let lock = lock(dir, "", false, WRITER_WAITS)?.ok_or_else(|| {
+        let lock = lock(dir, "", false, 0..WRITER_WAITS)?.ok_or_else(|| {
             io::Error::new(io::ErrorKind::TimedOut, "another process keeps it locked")
         })?;
         self.verify(dir).map(|()| lock)

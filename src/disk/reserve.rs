@@ -30,7 +30,13 @@ impl Dir<'_> {
     }
 
     /// The same, but leaves `keep` bytes of the reserve.
-    pub fn write_keeping(&self, keep: u64, file: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
+    pub fn write_keeping(
+        &self,
+        keep: u64,
+        file: &str,
+        offset: u64,
+        bytes: &[u8],
+    ) -> io::Result<()> {
         let len = bytes.len().max(METADATA_DRAW) as u64;
         self.with_reserve(len, keep, || self.write(file, offset, &[bytes]))
     }
@@ -44,6 +50,7 @@ impl Dir<'_> {
         keep: u64,
         write: impl Fn() -> io::Result<()>,
     ) -> io::Result<()> {
+        let keep = keep.next_multiple_of(PAGE as u64);
         let is_full = |result: &io::Result<()>| result.as_ref().is_err_and(Dir::is_full);
         let shared = self.wait_for(|| self.room.try_read_for(PATIENCE))?;
         let first = write();

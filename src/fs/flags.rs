@@ -12,7 +12,7 @@ use super::Fs;
 use super::names::edit;
 use crate::error::Result;
 use crate::ids::Ino;
-use crate::meta::tables::{ROOT, Xattrs};
+use crate::meta::tables::{OWN_XATTRS, ROOT, Xattrs};
 use crate::pool::State;
 
 /// A file's flags, as four bytes, little-endian.
@@ -25,7 +25,7 @@ pub const PROTECTED: IFlags = IFlags::IMMUTABLE.union(IFlags::APPEND);
 const SUPPORTED: IFlags = PROTECTED.union(IFlags::NODUMP).union(IFlags::NOATIME);
 
 pub(super) fn is_hidden(name: &[u8]) -> bool {
-    name == FLAGS || name == FLAGGED
+    name.starts_with(OWN_XATTRS)
 }
 
 pub(super) fn may_be_in_use(state: &State) -> bool {

@@ -50,7 +50,9 @@ struct Places {
 #[derive(Clone, Copy)]
 pub enum Target<'a> {
     /// Each keeps so much of its reserve.
-    Writable { keep: u64 },
+    Writable {
+        keep: u64,
+    },
     Only(&'a Arc<Disk>),
 }
 

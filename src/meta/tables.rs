@@ -200,6 +200,9 @@ impl Time {
 
 pub const ROOT: Ino = 1;
 
+/// Begins the names of the attributes that regenfs keeps for itself.
+pub const OWN_XATTRS: &[u8] = b"trusted.regenfs.";
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Inode {
     /// Type and permissions, as in `st_mode`.

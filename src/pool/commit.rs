@@ -311,7 +311,12 @@ impl Pool {
         let born = head.history.checkpoint as u32;
         // What `pages` takes, it does not give back. A checkpoint in place needs a little too.
         let keep = self.state.lock().reserve_len() / 4;
-        let new = match old.apply(changes.iter(), &log.displaced, born, Target::Writable { keep }) {
+        let new = match old.apply(
+            changes.iter(),
+            &log.displaced,
+            born,
+            Target::Writable { keep },
+        ) {
             // It could not read back pages that no disk had room for.
             Err(_) if log.shortfall(self.disks.writable()).is_some() => {
                 return Ok((self.disks.writable(), 0));

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use super::State;
 use crate::error::Result;
-use crate::ids::{MemberId, Members, StripeId};
-use crate::meta::tables::{Layouts, worklist};
+use crate::ids::{MemberId, Members};
+use crate::meta::tables::Layouts;
 
 #[derive(Clone, Debug, Default)]
 pub struct Health {
@@ -74,14 +74,5 @@ impl State {
             }
         }
         Ok(health)
-    }
-
-    /// Up to `limit` stripes that are beyond repair, or whose bytes may be wrong.
-    pub fn hurt_stripes(&self, limit: usize) -> Result<Vec<StripeId>> {
-        let mut hurt = self.listed(worklist::LOST..worklist::LOST + 1, StripeId::MIN, limit)?;
-        for &id in self.disputed.iter().take(limit - hurt.len()) {
-            hurt.extend(self.placement(id)?.filter(|it| !it.lost).map(|_| id));
-        }
-        Ok(hurt)
     }
 }

@@ -10,6 +10,7 @@ mod cleaner;
 mod commit;
 mod content;
 mod create;
+mod disputes;
 mod extents;
 mod garbage;
 mod health;

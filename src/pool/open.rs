@@ -222,7 +222,6 @@ impl Pool {
             sweeping: Members::NONE,
             doubted: Members::NONE,
             strays: Members::NONE,
-            disputed: Default::default(),
             durable_version: 0,
             credit: Default::default(),
             budgets: Default::default(),

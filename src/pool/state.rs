@@ -1,6 +1,6 @@
 //! Everything that one lock guards: the tables, and data not yet on a disk.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -38,8 +38,6 @@ pub struct State {
     pub doubted: Members,
     /// The members with files that no table names, which are kept while stripes are lost.
     pub strays: Members,
-    /// Stripes whose blocks a scrub found to disagree, with nothing to tell which is wrong.
-    pub disputed: BTreeSet<StripeId>,
     /// The version of the store that the last commit made durable.
     pub(super) durable_version: u64,
     pub(super) credit: Credit,

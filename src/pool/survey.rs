@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
+
 use super::Options;
 use crate::disk::{Batch, Claim, Drive, Lock, Space, label};
 use crate::error::{Result, refuse};
@@ -116,8 +118,9 @@ impl Sighting {
 impl Survey {
     /// With `lock`, each disk is locked before it is read.
     pub fn take(drives: &[Arc<Drive>], pool: PoolId, lock: bool) -> Survey {
-        let mut batch = Batch::default();
+        let (mut batch, locked) = (Batch::default(), Arc::new(Mutex::new(Vec::new())));
         for (position, drive) in drives.iter().enumerate() {
+            let locked = locked.clone();
             batch.submit(position, Some(drive.clone()), "".into(), move |top| {
                 let (ours, others): (Vec<_>, Vec<_>) = label::members_in(top)?
                     .into_iter()
@@ -127,8 +130,10 @@ impl Survey {
                     let dir = top.within(&root);
                     // Tells a disk that we may not read from a damaged one.
                     dir.list("")?;
-                    let lock = lock.then(|| Claim::exclude_others(&dir)).transpose()?;
-                    Ok((disk, lock.flatten(), Testimony::read(&dir, pool)?))
+                    let exclude = || Claim::exclude_others(&dir, || locked.lock().contains(&disk));
+                    let lock = lock.then(exclude).transpose()?.flatten();
+                    locked.lock().extend(lock.is_some().then_some(disk));
+                    Ok((disk, lock, Testimony::read(&dir, pool)?))
                 };
                 let ours: std::io::Result<Vec<_>> = ours.into_iter().map(read).collect();
                 top.release(false);

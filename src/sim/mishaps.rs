@@ -153,14 +153,24 @@ fn a_scrub_rebuilds_the_tables_that_can_be_derived() {
     .enumerate()
     {
         let report = scrub_after(spoil);
-        assert_eq!((report.repaired, report.inconsistencies), (1, 0), "table {number}");
+        assert_eq!(
+            (report.repaired, report.inconsistencies),
+            (1, 0),
+            "table {number}"
+        );
     }
 }
 
 #[test]
 fn a_scrub_does_not_hide_a_lost_extent_or_name() {
-    for spoil in [drop_a_row::<tables::Extents>, drop_a_row::<tables::Listings>] {
+    for spoil in [
+        drop_a_row::<tables::Extents>,
+        drop_a_row::<tables::Listings>,
+    ] {
         let report = scrub_after(spoil);
-        assert!(report.repaired == 0 && report.inconsistencies > 1, "{report:?}");
+        assert!(
+            report.repaired == 0 && report.inconsistencies > 1,
+            "{report:?}"
+        );
     }
 }

@@ -93,10 +93,7 @@ fn scrub_stripe(
     hindrance.map_or(Ok(()), Err)?;
     report.unrepaired += unchecked;
     let agreement = agreement::judge(stripe, &blocks);
-    pool.change(|state| match agreement {
-        Agreement::Disputed => Ok(state.disputed.insert(stripe.id)),
-        _ => Ok(state.disputed.remove(&stripe.id)),
-    })?;
+    pool.change(|state| state.set_disputed(stripe.id, agreement == Agreement::Disputed))?;
     match agreement {
         Agreement::Agreed => {}
         Agreement::Wrong(index) => {

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use rustix::process::{Pid, Signal};
 
-use crate::support::{KIB, MIB, Pool, Ran, eventually, noise, regenfs, run};
+use crate::support::{self, KIB, MIB, Pool, Ran, eventually, noise, regenfs, run};
 
 fn terminate(pool: &mut Pool) {
     let mut daemon = pool.daemon.take().unwrap();
@@ -73,7 +73,7 @@ fn a_dead_mount_is_named_and_cleared() {
 
 fn mount_helper(pool: &Pool, pattern: &str, flags: &[&str]) -> Ran {
     Ran::of(
-        Command::new(env!("CARGO_BIN_EXE_regenfs"))
+        Command::new(support::program())
             .arg("mount-helper")
             .args([&pool.scratch.path().join(pattern), &pool.mountpoint])
             .args(flags),
@@ -163,7 +163,7 @@ fn other_users_may_not_manage_a_pool() {
     pool.unmount();
     pool.mount_with("allow_other");
     let program = pool.scratch.path().join("regenfs");
-    run("install", &[&env!("CARGO_BIN_EXE_regenfs"), &program]).ok();
+    run("install", &[&support::program(), &program]).ok();
     run("chmod", &[&"755", &pool.scratch.path()]).ok();
     for command in ["status", "sync", "scrub", "unmount"] {
         let args = [

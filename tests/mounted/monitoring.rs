@@ -13,7 +13,7 @@ use std::ptr::{null, null_mut};
 
 use serde_json::Value;
 
-use crate::support::{MIB, Pool, Scratch, eventually, noise, regenfs, run};
+use crate::support::{self, MIB, Pool, Scratch, eventually, noise, regenfs, run};
 
 type Event = BTreeMap<String, String>;
 
@@ -262,7 +262,7 @@ fn on_a_terminal(mut command: Command) -> String {
 fn colour_is_for_terminals_unless_no_color_is_set() {
     let pool = Pool::new(3, "");
     let is_coloured = |no_color: &str| {
-        let mut status = Command::new(env!("CARGO_BIN_EXE_regenfs"));
+        let mut status = Command::new(support::program());
         status
             .arg("status")
             .arg(&pool.mountpoint)

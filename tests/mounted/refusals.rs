@@ -4,7 +4,7 @@ use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
 
-use crate::support::{Pool, Ran, Scratch, regenfs, run};
+use crate::support::{self, Pool, Ran, Scratch, regenfs, run};
 
 fn dirs(scratch: &Scratch, count: usize) -> Vec<PathBuf> {
     (0..count)
@@ -14,7 +14,7 @@ fn dirs(scratch: &Scratch, count: usize) -> Vec<PathBuf> {
 
 fn create(options: &str, dirs: &[PathBuf]) -> Ran {
     Ran::of(
-        Command::new(env!("CARGO_BIN_EXE_regenfs"))
+        Command::new(support::program())
             .arg("create")
             .args(options.split_whitespace())
             .args(dirs),
@@ -23,7 +23,7 @@ fn create(options: &str, dirs: &[PathBuf]) -> Ran {
 
 fn mount(dirs: &[PathBuf], mountpoint: &PathBuf) -> Ran {
     Ran::of(
-        Command::new(env!("CARGO_BIN_EXE_regenfs"))
+        Command::new(support::program())
             .arg("mount")
             .args(dirs)
             .arg(mountpoint),
@@ -79,7 +79,7 @@ fn paths_may_be_relative_linked_and_spaced_and_other_files_are_left_alone() {
     std::os::unix::fs::symlink("c", scratch.path().join("link")).unwrap();
     let inside = |args: &[&[&str]]| {
         Ran::of(
-            Command::new(env!("CARGO_BIN_EXE_regenfs"))
+            Command::new(support::program())
                 .current_dir(scratch.path())
                 .args(args.concat()),
         )
@@ -135,7 +135,7 @@ fn mount_names_a_missing_device_or_fusermount() {
     create("--block-size 64k", &dirs).ok();
     // A copy that any user may run.
     let program = scratch.path().join("regenfs");
-    run("install", &[&env!("CARGO_BIN_EXE_regenfs"), &program]).ok();
+    run("install", &[&support::program(), &program]).ok();
     run("chmod", &[&"755", &scratch.path()]).ok();
     let with_own_dev = |script: &str| {
         let script =
@@ -157,7 +157,7 @@ fn mount_names_a_missing_device_or_fusermount() {
 fn a_number_that_is_also_a_directory_names_no_disk() {
     let pool = Pool::new(4, "--data 2 --parity 1");
     pool.scratch.dir("2");
-    let mut command = Command::new(env!("CARGO_BIN_EXE_regenfs"));
+    let mut command = Command::new(support::program());
     command.current_dir(pool.scratch.path());
     Ran::of(command.args(["remove", "pool", "2"])).refused("both a slot and a directory");
 }
@@ -169,7 +169,7 @@ fn output_that_cannot_be_written_is_an_error() {
         &["status", pool.mountpoint.to_str().unwrap()],
         &["plan", "--disks=4"],
     ] {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_regenfs"));
+        let mut command = Command::new(support::program());
         command.stdout(fs::File::create("/dev/full").unwrap());
         Ran::of(command.args(words)).refused("cannot write the output");
     }
@@ -204,7 +204,7 @@ fn a_daemon_in_another_network_namespace_is_not_taken_for_dead() {
         &["mount", pool.disks[0].to_str().unwrap()],
     ] {
         let mut command = Command::new("unshare");
-        command.args(["--net", env!("CARGO_BIN_EXE_regenfs")]);
+        command.args(["--net", &support::program()]);
         Ran::of(command.args(words).arg(&pool.mountpoint)).refused("another network namespace");
     }
     pool.sync();

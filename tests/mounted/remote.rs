@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use rustix::process::{Pid, Signal};
 
-use crate::support::{MIB, Pool, Ran, Scratch, eventually, noise, regenfs};
+use crate::support::{self, MIB, Pool, Ran, Scratch, eventually, noise, regenfs};
 
 const SFTP_SERVER: &str = "/usr/lib/openssh/sftp-server";
 
@@ -205,7 +205,7 @@ fn two_hosts_never_write_one_pool() {
             "-c",
             script,
             "sh",
-            env!("CARGO_BIN_EXE_regenfs"),
+            &support::program(),
         ]);
         command
             .args(["mount", "--foreground", "-o", options])
@@ -273,13 +273,22 @@ fn a_silent_connection_does_not_block_a_boot() {
 fn the_reserve_takes_room_on_the_far_side() {
     use std::os::unix::fs::MetadataExt;
     let (mut pool, _connections) = remote_pool(3, "--block-size 256K");
-    let reserve = far(&pool.scratch, 0).join(pool.root_of(0).file_name().unwrap()).join("reserve");
-    let is_real = || reserve.metadata().is_ok_and(|it| it.blocks() * 512 >= it.len().max(1));
+    let reserve = far(&pool.scratch, 0)
+        .join(pool.root_of(0).file_name().unwrap())
+        .join("reserve");
+    let is_real = || {
+        reserve
+            .metadata()
+            .is_ok_and(|it| it.blocks() * 512 >= it.len().max(1))
+    };
     assert!(is_real());
 
     // As an earlier release left it.
     pool.unmount();
-    let (len, file) = (reserve.metadata().unwrap().len(), fs::File::create(&reserve).unwrap());
+    let (len, file) = (
+        reserve.metadata().unwrap().len(),
+        fs::File::create(&reserve).unwrap(),
+    );
     file.set_len(len).unwrap();
     assert!(!is_real());
     pool.mount();
@@ -298,5 +307,8 @@ fn mounts_of_one_export_are_named_as_sharing_it() {
     };
     let disks = (0..3).map(&mut through_its_own_mount).collect();
     let warnings = Pool::on(scratch, disks, "--block-size 256K").status()["warnings"].to_string();
-    assert!(warnings.contains("disk2 share one filesystem"), "{warnings}");
+    assert!(
+        warnings.contains("disk2 share one filesystem"),
+        "{warnings}"
+    );
 }

@@ -55,7 +55,11 @@ fn a_pool_that_an_earlier_release_wedged_can_be_emptied() {
     // Those deletions were in the journal.
     assert!(!pool.path("1").exists() && !pool.path("7999").exists() && pool.path("3").exists());
     pool.wait_until_healthy();
-    assert!(pool.run("scrub", &[]).ok().contains(": 0 repaired, 0 not repaired"));
+    assert!(
+        pool.run("scrub", &[])
+            .ok()
+            .contains(": 0 repaired, 0 not repaired")
+    );
     audit(&pool);
     pool.remount();
     Files::new(&pool, 100 * KIB).write(MIB as u64);
@@ -64,9 +68,15 @@ fn a_pool_that_an_earlier_release_wedged_can_be_emptied() {
 /// Overwrites pieces of `image` at random, and keeps `expected` in step.
 fn overwrite(image: &Path, expected: &mut [u8], pieces: u64) {
     const PIECE: usize = 64 * KIB;
-    let (file, mut rng) = (File::options().write(true).open(image).unwrap(), fastrand::Rng::with_seed(1));
+    let (file, mut rng) = (
+        File::options().write(true).open(image).unwrap(),
+        fastrand::Rng::with_seed(1),
+    );
     for number in 0..pieces {
-        let (at, bytes) = (rng.usize(..expected.len() / PIECE) * PIECE, noise(number, PIECE));
+        let (at, bytes) = (
+            rng.usize(..expected.len() / PIECE) * PIECE,
+            noise(number, PIECE),
+        );
         file.write_all_at(&bytes, at as u64).unwrap();
         expected[at..][..PIECE].copy_from_slice(&bytes);
     }
@@ -110,7 +120,9 @@ fn overwrites_go_on_while_a_disk_is_missing() {
 #[ignore = "needs root"]
 fn the_reserve_takes_accepted_writes_on_btrfs() {
     let scratch = Scratch::new();
-    let disks = (0..3).map(|slot| scratch.btrfs_disk(&format!("disk{slot}"))).collect();
+    let disks = (0..3)
+        .map(|slot| scratch.btrfs_disk(&format!("disk{slot}")))
+        .collect();
     let mut pool = Pool::on(scratch, disks, "--parity 1 --block-size 4M");
     let mut files = Files::new(&pool, 6 * MIB);
     files.write_one().unwrap();

@@ -7,9 +7,7 @@ use std::time::Instant;
 use rustix::fs::{FallocateFlags, fallocate};
 
 use super::files::Files;
-use super::{
-    audit, available, bytes_written, mib, scaled, taken_by, wait_for_silence,
-};
+use super::{audit, available, bytes_written, mib, scaled, taken_by, wait_for_silence};
 use crate::support::{KIB, MIB, Pool, eventually, noise};
 
 /// 3+3, so n/k is 2.

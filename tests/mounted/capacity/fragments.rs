@@ -12,13 +12,18 @@ fn scatter(pool: &Pool, name: &str, bytes: &[u8], piece: usize, filler: &[u8]) {
     fastrand::Rng::with_seed(1).shuffle(&mut pieces);
     for (turn, (number, bytes)) in pieces.into_iter().enumerate() {
         file.write_all_at(bytes, (number * piece) as u64).unwrap();
-        other.write_all_at(filler, (turn * filler.len()) as u64).unwrap();
+        other
+            .write_all_at(filler, (turn * filler.len()) as u64)
+            .unwrap();
     }
 }
 
 #[test]
 fn a_small_file_of_many_extents_takes_little_memory() {
-    let (mut pool, bytes) = (Pool::new(3, "--parity 1 --block-size 8M"), noise(1, 2 * MIB));
+    let (mut pool, bytes) = (
+        Pool::new(3, "--parity 1 --block-size 8M"),
+        noise(1, 2 * MIB),
+    );
     scatter(&pool, "small", &bytes, 512, &[1; 64 * KIB]);
     pool.remount();
     assert!(fs::read(pool.path("small")).unwrap() == bytes);
@@ -34,11 +39,18 @@ fn the_devices_read_at_most_twice_the_file() {
     for piece in [4 * KIB, 16 * KIB, 512 * KIB] {
         scatter(&pool, "image", &bytes, piece, &vec![1; 4 * piece]);
         pool.remount();
-        let devices: Vec<_> = pool.disks.iter().map(|disk| LoopDevice::under(disk)).collect();
+        let devices: Vec<_> = pool
+            .disks
+            .iter()
+            .map(|disk| LoopDevice::under(disk))
+            .collect();
         let read = || devices.iter().map(LoopDevice::read_bytes).sum::<u64>() as usize;
         let before = read();
         assert!(fs::read(pool.path("image")).unwrap() == bytes);
         let cost = read() - before;
-        assert!((bytes.len()..=2 * bytes.len()).contains(&cost), "{cost} for pieces of {piece}");
+        assert!(
+            (bytes.len()..=2 * bytes.len()).contains(&cost),
+            "{cost} for pieces of {piece}"
+        );
     }
 }

@@ -2,19 +2,25 @@
 
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{FallocateFlags, fallocate};
 
 use super::files::Files;
 use super::{assert_within_5_percent, audit, available, mib, scaled, taken_by, wait_for_silence};
-use crate::support::{KIB, LoopDevice, MIB, Pool, Scratch, eventually, run};
+use crate::support::{KIB, MIB, Pool, Scratch, eventually, run};
 
 const M: u64 = MIB as u64;
 
 /// Takes all that is free on a disk, as another program might.
 pub fn hog(disk: &Path) -> PathBuf {
-    LoopDevice::under(disk);
+    let device = |dir: &Path| dir.metadata().unwrap().dev();
+    let is_own_mount = device(disk) != device(disk.parent().unwrap());
+    assert!(
+        is_own_mount && disk.with_extension("img").exists(),
+        "{disk:?}"
+    );
     let (path, mut len) = (disk.join("hog"), 0);
     let file = File::create(&path).unwrap();
     let mut step = available(disk).next_power_of_two();
@@ -229,10 +235,12 @@ fn a_full_pool_that_lacks_a_disk_still_frees_space() {
     run("umount", &[&pool.disks[0]]).ok();
     files.delete(|number| number < 45 || number % 3 == 0);
     pool.sync();
-    assert_within_5_percent(available(&pool.mountpoint), files.fill_up());
+    let (predicted, written) = (available(&pool.mountpoint), files.fill_up());
+    assert_within_5_percent(predicted, written);
+    // Whole stripes give 45 MiB, and the cleaner has to find the rest.
+    assert!(written > 60 * M);
     Scratch::mount_image(&pool.disks[0]);
     pool.wait_until_healthy();
-    assert!(files.fill_up() > 15 * M);
     files.check_without(&mut pool, 1);
     audit(&pool);
 }

@@ -3,8 +3,8 @@
 //! With `REGENFS_FULL_SIZE=1`, the tests that call [`scaled`] run at the sizes
 //! that the docs quote. `--nocapture` shows their figures.
 
-mod cleaning;
 mod brim;
+mod cleaning;
 mod files;
 mod fragments;
 mod full;

@@ -8,44 +8,62 @@ use super::{Album, assert_says, filled, flip};
 use crate::support::{LoopDevice, Pool, Scratch, eventually, run};
 
 fn on_loop_disks() -> (Pool, Album) {
-    let (pool, mut album) = (Pool::on_loop_disks(&[32; 3], "--parity 1"), Album::default());
+    let (pool, mut album) = (
+        Pool::on_loop_disks(&[32; 3], "--parity 1"),
+        Album::default(),
+    );
     album.shoot(&pool, "first");
     pool.sync();
     (pool, album)
 }
 
+fn check_without_the_first(mut pool: Pool, album: &Album) {
+    pool.unmount();
+    pool.disks.remove(0);
+    pool.mount_with("ro");
+    album.check(&pool.mountpoint);
+}
+
 #[test]
 #[ignore = "needs root"]
 fn a_filesystem_that_shuts_down_under_an_idle_pool_is_called_failed() {
-    let (mut pool, album) = on_loop_disks();
+    let (pool, album) = on_loop_disks();
     let device = LoopDevice::under(&pool.disks[1]);
     device.cut_power();
     // This is what runs the alert command, and nothing has asked for a status.
-    eventually("the daemon tells", || pool.log().contains("Slot 1 has failed"));
+    eventually("the daemon tells", || {
+        pool.log().contains("Slot 1 has failed")
+    });
     assert_eq!(pool.column("state"), ["ok", "failed", "ok"]);
     assert_says(&pool.advice(), "remount");
     device.unmount();
     pool.wait_for_disk(1, "missing");
     Scratch::mount_image(&pool.disks[1]);
     pool.wait_until_healthy();
-    pool.check_without(&[0], &album);
+    check_without_the_first(pool, &album);
 }
 
 #[test]
 #[ignore = "needs root"]
 fn when_all_disks_die_and_return_the_pool_goes_on() {
-    let (mut pool, mut album) = on_loop_disks();
-    let devices: Vec<_> = pool.disks.iter().map(|disk| LoopDevice::under(disk)).collect();
+    let (pool, mut album) = on_loop_disks();
+    let devices: Vec<_> = pool
+        .disks
+        .iter()
+        .map(|disk| LoopDevice::under(disk))
+        .collect();
     devices.iter().for_each(LoopDevice::cut_power);
     eventually("all have failed", || pool.column("state") == ["failed"; 3]);
     let status = pool.status();
     assert!(status["state"] == "damaged" && status["tolerates"] == 0);
     assert_says(&pool.advice(), "do not unmount");
     devices.into_iter().for_each(LoopDevice::unmount);
-    pool.disks.iter().for_each(|disk| Scratch::mount_image(disk));
+    pool.disks
+        .iter()
+        .for_each(|disk| Scratch::mount_image(disk));
     pool.wait_until_healthy();
     album.shoot(&pool, "second");
-    pool.check_without(&[0], &album);
+    check_without_the_first(pool, &album);
 }
 
 #[test]
@@ -56,10 +74,15 @@ fn with_one_disk_too_many_gone_the_advice_is_to_bring_one_back() {
     (1..4).for_each(|disk| pool.wait_for_disk(disk, "missing"));
     let advice = pool.advice();
     assert_says(&advice, "do not unmount; copy what still reads");
-    assert_says(&advice, &format!("bring back 1 of {}", pool.disks[1].display()));
+    assert_says(
+        &advice,
+        &format!("bring back 1 of {}", pool.disks[1].display()),
+    );
     assert!(!advice.contains("replace"), "{advice}");
     pool.plug(2);
-    eventually("it is no longer damaged", || pool.status()["state"] == "degraded");
+    eventually("it is no longer damaged", || {
+        pool.status()["state"] == "degraded"
+    });
     album.check(&pool.mountpoint);
 }
 
@@ -70,7 +93,11 @@ fn a_disk_that_the_mount_was_not_given_is_taken_in_by_one_command() {
     pool.run("replace", &[&"0", &new]).ok();
     pool.remount();
     album.shoot(&pool, "second");
-    let command = format!("regenfs add {} {}", pool.mountpoint.display(), new.display());
+    let command = format!(
+        "regenfs add {} {}",
+        pool.mountpoint.display(),
+        new.display()
+    );
     assert!(pool.advice().ends_with(&command), "{}", pool.advice());
     pool.run("add", &[&new]).ok();
     pool.wait_until_healthy();
@@ -127,8 +154,16 @@ fn partitions_of_one_drive_are_named() {
     const SECTORS: usize = 32 << 11;
     let scratch = Scratch::new();
     let image = scratch.path().join("drive.img");
-    fs::File::create(&image).unwrap().set_len(3 * 512 * SECTORS as u64).unwrap();
-    let drive = Attached(run("losetup", &[&"-fP", &"--show", &image]).ok().trim().to_owned());
+    fs::File::create(&image)
+        .unwrap()
+        .set_len(3 * 512 * SECTORS as u64)
+        .unwrap();
+    let drive = Attached(
+        run("losetup", &[&"-fP", &"--show", &image])
+            .ok()
+            .trim()
+            .to_owned(),
+    );
     let mut disks = vec![scratch.loop_disk("apart", 32)];
     for number in 1..3 {
         let [number, start, len] = [number, number * SECTORS, SECTORS].map(|it| it.to_string());
@@ -137,7 +172,10 @@ fn partitions_of_one_drive_are_named() {
         let name = format!("{}p{number}", drive.0.trim_start_matches("/dev/"));
         let numbers = fs::read_to_string(format!("/sys/class/block/{name}/dev")).unwrap();
         let (major, minor) = numbers.trim().split_once(':').unwrap();
-        let (node, dir) = (scratch.path().join(name), scratch.dir(&format!("part{number}")));
+        let (node, dir) = (
+            scratch.path().join(name),
+            scratch.dir(&format!("part{number}")),
+        );
         run("mknod", &[&node, &"b", &major, &minor]).ok();
         run("mkfs.ext4", &[&"-q", &node]).ok();
         run("mount", &[&node, &dir]).ok();

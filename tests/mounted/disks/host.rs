@@ -10,7 +10,10 @@ use crate::support::{MIB, Pool, Ran, eventually, program, run};
 #[test]
 fn many_disks_work_within_a_low_limit_on_open_files() {
     const LIMIT: [&str; 2] = ["prlimit", "--nofile=200"];
-    let (mut pool, mut album) = (Pool::new(12, "--parity 2 --block-size 16K"), Album::default());
+    let (mut pool, mut album) = (
+        Pool::new(12, "--parity 2 --block-size 16K"),
+        Album::default(),
+    );
     pool.unmount();
     pool.mount_under(&LIMIT, "");
     album.put(&pool, "film", 8 * MIB);
@@ -27,7 +30,10 @@ fn many_disks_work_within_a_low_limit_on_open_files() {
 #[ignore = "needs root"]
 fn a_pool_stays_its_owners_after_root_has_mounted_it() {
     const NOBODY: u32 = 65534;
-    let (mut pool, mut album) = (Pool::new(3, "--parity 1 --block-size 512K"), Album::default());
+    let (mut pool, mut album) = (
+        Pool::new(3, "--parity 1 --block-size 512K"),
+        Album::default(),
+    );
     pool.unmount();
     for disk in &pool.disks {
         run("chown", &[&"-R", &format!("{NOBODY}:{NOBODY}"), disk]).ok();
@@ -48,13 +54,25 @@ fn a_pool_stays_its_owners_after_root_has_mounted_it() {
     let (copy, out) = (pool.scratch.path().join("regenfs"), pool.scratch.dir("out"));
     run("install", &[&program(), &copy]).ok();
     std::os::unix::fs::chown(&out, Some(NOBODY), None).unwrap();
-    for dir in pool.disks.iter().map(|it| it.as_path()).chain([pool.scratch.path()]) {
+    for dir in pool
+        .disks
+        .iter()
+        .map(|it| it.as_path())
+        .chain([pool.scratch.path()])
+    {
         fs::set_permissions(dir, fs::Permissions::from_mode(0o755)).unwrap();
     }
     let mut command = Command::new("setpriv");
     command.args([format!("--reuid={NOBODY}"), format!("--regid={NOBODY}")]);
-    command.arg("--clear-groups").arg(copy).args(["extract", "--to"]).arg(out);
-    assert_says(&Ran::of(command.args(&pool.disks)).exits(1), "Permission denied");
+    command
+        .arg("--clear-groups")
+        .arg(copy)
+        .args(["extract", "--to"])
+        .arg(out);
+    assert_says(
+        &Ran::of(command.args(&pool.disks)).exits(1),
+        "Permission denied",
+    );
 }
 
 #[test]
@@ -63,7 +81,11 @@ fn replaced_disks_leave_no_threads_behind() {
     let (pool, _) = filled("");
     let threads = || pool.daemon_figure("status", "Threads:");
     for round in 0..ROUNDS {
-        pool.run("replace", &[&"0", &pool.scratch.dir(&format!("new{round}"))]).ok();
+        pool.run(
+            "replace",
+            &[&"0", &pool.scratch.dir(&format!("new{round}"))],
+        )
+        .ok();
     }
     // Four for each of the six disks, and the daemon's own.
     eventually("the threads have ended", || threads() < 6 * 4 + 30);

@@ -112,11 +112,16 @@ fn when_most_disks_have_gone_back_nothing_is_deleted() {
 fn forge(pool: &Pool, name: &str) {
     let found = regenfs(&[&"locate", &"--json", &pool.path(name)]).ok();
     let found: serde_json::Value = serde_json::from_str(&found).unwrap();
-    let (path, at) = (found[0]["path"].as_str().unwrap(), &found[0]["block_offset"]);
+    let (path, at) = (
+        found[0]["path"].as_str().unwrap(),
+        &found[0]["block_offset"],
+    );
     pool.sync();
     let mut bytes = fs::read(path).unwrap();
     let target = bytes[at.as_u64().unwrap() as usize..].iter_mut();
-    target.zip([0xf1, 0x76, 0xec, 0x05, 0x01]).for_each(|(byte, with)| *byte ^= with);
+    target
+        .zip([0xf1, 0x76, 0xec, 0x05, 0x01])
+        .for_each(|(byte, with)| *byte ^= with);
     fs::write(path, bytes).unwrap();
 }
 
@@ -142,7 +147,7 @@ fn a_scrub_that_cannot_tell_which_block_is_wrong_writes_none() {
     assert_says(&report, ": 0 repaired, 1 not repaired");
     assert_says(&report, "/photo");
     pool.remount();
-    assert_says(&pool.advice(), "regenfs scrub");
+    assert_says(&pool.advice(), "list the files to restore");
     // The parity still gives the right bytes.
     pool.check_without(&[0], &album);
 }

@@ -11,11 +11,7 @@ use std::fs;
 use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
 
-use crate::support::{Pool, Ran};
-
-fn program() -> OsString {
-    std::env::var_os("REGENFS_UNDER_TEST").unwrap_or(env!("CARGO_BIN_EXE_regenfs").into())
-}
+use crate::support::{Pool, Ran, program};
 
 /// `regenfs ARGS`, run by the words of `wrapper`. The limit only keeps a failure from hanging.
 fn bounded(wrapper: &[&str], args: &[&str]) -> Command {

@@ -149,7 +149,11 @@ impl Pool {
     /// What `status` gives as the next step.
     pub fn advice(&self) -> String {
         let out = self.run("status", &[]).out;
-        out.split_once("Next: ").unwrap_or_default().1.trim().to_owned()
+        out.split_once("Next: ")
+            .unwrap_or_default()
+            .1
+            .trim()
+            .to_owned()
     }
 
     /// A number from one of the daemon's files in /proc.
