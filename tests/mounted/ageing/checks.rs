@@ -103,11 +103,7 @@ pub fn redundancy(life: &mut Life) {
 
 /// The peak since the daemon started, so this comes before anything that ends it.
 pub fn memory(life: &mut Life) {
-    let pid = life.pool.daemon.as_ref().unwrap().id();
-    let figures = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
-    let (_, rest) = figures.split_once("VmHWM:").expect("the daemon is alive");
-    let kib: usize = rest.split_whitespace().next().unwrap().parse().unwrap();
-    let peak = kib << 10;
+    let peak = (life.pool.daemon_figure("status", "VmHWM:") as usize) << 10;
     life.worst.memory_bytes = life.worst.memory_bytes.max(peak);
     assert!(peak <= MEMORY_BOUND, "the daemon took {} MiB", peak / MIB);
 }

@@ -8,20 +8,10 @@ use rustix::fs::{major, minor};
 
 use super::files::Files;
 use super::{mib, scaled};
-use crate::support::{MIB, Pool, run};
+use crate::support::{LoopDevice, MIB, Pool, run};
 
-/// By the counters of the block device under `dir`.
 fn device_reads(dir: &Path) -> u64 {
-    let device = dir.metadata().unwrap().dev();
-    let path = format!("/sys/dev/block/{}:{}/stat", major(device), minor(device));
-    let counters = fs::read_to_string(path).unwrap();
-    counters
-        .split_whitespace()
-        .nth(2)
-        .unwrap()
-        .parse::<u64>()
-        .unwrap()
-        * 512
+    LoopDevice::under(dir).read_bytes()
 }
 
 /// A block's length, and its index in its stripe, from its trailer.
