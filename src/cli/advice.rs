@@ -1,11 +1,11 @@
 //! The next step that `status` advises. A command that it names must work as things stand.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use super::report::mount_line_of;
-use crate::control::paths;
 use crate::control::status::{DiskState, DiskStatus, PoolState, Status};
-use crate::disk::{MOUNTED_ELSEWHERE, label};
+use crate::control::{found, paths};
+use crate::disk::MOUNTED_ELSEWHERE;
 use crate::pool::{GONE_BACK, READ_ONLY_BY_CHOICE};
 use crate::text::{self, shell_word};
 
@@ -13,19 +13,16 @@ fn paths_of(disks: &[&DiskStatus]) -> String {
     text::list(disks.iter().map(|disk| &disk.path))
 }
 
-/// The pools that a directory holds disks of.
-fn pools_in(dir: &Path) -> Vec<String> {
-    let entries = dir.read_dir().into_iter().flatten().flatten();
-    let pools = entries.filter_map(|entry| label::parse_root_name(entry.file_name().to_str()?));
-    pools.map(|(pool, _)| pool.to_string()).collect()
-}
-
 /// Whether a missing disk is where it was last seen, and the mount was merely not told.
 fn is_overlooked(status: &Status, disk: &DiskStatus) -> bool {
-    let look = || paths::in_time(&[PathBuf::from(&disk.path)], pools_in).remove(0);
+    let look = || paths::in_time(&[PathBuf::from(&disk.path)], found::members).remove(0);
     disk.state == DiskState::Missing
         && disk.unlisted
-        && look().is_some_and(|pools| pools.contains(&status.pool))
+        && look().is_some_and(|found| {
+            found
+                .iter()
+                .any(|(pool, _)| pool.to_string() == status.pool)
+        })
 }
 
 fn for_failed_disks(status: &Status, at: &str) -> Option<String> {

@@ -12,14 +12,13 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::client::Client;
 use super::dirs::Dirs;
-use super::found::{Found, HANDOVER};
+use super::found::{self, Found, HANDOVER};
 use super::mounts::Mount;
 use super::options::{CAUTIOUS, MountOptions};
 use super::server::{Mounted, Server};
 use super::socket::Address;
 use super::status::PoolState;
 use super::{alert, paths, process};
-use crate::disk::label;
 use crate::fs::Fs;
 use crate::fuse::{self, MAX_REQUEST};
 use crate::meta::head::Owner;
@@ -81,19 +80,8 @@ fn clear(mountpoint: &Path) -> Result<()> {
         }
         mount.detach(true)?;
     }
-    let is_member = |entry: std::fs::DirEntry| {
-        entry
-            .file_name()
-            .to_str()
-            .and_then(label::parse_root_name)
-            .is_some()
-    };
     match mountpoint.metadata() {
-        Ok(_)
-            if mountpoint
-                .read_dir()
-                .is_ok_and(|found| found.flatten().any(is_member)) =>
-        {
+        Ok(_) if !found::members(mountpoint).is_empty() => {
             bail!("{name} is a disk of a pool; give the mount point last, after the disks")
         }
         Ok(found) if found.is_dir() => Ok(()),

@@ -27,7 +27,7 @@ pub struct Found {
 }
 
 /// The pool and the owner of each member directory in `dir`.
-fn members(dir: &Path) -> Vec<(PoolId, u32)> {
+pub fn members(dir: &Path) -> Vec<(PoolId, u32)> {
     let member = |entry: std::fs::DirEntry| {
         let (pool, _) = label::parse_root_name(entry.file_name().to_str()?)?;
         Some((pool, entry.metadata().ok()?.uid()))

@@ -234,19 +234,23 @@ impl Server {
 
     /// Takes in the missing disk that `dir` holds. Returns whether there is one.
     fn take_back(&self, dir: &Path) -> Result<bool> {
-        paths::check_mountpoint(&self.mountpoint, dir)?;
-        Ok(dir.is_absolute() && self.pool().take_back(&paths::drive(dir.to_owned()))?)
+        self.check_outside(dir)?;
+        Ok(self.pool().take_back(&paths::drive(dir.to_owned()))?)
     }
 
-    /// The drive for a new disk. It may lie where the disk that it `replaces` was.
-    fn newcomer(&self, dir: &Path, replaces: Option<MemberId>) -> Result<Arc<Drive>> {
+    /// Refuses a directory that lies in the pool, or the pool in it.
+    fn check_outside(&self, dir: &Path) -> Result<()> {
         if !dir.is_absolute() {
             bail!("{} is not an absolute path", text::path(dir));
         }
         paths::check_mountpoint(&self.mountpoint, dir)?;
-        if let Some(mounted) = self.mounted.get() {
-            paths::check_not_stored_on(mounted.device, dir)?;
-        }
+        let mounted = self.mounted.get();
+        mounted.map_or(Ok(()), |it| paths::check_not_stored_on(it.device, dir))
+    }
+
+    /// The drive for a new disk. It may lie where the disk that it `replaces` was.
+    fn newcomer(&self, dir: &Path, replaces: Option<MemberId>) -> Result<Arc<Drive>> {
+        self.check_outside(dir)?;
         self.pool().inspect(true);
         let present = self.pool().disks.readable();
         let others = self.pool().view(|state| {

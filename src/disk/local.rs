@@ -284,7 +284,9 @@ impl DiskIo for LocalDir {
 
     fn allocate(&self, file: &str, len: u64) -> io::Result<bool> {
         self.with(file, true, |fd| {
+            // Shortening must work on a full disk, where `fallocate` need not.
             let set_aside = len == 0
+                || len < fd.metadata()?.len()
                 || match rustix::fs::fallocate(fd, FallocateFlags::empty(), 0, len) {
                     Ok(()) => rustix::fs::fstatfs(fd)?.f_type as u32 != ZFS,
                     Err(Errno::OPNOTSUPP | Errno::NOSYS) => false,

@@ -49,13 +49,8 @@ fn place(state: &mut State, ino: Ino, dir: Ino, name: &[u8], cookie: Option<u64>
 }
 
 impl Fs {
-    #[cfg(any(test, feature = "fuzzing"))]
-    pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<()> {
-        self.rename_leaving(from, to, how, None)
-    }
-
     /// Given an owner for it, leaves a `whiteout` under the old name.
-    pub fn rename_leaving(
+    pub fn rename(
         &self,
         (from_dir, from): (Ino, &[u8]),
         (to_dir, to): (Ino, &[u8]),

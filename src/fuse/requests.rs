@@ -269,8 +269,8 @@ impl Filesystem for Adapter {
         let fs = self.crew.serve(request);
         let names = [(from_dir.0, from.as_bytes()), (to_dir.0, to.as_bytes())];
         let whiteout = whiteout.map(|owner| maker(request, owner));
-        let renamed = convert::rename(flags)
-            .and_then(|how| fs.rename_leaving(names[0], names[1], how, whiteout));
+        let renamed =
+            convert::rename(flags).and_then(|how| fs.rename(names[0], names[1], how, whiteout));
         if renamed.is_ok() && from_dir != to_dir {
             names
                 .into_iter()

@@ -211,7 +211,7 @@ impl Sample {
             );
         }
         let _ = (
-            fs.rename((ROOT, b"new"), (ROOT + 1, b"moved"), Rename::Replace),
+            fs.rename((ROOT, b"new"), (ROOT + 1, b"moved"), Rename::Replace, None),
             fs.remove(ROOT, b"small", false),
         );
         (0..24)

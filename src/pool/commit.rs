@@ -283,6 +283,9 @@ impl Pool {
             old.discard();
             let willing = claimed & self.disks.those(Disk::is_sweepable);
             if log.shortfall(willing).is_none() {
+                // Some disks may have taken the state, and no two may share a number.
+                head.history.checkpoint += 1;
+                log.head.history.checkpoint = head.history.checkpoint;
                 (done, hash) = self.checkpoint_in_place(log, &head, willing, &changes)?;
             }
         }

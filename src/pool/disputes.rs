@@ -2,7 +2,7 @@
 //!
 //! They are listed in an attribute of the root that programs cannot see.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
 use super::State;
 use crate::error::Result;
@@ -16,28 +16,48 @@ fn key() -> (Ino, Vec<u8>) {
     (ROOT, [OWN_XATTRS, b"disputed"].concat())
 }
 
+/// Each with whether it is beyond settling: a block has been made anew from the others,
+/// so they agree now, right or wrong.
+type Disputes = BTreeMap<StripeId, bool>;
+
 impl State {
     /// Those that still exist.
-    pub(super) fn disputed(&self) -> Result<BTreeSet<StripeId>> {
+    pub fn disputes(&self) -> Result<Disputes> {
         let row = self.store.get::<Xattrs>(&key())?.unwrap_or_default();
-        let mut disputed = BTreeSet::new();
-        for id in wire::decode::<Vec<StripeId>>(&row).unwrap_or_default() {
-            disputed.extend(self.placement(id)?.filter(|it| !it.lost).map(|_| id));
+        let mut disputes = Disputes::new();
+        for (id, for_good) in wire::decode::<Disputes>(&row).unwrap_or_default() {
+            disputes.extend(
+                self.placement(id)?
+                    .filter(|it| !it.lost)
+                    .map(|_| (id, for_good)),
+            );
         }
-        Ok(disputed)
+        Ok(disputes)
     }
 
-    pub fn set_disputed(&mut self, id: StripeId, is_disputed: bool) -> Result<()> {
-        let mut disputed = self.disputed()?;
-        let changed = match is_disputed {
-            true => disputed.len() < LIMIT && disputed.insert(id),
-            false => disputed.remove(&id),
-        };
-        if changed {
+    fn edit_disputes(&mut self, edit: impl FnOnce(&mut Disputes)) -> Result<()> {
+        let before = self.disputes()?;
+        let mut after = before.clone();
+        edit(&mut after);
+        if after != before && after.len() <= LIMIT {
             self.store
-                .put::<Xattrs>(&key(), &wire::encode(&disputed).into());
+                .put::<Xattrs>(&key(), &wire::encode(&after).into());
         }
         Ok(())
+    }
+
+    pub fn open_dispute(&mut self, id: StripeId) -> Result<()> {
+        self.edit_disputes(|disputes| _ = disputes.entry(id).or_default())
+    }
+
+    /// Call when all blocks of a stripe have been seen to agree.
+    pub fn settle_dispute(&mut self, id: StripeId) -> Result<()> {
+        self.edit_disputes(|disputes| disputes.retain(|&other, for_good| other != id || *for_good))
+    }
+
+    /// Call when a block of a stripe has been reconstructed.
+    pub fn note_reconstruction(&mut self, id: StripeId) -> Result<()> {
+        self.edit_disputes(|disputes| _ = disputes.entry(id).and_modify(|it| *it = true))
     }
 
     /// Up to `limit` stripes that are beyond repair, or whose bytes may be wrong.
@@ -45,7 +65,7 @@ impl State {
         let lost = self.listed(worklist::LOST..worklist::LOST + 1, StripeId::MIN, limit)?;
         Ok(lost
             .into_iter()
-            .chain(self.disputed()?)
+            .chain(self.disputes()?.into_keys())
             .take(limit)
             .collect())
     }

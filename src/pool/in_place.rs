@@ -33,15 +33,15 @@ impl Pool {
         let mut disks: Vec<_> = members.iter().filter_map(|it| self.disks.get(it)).collect();
         disks.iter().for_each(|disk| disk.drop_out());
         let (mut done, old) = (Members::NONE, self.lock()?.store.base().image.clone());
-        // Disks with a whole copy go last, and otherwise the roomiest first.
+        // Garbage is not unlinked from a disk that is out.
+        self.lock()?.needs_sweep(members);
+        // Disks with a whole copy go last. One that an earlier try has torn goes first.
         let is_whole = |disk: &&Arc<Disk>| Pool::pages_lacking(disk, &old).is_empty();
         let whole: Members = disks.iter().filter(is_whole).map(|it| it.member).collect();
         disks.sort_by_cached_key(|disk| {
-            let free = disk.space().map_or(0, |space| space.free_bytes);
-            (
-                whole.contains(disk.member),
-                Reverse(free + disk.reserve_bytes()),
-            )
+            let is_marked = matches!(disk.run(|dir| dir.size_if_any(UNVERIFIED)), Ok(Some(_)));
+            let room = disk.space().map_or(0, |space| space.free_bytes) + disk.reserve_bytes();
+            (whole.contains(disk.member), !is_marked, Reverse(room))
         });
         if whole.is_empty() && !changes.is_empty() {
             return Ok((done, 0));

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use super::Pool;
 use super::survey::stranger;
 use crate::disk::{Batch, Claim, Dir, Disk, Drive, label};
-use crate::error::Result;
+use crate::error::{Result, refuse};
 use crate::ids::{DiskId, MemberId, Members};
 use crate::meta::head::Testimony;
 use crate::text;
@@ -117,33 +117,25 @@ impl Pool {
         if self.options.read_only {
             return Ok(());
         }
-        let (voters, settled) = {
-            let mut state = self.state.lock();
-            state.forget_credit();
-            let writable = self.disks.writable();
-            (
-                state.roster.voters(),
-                state.read_only.is_none() && state.roster.can_commit_on(writable),
-            )
-        };
-        let mut outside = self.disks.all();
-        outside.retain(|disk| {
-            voters.contains(disk.member)
-                && disk.is_readable()
-                && !disk.is_writable()
-                && (insist || lookout.is_due(disk))
-        });
-        if outside.is_empty() && settled && self.disks.claim.lost().is_none() {
+        self.state.lock().forget_credit();
+        if self.outsiders().is_empty() && self.is_settled() {
             return Ok(());
         }
+        // A checkpoint in place takes all disks out for a while, and brings them back itself.
+        let log = self.log.lock();
+        let mut outside = self.outsiders();
+        outside.retain(|disk| insist || lookout.is_due(disk));
         if !outside.is_empty() {
             // A rival's labels must be seen before any is overwritten.
             self.disks.write_all(|_, _| Ok(()));
+        } else if self.is_settled() {
+            return Ok(());
         }
         // Too few disks for a commit are left as they are.
         let hoped =
             outside.iter().map(|disk| disk.member).collect::<Members>() | self.disks.writable();
-        self.require_quorum(&self.log.lock(), hoped)?;
+        self.require_quorum(&log, hoped)?;
+        drop(log);
         let found = self.returning(&mut lookout, outside)?;
         let candidates = self.prepare(found);
 
@@ -155,6 +147,21 @@ impl Pool {
         self.state.lock().needs_sweep(admitted);
         self.record_paths(&mut log);
         self.resume(&mut log)
+    }
+
+    /// The active members that can be read, and are not in the mirror.
+    pub(super) fn outsiders(&self) -> Vec<Arc<Disk>> {
+        let voters = self.state.lock().roster.voters();
+        let outside = (voters & self.disks.readable()) - self.disks.writable();
+        outside.iter().filter_map(|it| self.disks.get(it)).collect()
+    }
+
+    /// Whether the pool takes writes, and has the disks for that.
+    fn is_settled(&self) -> bool {
+        let state = self.state.lock();
+        state.read_only.is_none()
+            && state.roster.can_commit_on(self.disks.writable())
+            && self.disks.claim.lost().is_none()
     }
 
     /// Reads disks that are to join again, and returns those that may.
@@ -188,13 +195,20 @@ impl Pool {
         } else if !self.was_given(drive.path()) {
             self.drives.lock().push(drive.clone());
         }
-        // A look may end before a slow disk has answered. If it never joins, `status` says why.
+        // A look may end before a slow disk has answered.
         for _ in 0..PATIENT_LOOKS {
-            if absent.iter().any(|disk| !disk.is_present()) {
-                let _ = self.look_around(true);
+            // Whether the pool can then be written is for `status` to say.
+            let _ = self.look_around(true);
+            if absent.iter().all(|disk| disk.is_present()) {
+                return Ok(true);
+            } else if !self.lookout.lock().searches.contains_key(drive.path()) {
+                break;
             }
         }
-        Ok(true)
+        refuse!(
+            "{} holds a disk of this pool, which cannot be read or has other changes; see `regenfs status`",
+            text::path(drive.path())
+        )
     }
 
     /// Attaches the missing members that have turned up in a directory.

@@ -392,13 +392,10 @@ impl Pool {
             );
         }
         // A pool that was opened read-only has claimed no disk yet.
-        let mut outside = self.disks.all();
-        outside.retain(|disk| {
-            force
-                && roster.voters().contains(disk.member)
-                && disk.is_readable()
-                && !disk.is_writable()
-        });
+        let log = self.log.lock();
+        let mut outside = self.outsiders();
+        outside.retain(|disk| force && roster.voters().contains(disk.member));
+        drop(log);
         let mut found = self.returning(&mut lookout, outside)?;
         let returning: Members = found.iter().map(|(disk, _)| disk.member).collect();
         found.extend(

@@ -41,10 +41,10 @@ impl State {
             self.stripe_capacity() as u64,
             self.safety(&new, excused)?,
         );
-        let (readable, disputed) = (self.disks.readable(), self.disputed()?);
+        let (readable, disputed) = (self.disks.readable(), self.disputes()?);
         for &id in sources {
             // A copy of a disputed stripe would make its data look right.
-            let sound = |placement: &Placement| !placement.lost && !disputed.contains(&id);
+            let sound = |placement: &Placement| !placement.lost && !disputed.contains_key(&id);
             let Some(placement) = self.placement(id)?.filter(sound) else {
                 continue;
             };

@@ -173,7 +173,7 @@ impl Op {
             }
             Op::Move(from, to, how) => {
                 let (from, to) = (place(model, from), place(model, to));
-                let moved = fs.rename((from.0, &from.1), (to.0, &to.1), how);
+                let moved = fs.rename((from.0, &from.1), (to.0, &to.1), how, None);
                 (moved, model.rename(from, to, how))
             }
             Op::PutXattr(pick, name, len, how) => {

@@ -167,6 +167,9 @@ impl Order {
                 self.apply(placement, durable);
                 placement.lost &= !self.lost;
             })?;
+            if report.rebuilt_bytes > 0 {
+                state.note_reconstruction(id)?;
+            }
             // In case the stripe has died meanwhile.
             state.discard(
                 id,

@@ -93,9 +93,16 @@ fn scrub_stripe(
     hindrance.map_or(Ok(()), Err)?;
     report.unrepaired += unchecked;
     let agreement = agreement::judge(stripe, &blocks);
-    pool.change(|state| state.set_disputed(stripe.id, agreement == Agreement::Disputed))?;
+    let is_disputed = pool.change(|state| {
+        match agreement {
+            Agreement::Disputed => state.open_dispute(stripe.id)?,
+            Agreement::Agreed if blocks.contains(&None) => {}
+            Agreement::Agreed | Agreement::Wrong(_) => state.settle_dispute(stripe.id)?,
+        }
+        Ok(state.disputes()?.contains_key(&stripe.id))
+    })?;
     match agreement {
-        Agreement::Agreed => {}
+        Agreement::Agreed => report.unrepaired += u64::from(is_disputed),
         Agreement::Wrong(index) => {
             if let Some(disk) = pool.disks.get(stripe.members[index]) {
                 log::warn!(

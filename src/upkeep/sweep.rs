@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 
 use super::pass;
-use crate::disk::{Batch, Dir};
+use crate::disk::{Batch, Dir, Disk};
 use crate::error::Result;
 use crate::ids::{Members, StripeId};
 use crate::meta::tables::{Placement, Stripes};
@@ -23,11 +23,7 @@ pub struct Sweep {
 }
 
 fn sweepable(pool: &Pool) -> Members {
-    let disks = pool.disks.all().into_iter();
-    disks
-        .filter(|disk| disk.is_sweepable())
-        .map(|disk| disk.member)
-        .collect()
+    pool.disks.those(Disk::is_sweepable)
 }
 
 fn list(dir: &Dir<'_>, directory: &str) -> io::Result<Vec<String>> {
@@ -65,7 +61,7 @@ fn listings(pool: &Pool, directory: &str) -> Result<Vec<(Members, Vec<String>)>>
         });
     }
     // A disk that fails drops out, and is swept again when it rejoins.
-    let listing = |(disk, names): (std::sync::Arc<crate::disk::Disk>, io::Result<_>)| {
+    let listing = |(disk, names): (std::sync::Arc<Disk>, io::Result<_>)| {
         Some((
             Members::of(disk.member),
             names.inspect_err(|error| disk.write_failed(error)).ok()?,

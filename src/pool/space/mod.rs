@@ -10,7 +10,7 @@ pub use underway::Underway;
 
 use super::{Flush, Pool, State, Thrift, capacity};
 use crate::code::Code;
-use crate::disk::Batch;
+use crate::disk::{Batch, Disk};
 use crate::error::{Error, Result};
 use crate::ids::{MemberId, Members};
 use crate::meta::tables::{Counters, Layouts};
@@ -151,12 +151,7 @@ impl State {
 
     /// The error to give where room is lacking only because the disks have gone.
     fn too_few_disks(&self) -> Option<Error> {
-        let there = self
-            .disks
-            .all()
-            .into_iter()
-            .filter(|disk| disk.is_sweepable());
-        let there: Members = there.map(|disk| disk.member).collect();
+        let there = self.disks.those(Disk::is_sweepable);
         let reason = || format!("{} cannot take writes", self.roster.slots_not_in(there));
         (!self.roster.can_commit_on(there)).then(|| Error::Unavailable(reason()))
     }

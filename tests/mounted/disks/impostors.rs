@@ -151,3 +151,18 @@ fn a_scrub_that_cannot_tell_which_block_is_wrong_writes_none() {
     // The parity still gives the right bytes.
     pool.check_without(&[0], &album);
 }
+
+#[test]
+fn a_rebuild_does_not_make_a_wrong_block_look_right() {
+    let (pool, _) = with_a_forged_photo("--parity 1");
+    pool.run("scrub", &[]).exits(1);
+    pool.sync();
+    pool.pull(5);
+    pool.wait_for_disk(5, "missing");
+    assert_says(&pool.run("scrub", &[]).exits(1), "/photo");
+    pool.run("replace", &[&"5", &pool.scratch.dir("new")])
+        .exits(1);
+    assert_says(&pool.run("scrub", &[]).exits(1), "/photo");
+    fs::remove_file(pool.path("photo")).unwrap();
+    pool.wait_until_healthy();
+}
