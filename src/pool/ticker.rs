@@ -17,7 +17,7 @@ const COMMIT_AFTER: Duration = Duration::from_secs(4);
 /// With no change for this long, the open stripe is sealed.
 const IDLE_AFTER: Duration = Duration::from_millis(800);
 const RELEASE_AFTER: Duration = Duration::from_millis(400);
-/// After a `sync`, jobs leave the disks alone for this long, so that one can be unmounted.
+/// After a `sync`, jobs and the lookout leave the disks alone for this long, so that one can be unmounted.
 const HOLD_AFTER_SYNC: Duration = Duration::from_secs(2);
 
 pub struct Clock {
@@ -133,7 +133,8 @@ impl Pool {
         while !self.is_stopping() {
             sleep(TICK);
             self.release(RELEASE_AFTER, false);
-            if Instant::now() >= due {
+            // Even a look keeps a disk busy for a moment.
+            if Instant::now() >= due && !self.jobs_are_held() {
                 if let Err(error) = self.look_around(false) {
                     log::debug!("{error}");
                 }

@@ -48,7 +48,7 @@ regenfs mount -o alert=/bin/true disk{0..3} pool
 head -c 20M /dev/urandom > pool/file
 regenfs sync pool
 stays_idle disk{0..3}
-umount disk1
+eventually umount disk1 # The daemon's look at a disk keeps it busy for a moment.
 head -c 20M /dev/urandom > pool/more
 stays_idle disk{0,2,3}
 echo ok

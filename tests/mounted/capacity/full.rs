@@ -9,7 +9,7 @@ use rustix::fs::{FallocateFlags, fallocate};
 
 use super::files::Files;
 use super::{assert_within_5_percent, audit, available, mib, scaled, taken_by, wait_for_silence};
-use crate::support::{KIB, MIB, Pool, Scratch, eventually, run};
+use crate::support::{KIB, LoopDevice, MIB, Pool, Scratch, eventually};
 
 const M: u64 = MIB as u64;
 
@@ -232,7 +232,7 @@ fn a_full_pool_that_lacks_a_disk_still_frees_space() {
     let mut files = Files::new(&pool, MIB);
     files.fill_up();
     pool.sync();
-    run("umount", &[&pool.disks[0]]).ok();
+    LoopDevice::under(&pool.disks[0]).unmount();
     files.delete(|number| number < 45 || number % 3 == 0);
     pool.sync();
     let (predicted, written) = (available(&pool.mountpoint), files.fill_up());

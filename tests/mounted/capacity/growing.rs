@@ -4,7 +4,7 @@ use std::fs;
 
 use super::files::Files;
 use super::{assert_within_5_percent, audit, available, command, shapes};
-use crate::support::{MIB, Pool, Ran, eventually, run};
+use crate::support::{LoopDevice, MIB, Pool, Ran, eventually};
 
 const M: u64 = MIB as u64;
 
@@ -110,7 +110,7 @@ fn a_disk_is_removed_alive_or_dead_if_the_rest_can_hold_the_data() {
         let (mut pool, files) = filled(&[32; 6], "--data 2 --parity 1", 81);
         let old = pool.disks.remove(0);
         if dead {
-            run("umount", &[&old]).ok();
+            LoopDevice::under(&old).unmount();
         }
         let said = pool.run("remove", &[&old]).ok();
         assert!(

@@ -1,14 +1,11 @@
 //! What a rebuild reads in a pool with more disks than a stripe is wide.
 
 use std::fs;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-
-use rustix::fs::{major, minor};
 
 use super::files::Files;
 use super::{mib, scaled};
-use crate::support::{LoopDevice, MIB, Pool, run};
+use crate::support::{LoopDevice, MIB, Pool};
 
 fn device_reads(dir: &Path) -> u64 {
     LoopDevice::under(dir).read_bytes()
@@ -53,7 +50,7 @@ fn a_rebuild_in_a_wide_pool_reads_what_its_code_promises() {
             .iter()
             .map(|&(len, index)| len as f64 * bounds[index])
             .sum();
-        run("umount", &[&pool.disks.remove(slot)]).ok();
+        LoopDevice::under(&pool.disks.remove(slot)).unmount();
         pool.mount();
 
         let helpers = pool.disks.clone();

@@ -50,7 +50,7 @@ fn a_new_disk_may_not_lie_in_the_pool_under_any_name() {
         pool.run("add", &[dir]).refused("inside the pool itself");
         pool.run("replace", &[&"0", dir])
             .refused("inside the pool itself");
-        run("umount", &[dir]).ok();
+        run("umount", &[&"-l", dir]).ok();
     }
 }
 
