@@ -1,6 +1,6 @@
 //! A mount's hold on the disks, which their labels record.
 //!
-//! A daemon changes metadata or unlinks a block only under a shared lock on the
+//! A daemon changes metadata or a block file only under a shared lock on the
 //! member's directory, and after it has found its own epoch in the label. A new
 //! mount locks the directories for itself alone, reads them, and writes its labels.
 //! So on one host nothing is written behind a mount's back, from any container.

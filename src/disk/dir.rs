@@ -127,13 +127,6 @@ impl Dir<'_> {
         self.io.allocate(&self.name(file)?, len)
     }
 
-    /// Makes an empty file durable.
-    pub fn mark(&self, file: &str) -> io::Result<()> {
-        self.allocate(file, 0)?;
-        self.sync(file)?;
-        self.sync_dir("")
-    }
-
     pub fn sync(&self, file: &str) -> io::Result<()> {
         self.io.sync(&self.name(file)?)
     }

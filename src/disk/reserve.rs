@@ -41,6 +41,15 @@ impl Dir<'_> {
         self.with_reserve(len, keep, || self.write(file, offset, &[bytes]))
     }
 
+    /// Makes an empty file durable, drawing on the reserve if the disk is full.
+    pub fn mark(&self, file: &str) -> io::Result<()> {
+        self.with_reserve(METADATA_DRAW as u64, 0, || {
+            self.allocate(file, 0)?;
+            self.sync(file)?;
+            self.sync_dir("")
+        })
+    }
+
     /// Runs `write`, which needs about `len` bytes. While the disk is full, gives
     /// up that much of the reserve, down to `keep`, and tries again. More would
     /// only go to whichever program is filling the disk.

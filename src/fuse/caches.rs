@@ -2,8 +2,8 @@
 //!
 //! - It asks where a file's holes are, or whether it has any blocks, without first
 //!   sending what was written through a mapping. `cp` and `tar` would skip those bytes.
-//! - It does not send them before a file becomes immutable either, and afterwards it
-//!   keeps the pages that we refuse.
+//! - It does not send them before a file becomes immutable either.
+//! - It keeps the bytes of a write that we refuse, and shows them to readers.
 //! - It keeps the listing of a directory that moves, with the old `..` in it.
 //!
 //! All are settled by evicting pages. A dirty page comes to us as a write first,

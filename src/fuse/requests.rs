@@ -21,7 +21,6 @@ use super::convert::{self, caller, errno, file_attr, generation, maker, time};
 use super::ioctl::{self, Ioctl};
 use super::reply::{self, ttl};
 use super::{Adapter, kernel};
-use crate::error::Error;
 use crate::fs::{Attr, Changes, Node};
 
 impl Adapter {
@@ -324,13 +323,12 @@ impl Filesystem for Adapter {
         let fs = self.crew.serve(request);
         match fs.write(ino.0, offset, data, unprivileged) {
             Ok(()) => reply.written(data.len() as u32),
-            Err(Error::Posix(rustix::io::Errno::PERM)) => {
+            Err(error) => {
                 let refused = offset..offset + data.len() as u64;
                 self.caches
                     .later(move |caches| caches.evict(ino.0, refused));
-                reply.error(Errno::EPERM)
+                reply.error(errno(error))
             }
-            Err(error) => reply.error(errno(error)),
         }
     }
 

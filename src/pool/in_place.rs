@@ -78,7 +78,7 @@ impl Pool {
     fn give_up_pages(&self, disk: &Arc<Disk>, image: &Image) -> io::Result<()> {
         let len = image.file_len();
         self.disks.write_one(disk, move |_, dir| {
-            dir.with_reserve(PAGE as u64, 0, || dir.mark(UNVERIFIED))?;
+            dir.mark(UNVERIFIED)?;
             if dir.size(PAGES_FILE)? > len {
                 dir.allocate(PAGES_FILE, len)?;
             }

@@ -80,7 +80,7 @@ impl State {
         // A replacement as large as the old disk may use part of its margin.
         if lacking > extra.map_or(0, |_| self.block_size() as u64 * 3 / 2) {
             refuse!(
-                "the disk holds {}, and only {} of that has room elsewhere; delete files, or use a larger disk",
+                "the disk holds {}, and only {} of that has room elsewhere; delete files and wait for the cleaner, or use a larger disk",
                 text::size(needed),
                 text::size(needed - lacking)
             );

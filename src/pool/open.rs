@@ -133,10 +133,11 @@ impl Pool {
     /// Stops all writing if the `lagging` disks have been put back from older copies.
     /// Catching them up would delete what may be the only whole state.
     pub(super) fn guard_older_state(&self, lagging: Members) {
-        let state = self.state.lock();
+        let mut state = self.state.lock();
         if self.options.force_newer || !state.roster.has_gone_back(lagging) {
             return;
         }
+        state.holders = state.holders - lagging;
         let older = (lagging & state.roster.voters()).iter();
         let older = text::list(older.map(|member| text::path(&state.path_of(member))));
         drop(state);

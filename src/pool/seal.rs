@@ -65,15 +65,10 @@ impl Pool {
             copy[stripe.len..].fill(0);
             data = copy.freeze();
         }
-        let mut writes = BlockWrites::default();
+        let mut writes = BlockWrites::new(self.disks.clone());
         for (index, parts) in stripe::encode(stripe, &data).into_iter().enumerate() {
-            if let Some(disk) = self
-                .disks
-                .get(stripe.members[index])
-                .filter(|disk| disk.is_writable())
-            {
-                writes.start(&disk, Block::of(stripe, index), parts, install);
-            }
+            let block = Block::of(stripe, index);
+            writes.start(stripe.members[index], block, parts, install);
         }
         let written = writes.finish();
         let (durable, k) = (written.durable.len(), stripe.code.k());

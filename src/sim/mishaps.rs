@@ -14,7 +14,7 @@ use crate::fs::{Caller, Changes, Node};
 use crate::ids::PoolId;
 use crate::meta::Store;
 use crate::meta::tables::{self, ROOT, ScrubReport, Table};
-use crate::pool::{Options, Thrift};
+use crate::pool::{Flush, Options, Thrift};
 
 const RIG: Rig = Rig::new(Shape(CodeKind::Rs, 2, 1), 3);
 const MARK: u32 = 77;
@@ -59,6 +59,17 @@ impl Daemon {
         };
         self.fs.setattr(Caller::default(), ROOT, changes).unwrap();
         self.fs.fsync().unwrap();
+    }
+
+    /// Writes a short file, and commits nothing.
+    fn write_file(&self) {
+        let node = Node {
+            mode: libc::S_IFREG,
+            ..Node::default()
+        };
+        let file = self.fs.make(Caller::default(), ROOT, Some(b"a"), node);
+        let ino = file.unwrap().ino;
+        self.fs.write(ino, 0, &[7; 5000], None).unwrap();
     }
 
     fn is_marked(&self) -> bool {
@@ -115,6 +126,18 @@ fn a_disk_that_is_leaving_cannot_be_replaced_again() {
     assert!(matches!(replace(), Err(Error::Refused(_))));
 }
 
+#[test]
+fn a_daemon_that_has_lost_the_pool_writes_no_block() {
+    let bench = Bench::new();
+    let first = bench.mount(false).unwrap();
+    first.write_file();
+    let _second = bench.mount(false).unwrap();
+    let files = || bench.0.lock().bays[0].volume.files().count();
+    let before = files();
+    assert!(first.pool.commit(Flush::Seal).is_err());
+    assert_eq!(files(), before);
+}
+
 fn drop_a_row<T: Table>(store: &mut Store) {
     let (key, _) = store.all::<T>().unwrap().remove(0);
     store.remove::<T>(&key);
@@ -122,13 +145,9 @@ fn drop_a_row<T: Table>(store: &mut Store) {
 
 /// Scrubs a pool of one short file, after `spoil` has changed its tables.
 fn scrub_after(spoil: fn(&mut Store)) -> ScrubReport {
-    let Daemon { pool, fs, upkeep } = Bench::new().mount(false).unwrap();
-    let node = Node {
-        mode: libc::S_IFREG,
-        ..Node::default()
-    };
-    let file = fs.make(Caller::default(), ROOT, Some(b"a"), node).unwrap();
-    fs.write(file.ino, 0, &[7; 5000], None).unwrap();
+    let daemon = Bench::new().mount(false).unwrap();
+    daemon.write_file();
+    let Daemon { pool, upkeep, .. } = daemon;
     pool.sync().unwrap();
     let spoilt = pool.change(|state| {
         spoil(&mut state.store);

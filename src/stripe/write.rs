@@ -8,8 +8,8 @@ use bytes::Bytes;
 use super::Stripe;
 use super::block::{self, BLOCKS_DIR, Block};
 use crate::buf::Buf;
-use crate::disk::{Batch, Dir, Disk};
-use crate::ids::Members;
+use crate::disk::{Batch, Dir, Disk, DiskSet};
+use crate::ids::{MemberId, Members};
 
 /// Encodes `data`, which is padded to whole sub-blocks. Returns each block as
 /// one or two parts: in some codes, data ends in the middle of a block.
@@ -47,8 +47,8 @@ pub enum Install {
 }
 
 /// Block files on their way to disks.
-#[derive(Default)]
 pub struct BlockWrites {
+    disks: Arc<DiskSet>,
     batch: Batch<Arc<Disk>, ()>,
 }
 
@@ -59,9 +59,17 @@ pub struct Written {
 }
 
 impl BlockWrites {
-    pub fn start(&mut self, disk: &Arc<Disk>, block: Block, parts: Vec<Bytes>, install: Install) {
-        let target = disk.clone();
-        disk.submit(&mut self.batch, disk.clone(), move |dir| {
+    pub fn new(disks: Arc<DiskSet>) -> BlockWrites {
+        let batch = Batch::default();
+        BlockWrites { disks, batch }
+    }
+
+    /// A disk that is not writable gets nothing.
+    pub fn start(&mut self, member: MemberId, block: Block, parts: Vec<Bytes>, install: Install) {
+        let Some(disk) = self.disks.get(member).filter(|disk| disk.is_writable()) else {
+            return;
+        };
+        let job = move |target: &Disk, dir: &Dir<'_>| {
             let attempt = || write(dir, &block, &parts, install);
             let len = block::file_len(block.len) as u64;
             let result = match install {
@@ -71,7 +79,8 @@ impl BlockWrites {
             };
             target.remeasure(dir);
             result
-        });
+        };
+        (self.disks).submit_write(&disk, &mut self.batch, disk.clone(), job);
     }
 
     pub fn finish(self) -> Written {

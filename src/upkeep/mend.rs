@@ -121,7 +121,7 @@ impl Order {
             Pieces::new(),
             Urgency::Background,
         )?;
-        let mut writes = BlockWrites::default();
+        let mut writes = BlockWrites::new(pool.disks.clone());
         for &(index, target) in &self.moves {
             let mut block = Buf::new(stripe.block_len());
             for (into, sub) in block
@@ -130,14 +130,8 @@ impl Order {
             {
                 into.copy_from_slice(&fetched.pieces[&sub]);
             }
-            if let Some(disk) = pool.disks.get(target).filter(|disk| disk.is_writable()) {
-                writes.start(
-                    &disk,
-                    Block::of(stripe, index),
-                    vec![block.freeze()],
-                    Install::Replace,
-                );
-            }
+            let parts = vec![block.freeze()];
+            writes.start(target, Block::of(stripe, index), parts, Install::Replace);
         }
         let written = (self.moves.len() * stripe.block_len()) as u64;
         let report = match fetched.reconstructed {

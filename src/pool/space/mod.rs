@@ -156,6 +156,14 @@ impl State {
         (!self.roster.can_commit_on(there)).then(|| Error::Unavailable(reason()))
     }
 
+    /// Lets an overwrite go as far into the margins as new metadata may. What is kept back
+    /// can be lost to padding, or lie on fewer disks than a stripe needs.
+    fn borrow_margin(&mut self, needed: u64) -> Result<bool> {
+        let free = self.free_with(&self.rooms()?, |_, room| room.margin as u64 / 2)?;
+        self.credit.bytes = free.min(needed.max(self.stripe_capacity() as u64));
+        Ok(self.credit.covers(needed, false))
+    }
+
     /// Returns by how much the files may grow.
     fn renew_credit(&mut self, needed: u64) -> Result<u64> {
         let (rooms, most) = (self.rooms()?, needed.max(self.stripe_capacity() as u64));
@@ -212,7 +220,11 @@ impl Pool {
             }
             drop(state);
             if hopeless || !self.clean(&turn, Thrift::Desperate)? {
-                return Err(self.lock()?.too_few_disks().unwrap_or(Error::NoSpace));
+                let mut state = self.lock()?;
+                if !grows && state.borrow_margin(needed)? {
+                    return Ok(());
+                }
+                return Err(state.too_few_disks().unwrap_or(Error::NoSpace));
             }
         }
     }

@@ -1,13 +1,14 @@
 //! What must go on working when a pool is full: deleting, overwriting, and saving what was accepted.
 
 use std::fs::{self, File};
+use std::io::ErrorKind;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use super::files::Files;
 use super::full::hog;
 use super::{audit, available};
-use crate::support::{KIB, LoopDevice, MIB, Pool, Scratch, noise, run};
+use crate::support::{KIB, LoopDevice, MIB, Pool, Scratch, eventually, noise, run};
 
 fn sync_names(pool: &Pool) {
     File::open(&pool.mountpoint).unwrap().sync_all().unwrap();
@@ -95,6 +96,70 @@ fn an_image_can_be_overwritten_after_a_download_has_filled_the_pool() {
     pool.remount();
     assert!(fs::read(pool.path("image")).unwrap() == expected);
     files.check();
+}
+
+#[test]
+#[ignore = "needs root"]
+fn an_overwrite_may_use_half_of_the_margin() {
+    let mut pool = Pool::on_loop_disks(&[32; 3], "--parity 1 --block-size 256K");
+    let mut expected = noise(1000, MIB);
+    fs::write(pool.path("image"), &expected).unwrap();
+    pool.unmount();
+    // The margin is a little over 600 KiB.
+    let spared = |disk: &Path| disk.join("spared");
+    for disk in &pool.disks {
+        fs::write(spared(disk), vec![1; 600 * KIB]).unwrap();
+        File::open(spared(disk)).unwrap().sync_all().unwrap();
+        hog(disk);
+        fs::remove_file(spared(disk)).unwrap();
+        run("sync", &[&"-f", disk]).ok();
+    }
+    pool.mount();
+    let refusal = fs::write(pool.path("new"), "x").unwrap_err();
+    assert_eq!(refusal.kind(), ErrorKind::StorageFull);
+    overwrite(&pool.path("image"), &mut expected, 1);
+    pool.remount();
+    assert!(fs::read(pool.path("image")).unwrap() == expected);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn the_bytes_of_a_refused_write_are_not_shown() {
+    let mut pool = Pool::on_loop_disks(&[16; 3], "--parity 1 --block-size 128K");
+    let expected = noise(1, MIB);
+    fs::write(pool.path("image"), &expected).unwrap();
+    pool.unmount();
+    pool.disks.iter().for_each(|disk| drop(hog(disk)));
+    pool.mount();
+    let file = File::options()
+        .write(true)
+        .open(pool.path("image"))
+        .unwrap();
+    let refusal = file.write_all_at(&noise(2, 64 * KIB), 0).unwrap_err();
+    assert_eq!(refusal.kind(), ErrorKind::StorageFull);
+    eventually("readers get the old bytes", || {
+        fs::read(pool.path("image")).unwrap() == expected
+    });
+}
+
+/// A full XFS makes no file, however short, and refuses `fallocate` on what is allocated.
+#[test]
+#[ignore = "needs root and xfsprogs"]
+fn deleting_goes_on_where_another_program_has_filled_xfs() {
+    let scratch = Scratch::new();
+    let disks = Vec::from_iter((0..3).map(|slot| scratch.xfs_disk(&format!("disk{slot}"))));
+    let mut pool = Pool::on(scratch, disks, "--parity 1");
+    let path = |pool: &Pool, number: usize| pool.path(number.to_string());
+    (0..200).for_each(|it| fs::write(path(&pool, it), noise(it as u64, 20 * KIB)).unwrap());
+    pool.sync();
+    pool.paused(|| pool.disks.iter().for_each(|disk| drop(hog(disk))));
+    for first in 0..3 {
+        for number in (first..200).step_by(5) {
+            fs::remove_file(path(&pool, number)).unwrap();
+        }
+        pool.remount();
+        assert!(pool.status()["read_only"].is_null());
+    }
 }
 
 #[test]

@@ -108,6 +108,26 @@ fn when_most_disks_have_gone_back_nothing_is_deleted() {
     assert!(old_blocks.iter().all(|block| block.exists()));
 }
 
+#[test]
+fn disks_that_go_back_under_a_mounted_pool_are_not_counted_on() {
+    let (mut pool, mut album) = filled("--parity 1");
+    pool.unmount();
+    let copies: Vec<_> = pool.disks[..5].iter().map(|disk| copy_of(disk)).collect();
+    pool.mount();
+    album.shoot(&pool, "second");
+    pool.remount();
+    pool.sync();
+    pool.paused(|| (copies.iter().zip(&pool.disks)).for_each(|(copy, disk)| swap(copy, disk)));
+    eventually("the pool says what has happened", || {
+        _ = pool.run("sync", &[]);
+        pool.status()["warnings"]
+            .to_string()
+            .contains("an older state")
+    });
+    assert_eq!(pool.status()["state"], "damaged");
+    assert_eq!(pool.status()["disks"][0]["state"], "behind");
+}
+
 /// Changes a data block, but not its checksum. A second call undoes that.
 fn forge(pool: &Pool, name: &str) {
     let found = regenfs(&[&"locate", &"--json", &pool.path(name)]).ok();
