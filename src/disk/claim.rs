@@ -104,6 +104,9 @@ impl Claim {
 
     /// The right to write to the disk, for as long as the lock is kept.
     pub fn hold(&self, dir: &Dir<'_>) -> io::Result<Lock> {
+        if let Some(reason) = self.lost() {
+            return Err(io::Error::other(reason));
+        }
         let lock = lock(dir, "", false, 0..WRITER_WAITS)?.ok_or_else(|| {
             io::Error::new(io::ErrorKind::TimedOut, "another process keeps it locked")
         })?;

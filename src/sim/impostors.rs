@@ -94,6 +94,11 @@ impl Run {
     pub fn swap_while_mounted(&mut self, as_new_mount: bool) -> Verdict {
         self.step(Step::SyncPool)?;
         self.swap_disk(as_new_mount);
+        if let Some((bay, _)) = self.copy {
+            // A disk that is leaving takes no commits, so what it lacks is unseen damage.
+            self.damaged |= self.tainted.contains(&bay)
+                && self.members().iter().all(|member| member.1 != Some(bay));
+        }
         if !as_new_mount {
             // Nothing shows it until the disk is used.
             let value = self.rng.u16(..);

@@ -8,7 +8,7 @@ use super::machine::{self, Fault, Machine};
 use super::run::{self, Daemon};
 use super::schedule::{Rig, Shape};
 use crate::code::CodeKind;
-use crate::disk::Scheduling;
+use crate::disk::{MOUNTED_ELSEWHERE, Scheduling};
 use crate::error::{Error, Result};
 use crate::fs::{Caller, Changes, Node};
 use crate::ids::PoolId;
@@ -136,6 +136,15 @@ fn a_daemon_that_has_lost_the_pool_writes_no_block() {
     let before = files();
     assert!(first.pool.commit(Flush::Seal).is_err());
     assert_eq!(files(), before);
+}
+
+#[test]
+fn a_daemon_that_knows_of_a_rival_writes_to_no_disk() {
+    let bench = Bench::new();
+    let pool = bench.mount(false).unwrap().pool;
+    assert_eq!(pool.disks.write_all(|_, _| Ok(())).len(), 3);
+    pool.disks.claim.give_up(MOUNTED_ELSEWHERE.to_owned());
+    assert!(pool.disks.write_all(|_, _| Ok(())).is_empty());
 }
 
 fn drop_a_row<T: Table>(store: &mut Store) {

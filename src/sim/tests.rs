@@ -41,6 +41,20 @@ fn a_seed_plays_the_same_way_twice() {
 }
 
 #[test]
+fn two_disks_that_garble_every_read_do_not_keep_a_repair_going() {
+    let garble = |disk, after| Suffer(Inject(disk, Fault::FlippedRead, after, u32::MAX));
+    let steps = [
+        Suffer(Unplug(4)),
+        garble(0, 12),
+        garble(2, 17),
+        Do(Write(0, 20_480, 16_384)),
+        Renew,
+    ];
+    let rig = Rig::new(Shape(PmRbt, 3, 3), 6);
+    assert_passes(&Schedule::of(39_849, rig, &steps));
+}
+
+#[test]
 fn leaving_out_any_sync_is_noticed() {
     use SyncOf::*;
     for sync in [

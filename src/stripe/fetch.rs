@@ -20,7 +20,7 @@ use crate::buf::{Buf, PAGE};
 use crate::code::Plan;
 use crate::disk::{Batch, Disk, DiskSet};
 use crate::error::{Error, Result};
-use crate::ids::{MemberId, StripeId};
+use crate::ids::{MemberId, Members, StripeId};
 
 const SUSPECT_LIMIT: usize = 1 << 16;
 /// A disk whose reads keep taking this long is avoided, even by jobs that would wait for it.
@@ -89,13 +89,23 @@ impl Fetcher {
         }
     }
 
-    pub fn first_suspect(&self) -> Option<(StripeId, MemberId)> {
-        self.suspects.lock().first().copied()
+    /// A stripe with blocks that await repair.
+    pub fn first_suspect(&self) -> Option<StripeId> {
+        self.suspects.lock().first().map(|&(stripe, _)| stripe)
     }
 
-    /// Takes a block off the queue for repair.
-    pub fn acquit(&self, stripe: StripeId, member: MemberId) {
-        self.suspects.lock().remove(&(stripe, member));
+    pub fn suspects_in(&self, stripe: StripeId) -> Members {
+        let suspects = self.suspects.lock();
+        let blocks = suspects.range((stripe, MemberId::MIN)..=(stripe, MemberId::MAX));
+        blocks.map(|&(_, member)| member).collect()
+    }
+
+    /// Takes blocks off the queue for repair.
+    pub fn acquit(&self, stripe: StripeId, members: Members) {
+        let mut suspects = self.suspects.lock();
+        members
+            .iter()
+            .for_each(|it| _ = suspects.remove(&(stripe, it)));
     }
 
     /// Queues a block for repair. Returns whether that is news.

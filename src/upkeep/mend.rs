@@ -280,12 +280,19 @@ pub fn repair(pool: &Pool, turn: &Turn<'_>, id: StripeId, bad: Members) -> Resul
     Ok(repaired)
 }
 
-/// Repairs a block that a read found damaged. Returns whether there was one.
+/// Repairs the blocks of a stripe that reads found damaged. Returns whether there was one.
 pub fn heal(pool: &Pool, turn: &Turn<'_>) -> Result<bool> {
-    let Some((id, member)) = pool.cache.fetcher.first_suspect() else {
+    let fetcher = &pool.cache.fetcher;
+    let Some(id) = fetcher.first_suspect() else {
         return Ok(false);
     };
-    repair(pool, turn, id, Members::of(member))?;
-    pool.cache.fetcher.acquit(id, member);
+    // A repair may find more damage. Each block is tried once, or two disks that
+    // garble every read would have each other's blocks rewritten for ever.
+    let mut tried = Members::NONE;
+    while let Some(member) = (fetcher.suspects_in(id) - tried).iter().next() {
+        repair(pool, turn, id, Members::of(member))?;
+        tried.insert(member);
+    }
+    fetcher.acquit(id, tried);
     Ok(true)
 }

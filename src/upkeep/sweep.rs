@@ -43,21 +43,21 @@ fn listings(pool: &Pool, directory: &str) -> Result<Vec<(Members, Vec<String>)>>
         pool.view(|state| Ok(state.sweeping))? & sweepable(pool),
     );
     for disk in members.iter().filter_map(|member| pool.disks.get(member)) {
-        let directory = directory.to_owned();
+        let (directory, claim) = (directory.to_owned(), pool.disks.claim.clone());
         disk.submit(&mut batch, disk.clone(), move |dir| {
             let names = list(dir, &directory)?;
             let drafts: Vec<_> = names
                 .iter()
                 .filter(|name| name.ends_with(block::DRAFT))
                 .collect();
+            if drafts.is_empty() {
+                return Ok(names);
+            }
+            let _held = claim.hold(dir)?;
             drafts
                 .iter()
                 .try_for_each(|name| dir.remove(&format!("{directory}/{name}")))?;
-            if drafts.is_empty() {
-                Ok(names)
-            } else {
-                dir.sync_dir(&directory).map(|()| names)
-            }
+            dir.sync_dir(&directory).map(|()| names)
         });
     }
     // A disk that fails drops out, and is swept again when it rejoins.
