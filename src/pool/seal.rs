@@ -148,6 +148,8 @@ impl Pool {
             state.intake.closed.remove(&id);
         } else {
             set_phase(state, Phase::Parked);
+            // A block may be the first write that meets a later mount's label.
+            state.read_only = self.disks.claim.lost().or(state.read_only.take());
         }
         // The disks may have turned out fuller than was thought.
         state.forget_credit();
