@@ -166,7 +166,9 @@ impl Pool {
 
     pub fn wait_until_healthy(&self) {
         eventually("the pool is healthy", || {
-            self.status()["state"] == "healthy"
+            // While no disk has the metadata, there is no report at all.
+            let report = serde_json::from_str::<Value>(&self.run("status", &[&"--json"]).out);
+            report.is_ok_and(|status| status["state"] == "healthy")
         });
     }
 
