@@ -155,7 +155,10 @@ pub fn empty(life: &mut Life) {
         (0..life.pool.disks.len()).all(|disk| life.pool.block_files(disk).is_empty())
     });
     assert_eq!(life.pool.status()["used_bytes"], 0);
-    eventually("two thirds of the room are back", || {
-        life.available() >= life.capacity / 3 * 2
+    let pages = |disk| std::fs::metadata(life.pool.root_of(disk).join("pages")).unwrap();
+    let kept: u64 = (0..life.pool.disks.len()).map(|it| pages(it).len()).sum();
+    let kept = kept as usize * life.layout.data / (life.layout.data + life.layout.parity);
+    eventually("the room is back, but for the metadata's", || {
+        life.available() + kept >= life.capacity / 20 * 19
     });
 }
