@@ -65,6 +65,16 @@ impl Life {
         self.pool.status()["available_bytes"].as_u64().unwrap() as usize
     }
 
+    /// What the pool would hold if it were emptied now. The metadata keeps what it has grown to.
+    pub fn room(&self) -> usize {
+        let disks = self.pool.disks.iter().enumerate();
+        let present = disks.filter(|(_, disk)| !self.away.contains(disk));
+        let pages = present.map(|(index, _)| self.pool.root_of(index).join("pages"));
+        let kept: u64 = pages.map(|pages| pages.metadata().unwrap().len()).sum();
+        let (data, parity) = (self.layout.data, self.layout.parity);
+        self.capacity - kept as usize * data / (data + parity)
+    }
+
     /// Those of the disks that are present.
     pub fn devices(&self) -> Vec<LoopDevice> {
         let disks = self.pool.disks.iter();
@@ -123,12 +133,8 @@ impl Life {
             assert_eq!(error.kind(), ErrorKind::StorageFull, "{error}");
             self.pool.sync();
         }
-        let held = self.model.bytes();
-        assert!(
-            held >= self.capacity / 2,
-            "full with {held} bytes, where {} were available at first",
-            self.capacity
-        );
+        let (held, room) = (self.model.bytes(), self.room());
+        assert!(held >= room / 2, "full with {held} bytes of {room}");
     }
 
     fn copy_in_until_refused(&mut self, lengths: Range<usize>, raw_bytes: usize) -> io::Error {
@@ -160,7 +166,7 @@ impl Life {
 
     /// Leaves a third of the pool filled at most, which is room for any workload or job.
     pub fn make_room(&mut self) {
-        self.thin_out_to(self.capacity / 3);
+        self.thin_out_to(self.room() / 3);
     }
 
     pub fn shuffled_ids(&mut self) -> Vec<u64> {

@@ -120,7 +120,7 @@ pub fn dead_disk(life: &mut Life) {
 
 /// One disk is added, and then another is removed.
 pub fn swap_disk(life: &mut Life) {
-    life.thin_out_to(life.capacity / 2);
+    life.thin_out_to(life.room() / 2);
     let old = life.some_disk();
     let new = life.buy_disk_like(&old);
     life.pool.run("add", &[&new]).ok();

@@ -63,7 +63,7 @@ fn placeholder(life: &mut Life, len: usize) -> u64 {
 
 /// Downloads two files at once, in `pieces` random pieces each, so that they mingle in the stripes.
 fn download(life: &mut Life, pieces: usize, piece_lens: [usize; 2]) -> [u64; 2] {
-    life.thin_out_to(life.capacity / 8);
+    life.thin_out_to(life.room() / 8);
     let ids = piece_lens.map(|len| placeholder(life, pieces * len));
     checks::bytes(life.model.file(ids[0]));
     checks::write_traffic(life, pieces * (piece_lens[0] + piece_lens[1]), |life| {
@@ -138,13 +138,13 @@ pub fn full_overwrite(life: &mut Life) {
 }
 
 pub fn image_on_a_full_pool(life: &mut Life) -> u64 {
-    life.thin_out_to(life.capacity / 2);
+    life.thin_out_to(life.room() / 2);
     let image = new_image(life);
     life.fill_up();
     image
 }
 
-/// Everything is deleted, and the room comes back. The metadata keeps what it has grown to.
+/// Everything is deleted, and the room comes back.
 pub fn empty(life: &mut Life) {
     checks::all_bytes(life);
     for id in life.shuffled_ids() {
@@ -155,10 +155,7 @@ pub fn empty(life: &mut Life) {
         (0..life.pool.disks.len()).all(|disk| life.pool.block_files(disk).is_empty())
     });
     assert_eq!(life.pool.status()["used_bytes"], 0);
-    let pages = |disk| std::fs::metadata(life.pool.root_of(disk).join("pages")).unwrap();
-    let kept: u64 = (0..life.pool.disks.len()).map(|it| pages(it).len()).sum();
-    let kept = kept as usize * life.layout.data / (life.layout.data + life.layout.parity);
     eventually("the room is back, but for the metadata's", || {
-        life.available() + kept >= life.capacity / 20 * 19
+        life.available() + life.capacity / 20 >= life.room()
     });
 }
