@@ -14,9 +14,9 @@ use rustix::fs::{
     self as sys, AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, Uid, XattrFlags,
 };
 
+use crate::format::rows::{ROOT, Time};
 use crate::fs::{Attr, Caller, Fs, Seek};
 use crate::ids::Ino;
-use crate::meta::tables::{ROOT, Time};
 
 const CHUNK: u64 = 1 << 20;
 const LISTING_BATCH: usize = 256;

@@ -14,6 +14,7 @@ mod control;
 mod disk;
 mod error;
 mod extract;
+mod format;
 mod fs;
 mod fuse;
 #[cfg(any(test, feature = "fuzzing"))]
@@ -29,7 +30,6 @@ mod sim;
 mod stripe;
 mod text;
 mod upkeep;
-mod wire;
 
 /// Starts a named thread.
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> std::thread::JoinHandle<()> {

@@ -7,7 +7,7 @@ use indicatif::HumanDuration;
 
 use super::advice::next_step;
 use crate::control::status::{DiskState, DiskStatus, PoolState, Status};
-use crate::meta::tables::Time;
+use crate::format::rows::Time;
 use crate::text::{self, shell_word, size};
 use crate::upkeep::Job;
 

@@ -19,9 +19,9 @@ use super::server::{Mounted, Server};
 use super::socket::Address;
 use super::status::PoolState;
 use super::{alert, paths, process};
+use crate::format::superblock::Owner;
 use crate::fs::Fs;
 use crate::fuse::{self, MAX_REQUEST};
-use crate::meta::head::Owner;
 use crate::pool::{Options, Pool};
 use crate::text;
 

@@ -11,7 +11,7 @@ use anyhow::{Context, Result, bail};
 use glob::{MatchOptions, Pattern};
 
 use super::paths;
-use crate::disk::{Batch, Drive, label};
+use crate::disk::{Batch, Drive};
 use crate::{pool, text};
 
 const POLL: Duration = Duration::from_millis(200);
@@ -116,7 +116,7 @@ fn occupied(drives: &[Arc<Drive>]) -> BTreeSet<PathBuf> {
     let mut batch = Batch::default();
     for drive in drives {
         let path = drive.path().to_owned();
-        batch.submit(path, Some(drive.clone()), "".into(), label::members_in);
+        batch.submit(path, Some(drive.clone()), "".into(), |top| top.members());
     }
     let limit = Instant::now() + GLANCE;
     std::iter::from_fn(|| batch.next_before(Some(limit)))

@@ -13,7 +13,8 @@ use super::client::Client;
 use super::paths;
 use super::protocol::{Greeting, SILENCE};
 use super::socket::{Address, Line};
-use crate::disk::{Drive, label};
+use crate::disk::Drive;
+use crate::format::label;
 use crate::ids::PoolId;
 use crate::pool::{self, Options, Pool};
 

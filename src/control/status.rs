@@ -4,9 +4,10 @@
 use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
+use crate::format::roster::Member;
+use crate::format::rows::{RebuildReport, ScrubReport};
 use crate::ids::MemberId;
-use crate::meta::head::Member;
-use crate::meta::tables::{Counters, DiskUsage, Jobs, RebuildReport, ScrubReport};
+use crate::meta::tables::{Counters, DiskUsage, Jobs};
 use crate::pool::{Health, Pool, State};
 use crate::text;
 use crate::upkeep::{Job, Upkeep};

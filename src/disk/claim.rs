@@ -15,15 +15,17 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::label::{self, Label};
-use super::{Dir, Lock};
+use super::dir::Dir;
+use super::io::Lock;
+use crate::format::files;
+use crate::format::label::Label;
+use crate::format::wire::FrameError;
 use crate::ids::Epoch;
-use crate::wire::FrameError;
 
 /// Why a pool takes no writes once a later mount has labelled its disks.
 pub const MOUNTED_ELSEWHERE: &str = "it has been mounted elsewhere since; unmount it here";
 
-const DOOR: &str = super::BLOCKS_DIR;
+const DOOR: &str = files::BLOCKS;
 const POLL: Duration = Duration::from_millis(10);
 /// In polls: how long a write waits for a rival to read the disk.
 const WRITER_WAITS: u32 = 3000;
@@ -115,7 +117,7 @@ impl Claim {
 
     /// Looks the label up by path, and fails unless the disk is still ours.
     pub fn verify(&self, dir: &Dir<'_>) -> io::Result<()> {
-        match Label::parse(&dir.peek(label::FILE)?) {
+        match Label::parse(&dir.peek(files::LABEL)?) {
             Ok(label) if label.epoch == self.epoch => Ok(()),
             // Damage is no rival's claim. A scrub repairs it.
             Err(FrameError::Damaged) => Ok(()),

@@ -8,12 +8,14 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::{DiskIo, Drive, LocalDir, Scheduling, Space};
+use super::drive::{Drive, Scheduling};
+use super::io::{DiskIo, Space};
+use super::local::LocalDir;
 use crate::code::CodeRequest;
 use crate::control::status::{DiskState, PoolState, Status};
+use crate::format::rows::ROOT;
 use crate::fs::{Caller, Fs, Node};
 use crate::ids::Ino;
-use crate::meta::tables::ROOT;
 use crate::pool::{Blueprint, DEADLINE, Options, Pool};
 use crate::upkeep::Upkeep;
 

@@ -5,11 +5,12 @@ use std::io::{self, ErrorKind};
 use bytes::Bytes;
 use parking_lot::RwLock;
 
-use super::{DiskIo, FileOwner, Lock, Space};
+use super::io::{DiskIo, FileOwner, Lock, Space};
 use crate::buf::{Buf, PAGE};
-use crate::wire::{self, FrameError, Magic};
-
-pub const BLOCKS_DIR: &str = "blocks";
+use crate::error::Result;
+use crate::format::label;
+use crate::format::wire::{self, FrameError, Magic};
+use crate::ids::{DiskId, PoolId};
 
 pub struct Dir<'a> {
     pub(super) io: &'a dyn DiskIo,
@@ -44,6 +45,14 @@ impl Dir<'_> {
 
     pub fn list(&self, dir: &str) -> io::Result<Vec<String>> {
         self.io.list(&self.name(dir)?)
+    }
+
+    /// The members that a backing directory holds, of any pool.
+    pub fn members(&self) -> io::Result<Vec<(PoolId, DiskId)>> {
+        let names = self.list("")?.into_iter();
+        let mut found: Vec<_> = names.filter_map(|it| label::parse_root_name(&it)).collect();
+        found.sort_unstable();
+        Ok(found)
     }
 
     /// Makes `dir` unless it exists.

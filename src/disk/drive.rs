@@ -13,8 +13,9 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
 
+use super::dir::Dir;
+use super::io::DiskIo;
 use super::timing::{Pace, Timing, WORKERS};
-use super::{Dir, DiskIo};
 
 /// With this many jobs waiting, whoever brings another waits too.
 const QUEUE_LIMIT: usize = 1024;

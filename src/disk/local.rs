@@ -19,9 +19,10 @@ use rustix::fs::{
 use rustix::io::Errno;
 
 use super::descriptors::Descriptors;
+use super::io::{DiskIo, FileOwner, Lock, Space};
 use super::topology::Topology;
-use super::{DiskIo, FileOwner, Lock, Space};
 use crate::buf::{Buf, PAGE};
+use crate::format::wire;
 
 /// How often, and how far apart, an `open` is tried while the process is out of descriptors.
 const OPEN_TRIES: u32 = 500;
@@ -50,7 +51,7 @@ pub struct LocalDir {
 }
 
 fn hash(value: &impl serde::Serialize) -> u64 {
-    xxhash_rust::xxh3::xxh3_64(&crate::wire::encode(value))
+    xxhash_rust::xxh3::xxh3_64(&wire::encode(value))
 }
 
 /// The owner for what root makes at `path`: that of its directory, if that is a user's.

@@ -8,27 +8,21 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
-use super::{Batch, Dir, Drive, Space, is_host_trouble, label};
+use super::dir::Dir;
+use super::drive::{Batch, Drive};
+use super::io::{Space, is_host_trouble};
 use crate::buf::{Buf, PAGE};
+use crate::format::rows::Faults;
+use crate::format::{files, label, wire};
 use crate::ids::{DiskId, MemberId, PoolId};
-use crate::{text, wire};
+use crate::text;
 
 /// How long a disk that lost a race is avoided, unless its answer shortens that.
 const AVOID_FOR: Duration = Duration::from_secs(3);
 
 /// Beside a longer read, the trip to a worker thread costs nothing to speak of.
 const QUICK: Duration = Duration::from_millis(1);
-
-/// Error counts, kept for the life of a disk.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Faults {
-    pub read: u64,
-    pub write: u64,
-    pub checksum: u64,
-    pub repaired: u64,
-}
 
 pub struct Disk {
     pub member: MemberId,
@@ -252,7 +246,7 @@ impl Disk {
     /// fails, the last figures stand.
     pub fn remeasure(&self, dir: &Dir<'_>) {
         if self.measure(dir).is_ok() {
-            let reserve = dir.size(super::RESERVE).unwrap_or(0);
+            let reserve = dir.size(files::RESERVE).unwrap_or(0);
             self.health.lock().reserve_bytes = reserve;
         }
     }
@@ -329,7 +323,7 @@ impl Disk {
             Err(error) if error.kind() == io::ErrorKind::NotFound => dir.size("").map(drop),
             result => result,
         };
-        opens(label::FILE).or_else(|_| opens(super::RESERVE))
+        opens(files::LABEL).or_else(|_| opens(files::RESERVE))
     }
 
     /// After an error, finds out whether the disk as a whole has gone or failed.

@@ -10,7 +10,6 @@ mod descriptors;
 mod dir;
 mod drive;
 mod io;
-pub mod label;
 mod local;
 mod member;
 mod reserve;
@@ -20,10 +19,11 @@ mod timing;
 mod topology;
 
 pub use claim::{Claim, MOUNTED_ELSEWHERE};
-pub use dir::{BLOCKS_DIR, Dir};
+pub use dir::Dir;
 pub use drive::{Batch, Drive, Scheduling};
-pub use io::{DiskIo, FileOwner, Lock, Space, is_host_trouble};
+#[cfg(any(test, feature = "fuzzing"))]
+pub use io::DiskIo;
+pub use io::{FileOwner, Lock, Space, is_host_trouble};
 pub use local::LocalDir;
-pub use member::{Disk, Faults};
-pub use reserve::RESERVE;
+pub use member::Disk;
 pub use set::DiskSet;

@@ -3,10 +3,9 @@
 use std::io;
 use std::time::Duration;
 
-use super::Dir;
+use super::dir::Dir;
 use crate::buf::{Buf, PAGE};
-
-pub const RESERVE: &str = "reserve";
+use crate::format::files;
 
 /// The least that metadata takes from the reserve at a time.
 const METADATA_DRAW: usize = 64 << 10;
@@ -73,15 +72,18 @@ impl Dir<'_> {
             if !is_full(&result) {
                 return result;
             }
-            let size = self.size(RESERVE).unwrap_or(0);
+            let size = self.size(files::RESERVE).unwrap_or(0);
             // If that much is free, it is not bytes that the disk lacks.
             let space = self.space()?;
             if size <= keep || (space.free_inodes == 0 && space.free_bytes > 2 * len) {
                 return result;
             }
             let rest = size.saturating_sub(len).max(keep);
-            self.allocate(RESERVE, if space.keeps_cut_extents { 0 } else { rest })?;
-            self.sync(RESERVE)?;
+            self.allocate(
+                files::RESERVE,
+                if space.keeps_cut_extents { 0 } else { rest },
+            )?;
+            self.sync(files::RESERVE)?;
             if space.keeps_cut_extents {
                 self.grow_reserve(0, rest)?;
             }
@@ -90,11 +92,11 @@ impl Dir<'_> {
 
     /// Brings the reserve to `len` bytes, if that leaves half as much free.
     pub fn refill_reserve(&self, len: u64) -> io::Result<()> {
-        if self.size(RESERVE).is_ok_and(|size| size == len) {
+        if self.size(files::RESERVE).is_ok_and(|size| size == len) {
             return Ok(());
         }
         let _alone = self.wait_for(|| self.room.try_write_for(PATIENCE))?;
-        let size = self.size(RESERVE).unwrap_or(0);
+        let size = self.size(files::RESERVE).unwrap_or(0);
         if self.space()?.free_bytes < len.saturating_sub(size) + len / 2 {
             return Ok(());
         }
@@ -110,33 +112,35 @@ impl Dir<'_> {
     }
 
     fn set_aside(&self, size: u64, len: u64) -> io::Result<()> {
-        if !self.allocate(RESERVE, len)? && size < len {
+        if !self.allocate(files::RESERVE, len)? && size < len {
             // Only bytes take room here, and the length must never say more than they do.
             let start = size - size % PAGE as u64;
-            self.allocate(RESERVE, start)?;
+            self.allocate(files::RESERVE, start)?;
             for at in (start..len).step_by(FILL_STEP as usize) {
                 let step = FILL_STEP.min(len - at).next_multiple_of(PAGE as u64);
-                self.write(RESERVE, at, &[&noise(at, step as usize)])?;
+                self.write(files::RESERVE, at, &[&noise(at, step as usize)])?;
             }
-            self.allocate(RESERVE, len)?;
+            self.allocate(files::RESERVE, len)?;
         }
-        self.sync(RESERVE)
+        self.sync(files::RESERVE)
     }
 
     /// Empties a reserve that is only a hole, so that it gets filled.
     pub fn empty_hollow_reserve(&self) -> io::Result<()> {
-        let Some(size @ 1..) = self.size_if_any(RESERVE)? else {
+        let Some(size @ 1..) = self.size_if_any(files::RESERVE)? else {
             return Ok(());
         };
-        let is_hollow = match self.allocate(RESERVE, size) {
-            Ok(set_aside) => !set_aside && self.read(RESERVE, 0, 8)?.iter().all(|&it| it == 0),
+        let is_hollow = match self.allocate(files::RESERVE, size) {
+            Ok(set_aside) => {
+                !set_aside && self.read(files::RESERVE, 0, 8)?.iter().all(|&it| it == 0)
+            }
             Err(error) if Dir::is_full(&error) => return Ok(()),
             Err(error) => return Err(error),
         };
         if is_hollow {
-            self.allocate(RESERVE, 0)?;
+            self.allocate(files::RESERVE, 0)?;
         }
-        self.sync(RESERVE)
+        self.sync(files::RESERVE)
     }
 
     /// Tries for a lock until it is had, or its holder counts as hung.
@@ -168,7 +172,7 @@ mod tests {
         let scratch = tempfile::tempdir().unwrap();
         let io = Arc::new(LocalDir::new(scratch.path().to_owned()));
         let drive = Drive::new(io, Options::default().scheduling);
-        let made = drive.run("".into(), |dir| dir.allocate(RESERVE, 3 * LEN));
+        let made = drive.run("".into(), |dir| dir.allocate(files::RESERVE, 3 * LEN));
         made.unwrap();
         let (mut batch, writing) = (Batch::default(), Arc::new(AtomicU64::new(0)));
         for _ in 0..3 {
@@ -188,7 +192,7 @@ mod tests {
             });
         }
         batch.for_each(|((), rivals)| assert_eq!(rivals.unwrap(), 0));
-        let left = drive.run("".into(), |dir| dir.size(RESERVE));
+        let left = drive.run("".into(), |dir| dir.size(files::RESERVE));
         assert_eq!(left.unwrap(), 0);
     }
 }

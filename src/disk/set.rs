@@ -7,7 +7,10 @@ use std::time::Duration;
 
 use parking_lot::RwLock;
 
-use super::{Batch, Claim, Dir, Disk};
+use super::claim::Claim;
+use super::dir::Dir;
+use super::drive::Batch;
+use super::member::Disk;
 use crate::ids::{Epoch, MemberId, Members};
 
 /// So many slow calls in a few minutes are more than a disk that spins up.

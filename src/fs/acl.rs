@@ -3,6 +3,8 @@
 
 use rustix::io::Errno;
 
+use crate::error::Result;
+
 pub const ACCESS: &[u8] = b"system.posix_acl_access";
 pub const DEFAULT: &[u8] = b"system.posix_acl_default";
 

@@ -3,10 +3,12 @@
 use rustix::io::Errno;
 
 use super::acl::{self, Acl};
-use super::{Attr, Caller, Fs, attr, flags};
+use super::caller::Caller;
+use super::{Attr, Fs, attr, flags};
 use crate::error::Result;
+use crate::format::rows::{Inode, Time};
 use crate::ids::Ino;
-use crate::meta::tables::{Inode, Inodes, Time, Xattrs};
+use crate::meta::tables::{Inodes, Xattrs};
 use crate::pool::State;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::meta::tables::Inode;
+use crate::format::rows::Inode;
 
 const CHOWNS: &[libc::c_long] = &[
     libc::SYS_fchown,

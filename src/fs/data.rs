@@ -5,10 +5,11 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::attributes::{drop_privileges, require_regular};
-use super::{Caller, Fs, flags};
+use super::caller::Caller;
+use super::{Fs, flags};
 use crate::error::{Error, Result};
+use crate::format::rows::{Inode, Time};
 use crate::ids::Ino;
-use crate::meta::tables::{Inode, Time};
 use crate::pool::State;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

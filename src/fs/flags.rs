@@ -11,8 +11,9 @@ use rustix::io::Errno;
 use super::Fs;
 use super::names::edit;
 use crate::error::Result;
+use crate::format::rows::{OWN_XATTRS, ROOT};
 use crate::ids::Ino;
-use crate::meta::tables::{OWN_XATTRS, ROOT, Xattrs};
+use crate::meta::tables::Xattrs;
 use crate::pool::State;
 
 /// A file's flags, as four bytes, little-endian.

@@ -9,8 +9,8 @@ use rustix::io::Errno;
 
 use super::Fs;
 use crate::error::Result;
+use crate::format::rows::Inode;
 use crate::ids::Ino;
-use crate::meta::tables::Inode;
 use crate::pool::State;
 
 const BLOCK: u64 = 4096;

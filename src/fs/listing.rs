@@ -5,9 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::names::{NAME_MAX, directory};
 use super::{Attr, Fs, attr};
 use crate::error::{Error, Result};
+use crate::format::rows::{Entry, ROOT};
 use crate::ids::Ino;
 use crate::meta::Store;
-use crate::meta::tables::{Entry, Inodes, Listings, ROOT};
+use crate::meta::tables::{Inodes, Listings};
 use crate::pool::State;
 
 const SELF_COOKIE: u64 = 1;

@@ -16,9 +16,16 @@ mod rename;
 mod xattrs;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use parking_lot::{Mutex, RwLock};
+
+use crate::error::{Error, Result};
+use crate::format::rows::Inode;
+use crate::ids::Ino;
+use crate::meta::tables::Counters;
+use crate::pool::{Flush, Pool, State};
 
 pub use attributes::Changes;
 pub use caller::Caller;
@@ -29,11 +36,6 @@ pub use listing::paths_of;
 pub use names::{NAME_MAX, Node};
 pub use rename::Rename;
 pub use xattrs::SetXattr;
-
-use crate::error::{Error, Result};
-use crate::ids::Ino;
-use crate::meta::tables::{Counters, Inode};
-use crate::pool::{Flush, Pool, State};
 
 pub struct Fs {
     pub pool: Arc<Pool>,
@@ -54,7 +56,7 @@ pub struct Attr {
     pub inode: Inode,
 }
 
-pub struct Usage {
+pub struct DiskFree {
     pub used_bytes: u64,
     pub available_bytes: u64,
     pub inodes: u64,
@@ -123,11 +125,11 @@ impl Fs {
         self.pool.commit(Flush::Changes)
     }
 
-    pub fn usage(&self) -> Result<Usage> {
+    pub fn usage(&self) -> Result<DiskFree> {
         self.pool.inspect(false);
         self.pool.view(|state| {
             let (used_bytes, available_bytes) = state.used_and_available()?;
-            Ok(Usage {
+            Ok(DiskFree {
                 used_bytes,
                 available_bytes,
                 inodes: state.store.get_or_default::<Counters>(&())?.inodes,

@@ -4,14 +4,14 @@ use rustix::fs::IFlags;
 use rustix::io::Errno;
 
 use super::acl::{self, Acl};
-use super::{Attr, Caller, Fs, PROTECTED, attr};
-use crate::disk::label;
+use super::caller::Caller;
+use super::flags::PROTECTED;
+use super::{Attr, Fs, attr};
 use crate::error::Result;
+use crate::format::label;
+use crate::format::rows::{Directory, Entry, Inode, Link, Time};
 use crate::ids::Ino;
-use crate::meta::tables::{
-    Counters, Directory, Entry, Inode, Inodes, Link, Listings, Names, Orphans, Symlinks, Time,
-    Xattrs,
-};
+use crate::meta::tables::{Counters, Inodes, Listings, Names, Orphans, Symlinks, Xattrs};
 use crate::pool::State;
 
 pub const NAME_MAX: usize = 255;

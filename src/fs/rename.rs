@@ -5,11 +5,13 @@
 
 use rustix::io::Errno;
 
+use super::caller::Caller;
+use super::flags::{self, PROTECTED};
 use super::names::{attach, detach, directory, edit, find, remove, white_out};
-use super::{Attr, Caller, Fs, PROTECTED, flags};
+use super::{Attr, Fs};
 use crate::error::{Error, Result};
+use crate::format::rows::ROOT;
 use crate::ids::Ino;
-use crate::meta::tables::ROOT;
 use crate::pool::State;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

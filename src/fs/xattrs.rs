@@ -3,9 +3,11 @@
 use rustix::io::Errno;
 use serde_bytes::ByteBuf;
 
+use super::Fs;
 use super::acl::{self, Acl};
+use super::caller::Caller;
+use super::flags::{self, PROTECTED};
 use super::names::{NAME_MAX, edit};
-use super::{Caller, Fs, PROTECTED, flags};
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::tables::Xattrs;

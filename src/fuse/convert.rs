@@ -8,8 +8,8 @@ use fuser::{
 use rustix::io;
 
 use crate::error::{Error, Result};
+use crate::format::rows::Time;
 use crate::fs::{Allocate, Attr, Caller, Rename, Seek, SetXattr};
-use crate::meta::tables::Time;
 
 /// The size in which programs are advised to read and write.
 const IO_SIZE: u32 = 128 << 10;

@@ -16,11 +16,12 @@ use std::sync::Arc;
 use fuser::{Config, Session};
 
 use self::caches::Caches;
-pub use self::caches::Connection;
 use self::crew::Crew;
-pub use self::crew::THREADS;
 use self::kernel::Kernel;
 use crate::fs::Fs;
+
+pub use self::caches::Connection;
+pub use self::crew::THREADS;
 
 pub const MAX_REQUEST: u32 = 1 << 20;
 

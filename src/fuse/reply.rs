@@ -9,7 +9,7 @@ use fuser::{
 
 use super::convert::{errno, file_attr, generation};
 use crate::error::Result;
-use crate::fs::{Attr, NAME_MAX, Usage};
+use crate::fs::{Attr, DiskFree, NAME_MAX};
 
 const STATFS_BLOCK: u32 = 4096;
 
@@ -53,7 +53,7 @@ pub fn statx(reply: ReplyStatx, result: Result<Attr>) {
     }
 }
 
-pub fn statfs(reply: ReplyStatfs, result: Result<Usage>) {
+pub fn statfs(reply: ReplyStatfs, result: Result<DiskFree>) {
     let usage = match result {
         Ok(usage) => usage,
         Err(error) => return reply.error(errno(error)),

@@ -9,17 +9,14 @@ mod sample;
 
 use std::path::PathBuf;
 
-use self::memory::Memory;
 use self::sample::Sample;
 use crate::buf::{Buf, PAGE};
 use crate::control::protocol::{self, REQUEST_LIMIT, Request};
 use crate::control::server::Server;
-use crate::disk::label::{self, Label};
-use crate::meta::head::STATE_FILES;
-use crate::meta::history::History;
-use crate::meta::{Changes, journal};
-use crate::stripe::block::BLOCKS_DIR;
-use crate::wire;
+use crate::format::history::History;
+use crate::format::journal::{self, Rows};
+use crate::format::label::{self, Label};
+use crate::format::{files, superblock, wire};
 
 /// The payload of the frame at the start of `file`, and that frame's magic.
 fn payload_of(file: &[u8]) -> (wire::Magic, Vec<u8>) {
@@ -49,7 +46,7 @@ pub fn label(input: &[u8]) {
     let _ = Label::parse(input);
     let _ = label::parse_root_name(&String::from_utf8_lossy(input));
     let sample = Sample::new();
-    sample.rewrite(label::FILE, |file| {
+    sample.rewrite(files::LABEL, |file| {
         let (magic, mut payload) = payload_of(file);
         edit(&mut payload, input);
         *file = wire::frame(magic, &payload).0;
@@ -57,17 +54,17 @@ pub fn label(input: &[u8]) {
     sample.exercise();
 }
 
-/// Changes the head of the state files. Their table of pages is parsed but not
+/// Rows the head of the state files. Their table of pages is parsed but not
 /// followed: redb trusts a page that matches its checksum.
 pub fn state(input: &[u8]) {
-    let _ = crate::meta::head::parse(input);
+    let _ = superblock::parse(input);
     let sample = Sample::new();
-    for name in STATE_FILES {
+    for name in files::STATES {
         sample.rewrite(name, |file| {
             let (magic, mut payload) = payload_of(file);
-            let (head, image) = crate::meta::head::parse(&payload).expect("the sample is valid");
+            let (head, image) = superblock::parse(&payload).expect("the sample is valid");
             edit(&mut payload[..wire::encode(&head).len()], input);
-            if crate::meta::head::parse(&payload).is_none_or(|(_, now)| now == image) {
+            if superblock::parse(&payload).is_none_or(|(_, now)| now == image) {
                 *file = wire::frame(magic, &payload).0;
             }
         });
@@ -77,8 +74,7 @@ pub fn state(input: &[u8]) {
 
 pub fn journal(input: &[u8]) {
     journal::parse(input, &mut History::default(), 0);
-    let (magic, mut payload) =
-        payload_of(&journal::encode(&History::default(), 0, &Changes::new()).0);
+    let (magic, mut payload) = payload_of(&journal::encode(&History::default(), 0, &Rows::new()).0);
     payload.extend(input);
     let records = [&Buf::padded(&wire::frame(magic, &payload).0)[..], input].concat();
     let mut history = History::default();
@@ -92,7 +88,7 @@ pub fn block(input: &[u8]) {
     let Some((&[disk, cut], edits)) = input.split_first_chunk() else {
         return;
     };
-    sample.disk(disk.into()).rewrite(BLOCKS_DIR, |file| {
+    sample.disk(disk.into()).rewrite(files::BLOCKS, |file| {
         edit(file, edits);
         file.truncate(
             file.len()
@@ -164,7 +160,7 @@ mod tests {
     fn the_untouched_sample_reads_right_and_a_wrecked_one_does_not() {
         assert!(Sample::new().exercise());
         let wrecked = Sample::new();
-        wrecked.rewrite(BLOCKS_DIR, |file| file.fill(0));
+        wrecked.rewrite(files::BLOCKS, |file| file.fill(0));
         assert!(!wrecked.exercise());
     }
 

@@ -2,18 +2,20 @@
 
 use std::sync::{Arc, LazyLock};
 
-use super::Memory;
-use super::memory::Files;
+use super::memory::{Files, Memory};
+use super::{journal, label};
 use crate::buf::PAGE;
 use crate::code::CodeRequest;
 use crate::control::status::Status;
-use crate::disk::{Drive, Scheduling, label};
+use crate::disk::{Drive, Scheduling};
 use crate::error::Result;
+use crate::format::files;
+use crate::format::journal::Rows;
+use crate::format::rows::ROOT;
 use crate::fs::{self, Caller, Fs, Node, Rename, Seek, SetXattr};
 use crate::ids::Ino;
-use crate::meta::head::Testimony;
-use crate::meta::tables::{Config, ROOT, Shapes};
-use crate::meta::{Changes, journal};
+use crate::meta::report::DiskReport;
+use crate::meta::tables::{Config, Shapes};
 use crate::pool::{self, Blueprint, Flush, Options, Pool, Thrift};
 use crate::upkeep::{self, Upkeep};
 
@@ -144,10 +146,10 @@ impl Sample {
     }
 
     /// Adds a journal record. `change` gets the rows of the records so far.
-    pub fn commit(&self, change: impl FnOnce(&mut Changes)) {
+    pub fn commit(&self, change: impl FnOnce(&mut Rows)) {
         let found = self.drives()[0].run("".into(), |top| {
-            let (pool, disk) = label::members_in(top)?[0];
-            Testimony::read(&top.within(&label::root_name(pool, disk)), pool)
+            let (pool, disk) = top.members()?[0];
+            DiskReport::read(&top.within(&label::root_name(pool, disk)), pool)
         });
         let mut replica = found
             .ok()
@@ -159,7 +161,7 @@ impl Sample {
             replica.journal.tip,
             &replica.journal.changes,
         );
-        self.rewrite(journal::FILE, |file| {
+        self.rewrite(files::JOURNAL, |file| {
             file.truncate(
                 file.chunks(PAGE)
                     .take_while(|page| page.iter().any(|&byte| byte != 0))

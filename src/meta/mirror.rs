@@ -13,14 +13,12 @@ use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::image::MAX_PAGES;
-use super::{Image, PageRef};
 use crate::buf::{Buf, PAGE};
 use crate::disk::{Batch, Dir, Disk, DiskSet};
+use crate::format::page_table::{MAX_PAGES, PageRef, PageTable};
+use crate::format::{files, wire};
 use crate::ids::{MemberId, Members};
-use crate::wire;
 
-pub const PAGES_FILE: &str = "pages";
 /// Neighbouring pages were written together, and are read together.
 const CLUSTER: usize = 64 << 10;
 const CACHED_CLUSTERS: NonZeroUsize = NonZeroUsize::new(128).unwrap();
@@ -36,7 +34,7 @@ pub struct Mirror {
     clusters: Mutex<LruCache<u64, Bytes>>,
     places: Mutex<Places>,
     /// An image that is being copied, whose places stay taken.
-    held: Mutex<Option<Arc<Image>>>,
+    held: Mutex<Option<Arc<PageTable>>>,
 }
 
 #[derive(Default)]
@@ -80,7 +78,7 @@ fn runs(pages: &[(PageRef, Bytes)]) -> Runs {
 
 fn write_runs(dir: &Dir<'_>, runs: &Runs, keep: u64) -> io::Result<()> {
     runs.iter()
-        .try_for_each(|(offset, bytes)| dir.write_keeping(keep, PAGES_FILE, *offset, bytes))
+        .try_for_each(|(offset, bytes)| dir.write_keeping(keep, files::PAGES, *offset, bytes))
 }
 
 impl Mirror {
@@ -109,7 +107,7 @@ impl Mirror {
     }
 
     /// Keeps new pages off the places that `image` uses.
-    pub fn protect(&self, image: &Image) {
+    pub fn protect(&self, image: &PageTable) {
         let taken = &mut self.places.lock().taken;
         for page in image.stored() {
             taken.resize(taken.len().max(page.place as usize), false);
@@ -118,13 +116,13 @@ impl Mirror {
     }
 
     /// Frees every place that `image`, now published, does not use.
-    pub fn protect_only(&self, image: &Image) {
+    pub fn protect_only(&self, image: &PageTable) {
         *self.places.lock() = Places::default();
         self.protect(image);
         self.held.lock().iter().for_each(|held| self.protect(held));
     }
 
-    pub fn hold(&self, image: Option<Arc<Image>>) {
+    pub fn hold(&self, image: Option<Arc<PageTable>>) {
         *self.held.lock() = image;
     }
 
@@ -153,7 +151,7 @@ impl Mirror {
             let limit = sources.next().map(|disk| {
                 let (source, began) = (disk.clone(), Instant::now());
                 disk.submit(&mut batch, disk.clone(), move |dir| {
-                    dir.read(PAGES_FILE, base, CLUSTER)
+                    dir.read(files::PAGES, base, CLUSTER)
                         .inspect(|_| source.note_read(began.elapsed()))
                 });
                 began + patience
@@ -250,7 +248,7 @@ impl Mirror {
         };
         let len = (last.offset() - first.offset()) as usize + PAGE;
         let bytes = dir
-            .read(PAGES_FILE, first.offset(), len)
+            .read(files::PAGES, first.offset(), len)
             .unwrap_or_default();
         pages
             .iter()

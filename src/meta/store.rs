@@ -3,20 +3,24 @@
 //! *Pending* changes are only in memory. *Journaled* ones have been cut for a
 //! commit. The *base* is the redb database of the last checkpoint.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::iter::Peekable;
 use std::ops::{Bound, RangeInclusive};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 
+use super::mirror::{Mirror, Target};
 use super::tables::Table;
 use super::view::View;
-use super::{Image, Key, Mirror, PageRef, Target};
 use crate::buf::PAGE;
 use crate::error::{Error, Result};
-use crate::wire;
+use crate::format::journal::Rows;
+use crate::format::key::Key;
+use crate::format::page_table::{PageRef, PageTable};
+use crate::format::wire;
 
 const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("regenfs");
 const CACHE_BYTES: usize = 48 << 20;
@@ -28,7 +32,6 @@ const SCAN_BATCH: usize = 1024;
 
 /// A row's new value, or `None` for its removal.
 type Change = Option<Vec<u8>>;
-pub type Changes = BTreeMap<Vec<u8>, Change>;
 type Row<T> = (<T as Table>::Key, <T as Table>::Value);
 type RawRow = Result<(Vec<u8>, Option<Vec<u8>>)>;
 
@@ -37,7 +40,7 @@ pub struct Base {
     table: ReadOnlyTable<&'static [u8], &'static [u8]>,
     db: Arc<Database>,
     view: View,
-    pub image: Arc<Image>,
+    pub image: Arc<PageTable>,
     stored_pages: usize,
     /// redb refuses all work after one failed read, until it is opened again.
     broken: AtomicBool,
@@ -49,8 +52,8 @@ fn unavailable(error: impl Into<redb::Error>) -> Error {
 
 impl Base {
     /// Opens the database in `image`. An empty image becomes an empty database.
-    pub fn open(mirror: &Arc<Mirror>, image: Arc<Image>) -> Result<Base> {
-        let view = View::new(mirror.clone(), Image::clone(&image));
+    pub fn open(mirror: &Arc<Mirror>, image: Arc<PageTable>) -> Result<Base> {
+        let view = View::new(mirror.clone(), PageTable::clone(&image));
         let mut builder = Database::builder();
         let db = builder
             .set_cache_size(CACHE_BYTES)
@@ -64,7 +67,7 @@ impl Base {
         Base::snapshot(Arc::new(db), view, image)
     }
 
-    fn snapshot(db: Arc<Database>, view: View, image: Arc<Image>) -> Result<Base> {
+    fn snapshot(db: Arc<Database>, view: View, image: Arc<PageTable>) -> Result<Base> {
         let table = db
             .begin_read()
             .map_err(unavailable)?
@@ -129,8 +132,8 @@ impl Base {
 pub struct Store {
     mirror: Arc<Mirror>,
     base: Arc<Base>,
-    journaled: Arc<Changes>,
-    pending: Changes,
+    journaled: Arc<Rows>,
+    pending: Rows,
     journaled_bytes: usize,
     pending_bytes: usize,
     /// What `pending` held for each key that the running operation has set.
@@ -155,13 +158,13 @@ fn cost(key: &[u8], value: &Option<Vec<u8>>) -> usize {
 }
 
 impl Store {
-    pub fn open(mirror: Arc<Mirror>, image: Arc<Image>, journaled: Changes) -> Result<Store> {
+    pub fn open(mirror: Arc<Mirror>, image: Arc<PageTable>, journaled: Rows) -> Result<Store> {
         Ok(Store {
             base: Arc::new(Base::open(&mirror, image)?),
             mirror,
             journaled_bytes: journaled.iter().map(|(key, value)| cost(key, value)).sum(),
             journaled: Arc::new(journaled),
-            pending: Changes::new(),
+            pending: Rows::new(),
             pending_bytes: 0,
             undo: Vec::new(),
             version: 0,
@@ -194,7 +197,7 @@ impl Store {
         Ok(self.get::<T>(key)?.unwrap_or_default())
     }
 
-    /// Changes a row whose absence means its default.
+    /// Rows a row whose absence means its default.
     pub fn edit<T, R>(&mut self, key: &T::Key, edit: impl FnOnce(&mut T::Value) -> R) -> Result<R>
     where
         T: Table<Value: Default + PartialEq + Clone>,
@@ -354,7 +357,7 @@ impl Store {
         self.pending_bytes
     }
 
-    pub fn pending(&self) -> &Changes {
+    pub fn pending(&self) -> &Rows {
         &self.pending
     }
 
@@ -372,7 +375,7 @@ impl Store {
         &self.base
     }
 
-    pub fn journaled(&self) -> Arc<Changes> {
+    pub fn journaled(&self) -> Arc<Rows> {
         self.journaled.clone()
     }
 

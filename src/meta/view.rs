@@ -1,7 +1,7 @@
 //! The storage that one open redb database sees.
 //!
 //! redb's writes and syncs reach only memory. A checkpoint moves the changed
-//! pages to the mirror and publishes the resulting [`Image`]. So crash safety
+//! pages to the mirror and publishes the resulting [`PageTable`]. So crash safety
 //! does not rest on redb, no single disk's fault reaches it, and a read-only
 //! pool needs no special case.
 
@@ -13,9 +13,10 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use redb::{BackendError, StorageBackend};
 
-use super::image::MAX_PAGES;
-use super::{Image, Mirror, PageRef, Target};
+use super::mirror::{Mirror, Target};
 use crate::buf::PAGE;
+use crate::error::Result;
+use crate::format::page_table::{MAX_PAGES, PageRef, PageTable};
 use crate::stripe::split;
 
 #[derive(Clone)]
@@ -25,12 +26,12 @@ pub struct View {
 }
 
 struct Pages {
-    image: Image,
+    image: PageTable,
     dirty: BTreeMap<usize, Bytes>,
 }
 
 impl View {
-    pub fn new(mirror: Arc<Mirror>, image: Image) -> View {
+    pub fn new(mirror: Arc<Mirror>, image: PageTable) -> View {
         View {
             mirror,
             pages: Arc::new(Mutex::new(Pages {
@@ -78,7 +79,7 @@ impl View {
         Ok(())
     }
 
-    pub fn image(&self) -> Image {
+    pub fn image(&self) -> PageTable {
         self.pages.lock().image.clone()
     }
 

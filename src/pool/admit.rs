@@ -4,19 +4,18 @@ use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
-use super::commit::Log;
-use super::{Flush, Pool};
+use super::Pool;
+use super::commit::{Flush, Log};
 use crate::buf::{Buf, PAGE};
-use crate::disk::label::{self, Label};
 use crate::disk::{Batch, Dir, Disk};
 use crate::error::{Result, refuse};
+use crate::format::files;
+use crate::format::label::Label;
+use crate::format::page_table::{PageRef, PageTable};
 use crate::ids::Members;
-use crate::meta::head::{STATE_FILES, Testimony, UNSWEPT};
-use crate::meta::{Image, Mirror, PAGES_FILE, PageRef, journal};
-use crate::stripe::block::BLOCKS_DIR;
+use crate::meta::Mirror;
+use crate::meta::report::DiskReport;
 
-/// Tells whoever browses a disk what the member's directory is.
-const NOTE_FILE: &str = "README.txt";
 const NOTE: &str = "\
 This directory is one disk's share of a regenfs pool: pieces of its files, and parity.
 Do not move, rename, change or delete anything in it. That is like losing the disk.
@@ -27,31 +26,32 @@ To take the disk out of the pool, use `regenfs remove` or `regenfs replace`.
 /// A disk that has been made ready to join, and what it held.
 pub struct Candidate {
     disk: Arc<Disk>,
-    found: Testimony,
+    found: DiskReport,
     /// The length of its `pages` file.
     pages_len: u64,
     /// What it has been given since, if it was blank.
-    primed: Arc<Image>,
+    primed: Arc<PageTable>,
 }
 
 fn write_label(dir: &Dir<'_>, label: Label) -> io::Result<()> {
-    label.write(dir)?;
+    dir.write_metadata(files::LABEL, 0, &label.to_page())?;
+    dir.sync(files::LABEL)?;
     // A label left by a mount that crashed would later pass for a rival's claim.
-    if Label::parse(&dir.peek(label::FILE)?) != Ok(label) {
+    if Label::parse(&dir.peek(files::LABEL)?) != Ok(label) {
         return Err(io::Error::other("its label does not read back as written"));
     }
     Ok(())
 }
 
 fn write_note(dir: &Dir<'_>) -> io::Result<()> {
-    if dir.size_if_any(NOTE_FILE)?.unwrap_or(0) > 0 {
+    if dir.size_if_any(files::README)?.unwrap_or(0) > 0 {
         return Ok(());
     }
     // Only whole pages can be written.
     let page = Buf::padded(format!("{NOTE:<0$}\n", PAGE - 1).as_bytes());
-    match dir.write(NOTE_FILE, 0, &[&page]) {
+    match dir.write(files::README, 0, &[&page]) {
         Err(error) if Dir::is_full(&error) => Ok(()),
-        written => written.and_then(|()| dir.sync(NOTE_FILE)),
+        written => written.and_then(|()| dir.sync(files::README)),
     }
 }
 
@@ -59,7 +59,7 @@ fn write_note(dir: &Dir<'_>) -> io::Result<()> {
 /// before anything replaces it: the last daemon may have died before it could. Returns the
 /// length of `pages`.
 fn furnish(dir: &Dir<'_>, journal_len: usize, reserve_len: u64) -> io::Result<u64> {
-    for file in [PAGES_FILE, STATE_FILES[0], STATE_FILES[1]] {
+    for file in [files::PAGES, files::STATES[0], files::STATES[1]] {
         if dir.size_if_any(file)?.is_none() {
             dir.write_metadata(file, 0, &Buf::padded(&[0; PAGE]))?;
         }
@@ -67,32 +67,35 @@ fn furnish(dir: &Dir<'_>, journal_len: usize, reserve_len: u64) -> io::Result<u6
     }
     // Written, not just allocated, so that syncing a record changes no file metadata.
     let kept = dir
-        .size_if_any(journal::FILE)?
+        .size_if_any(files::JOURNAL)?
         .map_or(0, |len| len as usize / PAGE * PAGE);
     if kept < journal_len {
         dir.write_metadata(
-            journal::FILE,
+            files::JOURNAL,
             kept as u64,
             &Buf::padded(&vec![0; journal_len - kept]),
         )?;
     }
-    dir.sync(journal::FILE)?;
-    dir.make_dir(BLOCKS_DIR)?;
+    dir.sync(files::JOURNAL)?;
+    dir.make_dir(files::BLOCKS)?;
     dir.empty_hollow_reserve()?;
     dir.refill_reserve(reserve_len)?;
     write_note(dir)?;
     dir.sync_dir("")?;
-    dir.size(PAGES_FILE)
+    dir.size(files::PAGES)
 }
 
 impl Pool {
     /// Prepares disks whose history is known to be part of ours. Those that fail are left out.
-    pub(super) fn prepare(&self, disks: Vec<(Arc<Disk>, Testimony)>) -> Vec<Candidate> {
+    pub(super) fn prepare(&self, disks: Vec<(Arc<Disk>, DiskReport)>) -> Vec<Candidate> {
         self.furnish(self.label(disks))
     }
 
     /// Claims disks for this mount, and returns those that took the label.
-    pub(super) fn label(&self, disks: Vec<(Arc<Disk>, Testimony)>) -> Vec<(Arc<Disk>, Testimony)> {
+    pub(super) fn label(
+        &self,
+        disks: Vec<(Arc<Disk>, DiskReport)>,
+    ) -> Vec<(Arc<Disk>, DiskReport)> {
         let mut batch = Batch::default();
         for (disk, found) in disks {
             let label = Label {
@@ -111,7 +114,7 @@ impl Pool {
         batch.filter_map(labelled).collect()
     }
 
-    pub(super) fn furnish(&self, disks: Vec<(Arc<Disk>, Testimony)>) -> Vec<Candidate> {
+    pub(super) fn furnish(&self, disks: Vec<(Arc<Disk>, DiskReport)>) -> Vec<Candidate> {
         let state = self.state.lock();
         let (journal_len, reserve_len) = (state.journal_len(), state.reserve_len());
         let doubted = state.doubted;
@@ -120,14 +123,17 @@ impl Pool {
         for (disk, found) in disks {
             let target = disk.clone();
             disk.submit(&mut batch, (disk.clone(), found), move |dir| {
-                match doubted.contains(target.member).then(|| dir.mark(UNSWEPT)) {
+                match doubted
+                    .contains(target.member)
+                    .then(|| dir.mark(files::UNSWEPT))
+                {
                     Some(Err(error)) if !Dir::is_full(&error) => return Err(error),
                     _ => {}
                 }
                 furnish(dir, journal_len, reserve_len).inspect(|_| target.remeasure(dir))
             });
         }
-        let candidate = |((disk, found), result): ((Arc<Disk>, Testimony), io::Result<u64>)| {
+        let candidate = |((disk, found), result): ((Arc<Disk>, DiskReport), io::Result<u64>)| {
             let primed = result.and_then(|pages_len| {
                 let blank = found.replica.is_none() && pages_len <= PAGE as u64;
                 Ok((
@@ -154,7 +160,7 @@ impl Pool {
 
     /// Copies the database to a blank disk while commits go on. They then
     /// wait only for the pages that have changed meanwhile.
-    fn prime(&self, disk: &Arc<Disk>) -> io::Result<Arc<Image>> {
+    fn prime(&self, disk: &Arc<Disk>) -> io::Result<Arc<PageTable>> {
         let state = self.state.lock();
         let image = state.store.base().image.clone();
         // Under the lock, so that no checkpoint has freed its places yet.
@@ -163,7 +169,7 @@ impl Pool {
         let copied = self.mirror.copy_to(disk, image.stored().collect());
         self.mirror.hold(None);
         copied?;
-        disk.run(|dir| dir.sync(PAGES_FILE)).map(|()| image)
+        disk.run(|dir| dir.sync(files::PAGES)).map(|()| image)
     }
 
     /// Notes that a disk could not join. If it is full, a sweep may make room on it.
@@ -232,9 +238,9 @@ impl Pool {
     }
 
     /// The pages of `image` that are not durable on `disk`, found by reading them.
-    pub(super) fn pages_lacking(disk: &Arc<Disk>, image: &Image) -> Vec<PageRef> {
+    pub(super) fn pages_lacking(disk: &Arc<Disk>, image: &PageTable) -> Vec<PageRef> {
         let pages: Vec<_> = image.stored().collect();
-        let lacking = disk.run(|dir| dir.sync(PAGES_FILE).map(|()| Mirror::lacking(dir, pages)));
+        let lacking = disk.run(|dir| dir.sync(files::PAGES).map(|()| Mirror::lacking(dir, pages)));
         lacking.unwrap_or_else(|_| image.stored().collect())
     }
 
@@ -315,7 +321,7 @@ impl Pool {
             self.commit(Flush::Changes)?;
             self.disks
                 .write_all(move |disk, dir| match cleared.contains(disk.member) {
-                    true => dir.remove(UNSWEPT).and_then(|()| dir.sync_dir("")),
+                    true => dir.remove(files::UNSWEPT).and_then(|()| dir.sync_dir("")),
                     false => Ok(()),
                 });
         }
@@ -326,17 +332,17 @@ impl Pool {
     }
 
     /// Runs `work` on the published page table, while no checkpoint can replace it.
-    pub fn with_image<T>(&self, work: impl FnOnce(&Image) -> T) -> T {
+    pub fn with_image<T>(&self, work: impl FnOnce(&PageTable) -> T) -> T {
         let _log = self.log.lock();
         let image = self.state.lock().store.base().image.clone();
         work(&image)
     }
 
-    pub(super) fn testimonies(&self, disks: Vec<Arc<Disk>>) -> Vec<(Arc<Disk>, Testimony)> {
+    pub(super) fn testimonies(&self, disks: Vec<Arc<Disk>>) -> Vec<(Arc<Disk>, DiskReport)> {
         let (mut batch, pool) = (Batch::default(), self.id);
         for disk in disks {
             disk.submit(&mut batch, disk.clone(), move |dir| {
-                Testimony::read(dir, pool)
+                DiskReport::read(dir, pool)
             });
         }
         batch

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::Span;
+use super::extents::Span;
 use crate::ids::Ino;
 use crate::stripe::Stripe;
 

@@ -1,9 +1,12 @@
 //! Choosing which stripes are worth rewriting to give space back.
 
-use super::{Pool, Span, State, Turn};
+use super::extents::Span;
+use super::state::State;
+use super::{Pool, Turn};
 use crate::error::{Error, Result};
+use crate::format::rows::worklist;
 use crate::ids::{Members, StripeId};
-use crate::meta::tables::{Counters, worklist};
+use crate::meta::tables::Counters;
 use crate::stripe::Install;
 
 /// Short stripes of about one length are merged once there are this many, so

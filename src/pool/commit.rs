@@ -11,14 +11,19 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::MutexGuard;
 
-use super::{Pool, State};
+use super::Pool;
+use super::state::State;
 use crate::buf::Buf;
 use crate::disk::{Dir, Disk};
 use crate::error::{Error, Result};
+use crate::format::files;
+use crate::format::journal::{self, Rows};
+use crate::format::page_table::{PageRef, PageTable};
+use crate::format::roster::Roster;
+use crate::format::superblock::{self, Superblock};
 use crate::ids::{MemberId, Members};
-use crate::meta::head::{self, Head, Roster, STATE_FILES, UNVERIFIED};
 use crate::meta::tables::{DiskFaults, Jobs};
-use crate::meta::{Base, Changes, Image, PAGES_FILE, PageRef, Target, journal};
+use crate::meta::{Base, Target};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Flush {
@@ -33,7 +38,7 @@ pub enum Flush {
 /// What the disks hold, and the right to write metadata to them.
 pub struct Log {
     /// As of the last commit, but for a roster that the next one is to publish.
-    pub head: Head,
+    pub head: Superblock,
     /// The roster being replaced. Its quorum is needed too, until a commit succeeds.
     pub former: Option<Roster>,
     /// This mount's epoch has its first commit.
@@ -243,14 +248,14 @@ impl Pool {
         self.checkpoint(log, false)?;
         self.append(
             log,
-            journal::encode(&log.head.history, log.tip, &Changes::new()),
+            journal::encode(&log.head.history, log.tip, &Rows::new()),
         )?;
         log.opened = true;
         Ok(())
     }
 
     fn append(&self, log: &mut Log, (record, hash): (Buf, u64)) -> Result<()> {
-        let (place, len) = ((journal::FILE, log.journal_used as u64), record.len());
+        let (place, len) = ((files::JOURNAL, log.journal_used as u64), record.len());
         let claim = self.disks.claim.clone();
         log.must_checkpoint = true;
         let done = self.disks.write_all(move |disk, dir| {
@@ -307,9 +312,9 @@ impl Pool {
     fn checkpoint_beside(
         &self,
         log: &mut Log,
-        head: &Head,
+        head: &Superblock,
         old: &Base,
-        changes: &Changes,
+        changes: &Rows,
     ) -> Result<(Members, u64)> {
         let born = head.history.checkpoint as u32;
         // What `pages` takes, it does not give back. A checkpoint in place needs a little too.
@@ -327,7 +332,7 @@ impl Pool {
             applied => applied?,
         };
         // The first state to land may win a mount, so its pages must be everywhere by then.
-        let synced = self.disks.write_all(|_, dir| dir.sync(PAGES_FILE));
+        let synced = self.disks.write_all(|_, dir| dir.sync(files::PAGES));
         if log.shortfall(synced).is_some() {
             return Ok((synced, 0));
         }
@@ -344,19 +349,19 @@ impl Pool {
     pub(super) fn state_writer(
         &self,
         log: &Log,
-        head: &Head,
-        image: &Image,
+        head: &Superblock,
+        image: &PageTable,
     ) -> (
         impl Fn(&Disk, &Dir<'_>) -> io::Result<()> + Clone + Send + Sync + use<>,
         u64,
     ) {
-        let (frame, hash) = head::encode(head, image);
+        let (frame, hash) = superblock::encode(head, image);
         let (frame, claim) = (Arc::new(Buf::padded(&frame)), self.disks.claim.clone());
         let (older, unverified) = (log.older.clone(), log.unverified);
         let write = move |disk: &Disk, dir: &Dir<'_>| {
-            disk.write_commit(dir, (STATE_FILES[older[&disk.member]], 0), &frame)?;
+            disk.write_commit(dir, (files::STATES[older[&disk.member]], 0), &frame)?;
             if unverified.contains(disk.member) {
-                dir.remove(UNVERIFIED)?;
+                dir.remove(files::UNVERIFIED)?;
             }
             disk.remeasure(dir);
             claim.verify(dir)

@@ -4,11 +4,13 @@ use std::ops::Range;
 
 use rustix::io::Errno;
 
+use super::Pool;
 use super::space::RESERVED_STRIPES;
-use super::{Pool, State};
+use super::state::State;
 use crate::error::Result;
+use crate::format::rows::Inode;
 use crate::ids::Ino;
-use crate::meta::tables::{Inode, Inodes, Orphans};
+use crate::meta::tables::{Inodes, Orphans};
 
 const MAX_FILE_SIZE: u64 = i64::MAX as u64;
 /// Closed stripes may hold this much before writers wait.
@@ -113,7 +115,7 @@ impl Pool {
         result
     }
 
-    /// Changes an inode whose size `edit` may change too.
+    /// Rows an inode whose size `edit` may change too.
     pub fn resize(
         &self,
         ino: Ino,

@@ -6,16 +6,21 @@ use std::time::{Duration, Instant};
 
 use serde_bytes::ByteBuf;
 
-use super::{Flush, Options, Pool};
+use super::commit::Flush;
+use super::{Options, Pool};
 use crate::buf::PAGE;
 use crate::code::{CodeRequest, CodeSpec};
-use crate::disk::{Batch, Dir, Disk, DiskSet, Drive, FileOwner, Space, label};
+use crate::disk::{Batch, Dir, Disk, DiskSet, Drive, FileOwner, Space};
 use crate::error::{Error, Result, refuse};
+use crate::format::history::History;
+use crate::format::label;
+use crate::format::roster::{Member, Role, Roster};
+use crate::format::rows::{Directory, Inode, ROOT, Time};
+use crate::format::superblock::Superblock;
 use crate::ids::{DiskId, MemberId, Members, PoolId};
 use crate::meta::Mirror;
-use crate::meta::head::{Head, Member, Role, Roster, Testimony};
-use crate::meta::history::History;
-use crate::meta::tables::{Counters, Directory, Inode, Inodes, ROOT, Time};
+use crate::meta::report::DiskReport;
+use crate::meta::tables::{Counters, Inodes};
 use crate::stripe::MAX_STRIPE_BYTES;
 use crate::text;
 
@@ -47,7 +52,7 @@ pub struct Created {
 /// The members that a directory holds, and its filesystem.
 pub(super) fn examine(drive: &Arc<Drive>) -> Result<(Vec<(PoolId, DiskId)>, Space)> {
     drive
-        .run("".into(), |top| Ok((label::members_in(top)?, top.space()?)))
+        .run("".into(), |top| Ok((top.members()?, top.space()?)))
         .map_err(|error| cannot_use(drive, &error))
 }
 
@@ -211,7 +216,7 @@ impl Pool {
             role: Role::Active,
             path: ByteBuf::new(),
         };
-        let head = Head {
+        let head = Superblock {
             pool: id,
             history: History::default().next([], options.nonce()),
             roster: Roster {
@@ -260,7 +265,7 @@ impl Pool {
             .disks
             .all()
             .into_iter()
-            .map(|disk| (disk, Testimony::default()))
+            .map(|disk| (disk, DiskReport::default()))
             .collect();
         let activated = self
             .activate(self.label(found))

@@ -4,11 +4,12 @@
 
 use std::collections::BTreeMap;
 
-use super::State;
+use super::state::State;
 use crate::error::Result;
+use crate::format::rows::{OWN_XATTRS, ROOT, worklist};
+use crate::format::wire;
 use crate::ids::{Ino, StripeId};
-use crate::meta::tables::{OWN_XATTRS, ROOT, Xattrs, worklist};
-use crate::wire;
+use crate::meta::tables::Xattrs;
 
 const LIMIT: usize = 4096;
 

@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 
-use super::State;
+use super::state::State;
 use crate::error::{Error, Result};
+use crate::format::rows::Extent;
 use crate::ids::{Ino, StripeId};
-use crate::meta::tables::{Backrefs, Extent, Extents};
+use crate::meta::tables::{Backrefs, Extents};
 
 /// An extent, with where it lies in its file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -9,11 +9,13 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{Pool, State, Turn};
+use super::state::State;
+use super::{Pool, Turn};
 use crate::disk::Batch;
 use crate::error::Result;
+use crate::format::block;
 use crate::ids::{MemberId, Members, StripeId};
-use crate::stripe::{Stripe, block};
+use crate::stripe::Stripe;
 
 const BATCH: usize = 256;
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::State;
+use super::state::State;
 use crate::error::Result;
 use crate::ids::{MemberId, Members};
 use crate::meta::tables::Layouts;

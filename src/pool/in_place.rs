@@ -14,18 +14,21 @@ use super::commit::Log;
 use crate::buf::PAGE;
 use crate::disk::Disk;
 use crate::error::{Error, Result};
+use crate::format::files;
+use crate::format::journal::Rows;
+use crate::format::page_table::PageTable;
+use crate::format::superblock::Superblock;
 use crate::ids::Members;
-use crate::meta::head::{Head, UNVERIFIED};
-use crate::meta::{Base, Changes, Image, PAGES_FILE, Target};
+use crate::meta::{Base, Target};
 
 impl Pool {
     /// Returns the members that have the new state, and its hash.
     pub(super) fn checkpoint_in_place(
         &self,
         log: &mut Log,
-        head: &Head,
+        head: &Superblock,
         members: Members,
-        changes: &Changes,
+        changes: &Rows,
     ) -> Result<(Members, u64)> {
         log::warn!(
             "the disks are too full for a checkpoint, so the metadata is rewritten in place"
@@ -39,7 +42,10 @@ impl Pool {
         let is_whole = |disk: &&Arc<Disk>| Pool::pages_lacking(disk, &old).is_empty();
         let whole: Members = disks.iter().filter(is_whole).map(|it| it.member).collect();
         disks.sort_by_cached_key(|disk| {
-            let is_marked = matches!(disk.run(|dir| dir.size_if_any(UNVERIFIED)), Ok(Some(_)));
+            let is_marked = matches!(
+                disk.run(|dir| dir.size_if_any(files::UNVERIFIED)),
+                Ok(Some(_))
+            );
             let room = disk.space().map_or(0, |space| space.free_bytes) + disk.reserve_bytes();
             (whole.contains(disk.member), !is_marked, Reverse(room))
         });
@@ -75,14 +81,14 @@ impl Pool {
     }
 
     /// Marks a disk's pages as not to be trusted, and cuts off what lies past `image`.
-    fn give_up_pages(&self, disk: &Arc<Disk>, image: &Image) -> io::Result<()> {
+    fn give_up_pages(&self, disk: &Arc<Disk>, image: &PageTable) -> io::Result<()> {
         let len = image.file_len();
         self.disks.write_one(disk, move |_, dir| {
-            dir.mark(UNVERIFIED)?;
-            if dir.size(PAGES_FILE)? > len {
-                dir.allocate(PAGES_FILE, len)?;
+            dir.mark(files::UNVERIFIED)?;
+            if dir.size(files::PAGES)? > len {
+                dir.allocate(files::PAGES, len)?;
             }
-            dir.sync(PAGES_FILE)
+            dir.sync(files::PAGES)
         })
     }
 
@@ -90,9 +96,9 @@ impl Pool {
     fn rewrite_on(
         &self,
         disk: &Arc<Disk>,
-        old: Arc<Image>,
-        changes: &Changes,
-        head: &Head,
+        old: Arc<PageTable>,
+        changes: &Rows,
+        head: &Superblock,
     ) -> Result<Base> {
         let lot = (self.lock()?.least_checkpoint_room() as usize / PAGE / 2).max(1);
         let given_up = self.give_up_pages(disk, &old);
@@ -112,13 +118,13 @@ impl Pool {
     }
 
     /// Makes all pages of `image` durable on `disk`.
-    fn overwrite(&self, disk: &Arc<Disk>, image: &Image) -> io::Result<()> {
+    fn overwrite(&self, disk: &Arc<Disk>, image: &PageTable) -> io::Result<()> {
         self.give_up_pages(disk, image)?;
         self.mirror
             .copy_to(disk, Pool::pages_lacking(disk, image))?;
         let reserve_len = self.state.lock().reserve_len();
         self.disks.write_one(disk, move |_, dir| {
-            dir.sync(PAGES_FILE)?;
+            dir.sync(files::PAGES)?;
             dir.refill_reserve(reserve_len)
         })
     }

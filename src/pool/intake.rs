@@ -10,11 +10,13 @@ use std::ops::Range;
 use bytes::Bytes;
 use serde_bytes::ByteBuf;
 
-use super::{Span, State};
+use super::extents::Span;
+use super::state::State;
 use crate::buf::{self, Buf};
 use crate::error::{Error, Result};
+use crate::format::rows::Extent;
 use crate::ids::{Ino, StripeId};
-use crate::meta::tables::{Extent, Inodes, Stripes, Tails};
+use crate::meta::tables::{Inodes, Stripes, Tails};
 
 const RUN_BUDGET: usize = 32 << 20;
 const RUN_PARTS: usize = 2048;

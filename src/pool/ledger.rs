@@ -5,14 +5,12 @@
 
 use std::ops::Range;
 
-use super::State;
+use super::state::State;
 use crate::error::{Error, Result};
+use crate::format::block;
+use crate::format::rows::{Placement, StripeRecord, Usage, worklist};
 use crate::ids::{Members, StripeId};
-use crate::meta::tables::{
-    Counters, DiskUsage, Layouts, Placement, StripeRecord, Stripes, Tails, Usage, Worklists,
-    worklist,
-};
-use crate::stripe::block;
+use crate::meta::tables::{Counters, DiskUsage, Layouts, Stripes, Tails, Worklists};
 
 /// The worklists that a stripe belongs on.
 pub fn worklists(record: &StripeRecord) -> Vec<u8> {
@@ -69,7 +67,7 @@ impl State {
             .is_empty())
     }
 
-    /// Changes where a sealed stripe lies. Does nothing if it has died meanwhile.
+    /// Rows where a sealed stripe lies. Does nothing if it has died meanwhile.
     pub fn edit_placement(
         &mut self,
         id: StripeId,

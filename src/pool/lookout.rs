@@ -8,10 +8,11 @@ use std::time::{Duration, Instant};
 
 use super::Pool;
 use super::survey::stranger;
-use crate::disk::{Batch, Claim, Dir, Disk, Drive, label};
+use crate::disk::{Batch, Claim, Dir, Disk, Drive};
 use crate::error::{Result, refuse};
+use crate::format::files;
 use crate::ids::{DiskId, MemberId, Members};
-use crate::meta::head::Testimony;
+use crate::meta::report::DiskReport;
 use crate::text;
 
 /// How long a look at the disks waits. Later answers still count.
@@ -26,7 +27,7 @@ type Search = Batch<Arc<Drive>, Finding>;
 enum Finding {
     Nothing,
     Stranger,
-    Member(DiskId, Box<Testimony>),
+    Member(DiskId, Box<DiskReport>),
 }
 
 #[derive(Default)]
@@ -169,7 +170,7 @@ impl Pool {
         &self,
         lookout: &mut Lookout,
         disks: Vec<Arc<Disk>>,
-    ) -> Result<Vec<(Arc<Disk>, Testimony)>> {
+    ) -> Result<Vec<(Arc<Disk>, DiskReport)>> {
         let mut found = self.testimonies(disks);
         found.retain(|(disk, found)| self.is_ours(lookout, disk, &disk.name(), found));
         let log = self.log.lock();
@@ -227,7 +228,7 @@ impl Pool {
             }
             let (pool, absent, mut batch) = (self.id, absent.clone(), Batch::default());
             batch.submit(drive.clone(), Some(drive.clone()), "".into(), move |top| {
-                let there = label::members_in(top)?;
+                let there = top.members()?;
                 let Some(disk) = absent.iter().find(|disk| there.contains(&(pool, disk.id))) else {
                     let foreign = !there.is_empty() && there.iter().all(|(id, _)| *id != pool);
                     return Ok(if foreign {
@@ -240,9 +241,9 @@ impl Pool {
                 Disk::probe(&dir)?;
                 if !insist {
                     // Without one, this may be an `rm -rf` in progress.
-                    dir.size(label::FILE)?;
+                    dir.size(files::LABEL)?;
                 }
-                let found = Testimony::read(&dir, pool);
+                let found = DiskReport::read(&dir, pool);
                 dir.release(false);
                 Ok(Finding::Member(disk.id, Box::new(found?)))
             });
@@ -278,7 +279,7 @@ impl Pool {
     }
 
     /// Whether a disk merely lags. If not, it is set aside for this mount.
-    fn is_ours(&self, lookout: &mut Lookout, disk: &Disk, path: &str, found: &Testimony) -> bool {
+    fn is_ours(&self, lookout: &mut Lookout, disk: &Disk, path: &str, found: &DiskReport) -> bool {
         let history = self.log.lock().head.history.clone();
         let problem = if found.newer.is_some() {
             "was written by a newer release"

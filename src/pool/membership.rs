@@ -6,16 +6,20 @@ use std::sync::Arc;
 
 use serde_bytes::ByteBuf;
 
+use super::commit::Flush;
 use super::create::{self, MAX_DISKS};
 use super::space::Room;
-use super::{Flush, Pool, State, Turn, capacity};
+use super::state::State;
+use super::{Pool, Turn, capacity};
 use crate::code::{Code, CodeRequest, CodeSpec};
-use crate::disk::{Disk, Drive, Space, label};
+use crate::disk::{Disk, Drive, Space};
 use crate::error::{Error, Result, refuse};
+use crate::format::roster::{Member, Role, Roster};
+use crate::format::rows::RebuildReport;
+use crate::format::{files, label};
 use crate::ids::{DiskId, MemberId, Members, StripeId};
-use crate::meta::head::{Member, Role, Roster, Testimony};
-use crate::meta::tables::{Counters, DiskFaults, DiskUsage, Jobs, Layouts, RebuildReport};
-use crate::stripe::block::BLOCKS_DIR;
+use crate::meta::report::DiskReport;
+use crate::meta::tables::{Counters, DiskFaults, DiskUsage, Jobs, Layouts};
 use crate::text;
 
 impl State {
@@ -113,7 +117,8 @@ impl Pool {
             // What an interrupted `add` or `replace` left has no blocks.
             let blank = || {
                 drive.run(root.clone(), |dir| {
-                    Ok(dir.size_if_any(BLOCKS_DIR)?.is_none() || dir.list(BLOCKS_DIR)?.is_empty())
+                    Ok(dir.size_if_any(files::BLOCKS)?.is_none()
+                        || dir.list(files::BLOCKS)?.is_empty())
                 })
             };
             if pool != self.id || barred || !blank().unwrap_or(false) {
@@ -401,7 +406,7 @@ impl Pool {
         found.extend(
             newcomers
                 .iter()
-                .map(|disk| (disk.clone(), Testimony::default())),
+                .map(|disk| (disk.clone(), DiskReport::default())),
         );
         let candidates = self.prepare(found);
 

@@ -38,6 +38,13 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, FairMutex, Mutex, MutexGuard};
 
+use crate::disk::{DiskSet, Drive, Scheduling};
+use crate::error::Result;
+use crate::format::superblock::Owner;
+use crate::ids::PoolId;
+use crate::meta::Mirror;
+use crate::stripe::ReadCache;
+
 pub use cleaner::Thrift;
 pub use commit::Flush;
 pub use create::{Blueprint, Created, MAX_DISKS};
@@ -49,13 +56,6 @@ pub use read::Location;
 pub use space::Rooms;
 pub use state::State;
 pub use survey::identify;
-
-use crate::disk::{DiskSet, Drive, Scheduling};
-use crate::error::Result;
-use crate::ids::PoolId;
-use crate::meta::Mirror;
-use crate::meta::head::Owner;
-use crate::stripe::ReadCache;
 
 /// How long one call to a disk may take. Sleeping disks spin up in half of it.
 pub const DEADLINE: Duration = Duration::from_secs(30);

@@ -7,16 +7,20 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 use serde_bytes::ByteBuf;
 
-use super::commit::Log;
+use super::commit::{Flush, Log};
 use super::prefetch::Prefetcher;
+use super::state::State;
 use super::survey::{Sighting, Survey};
-use super::{Flush, Options, Pool, State};
+use super::{Options, Pool};
 use crate::disk::{Disk, DiskSet, Drive};
 use crate::error::{Error, Result, refuse};
+use crate::format::journal::Rows;
+use crate::format::page_table::PageTable;
+use crate::format::superblock::{Owner, Superblock};
 use crate::ids::{Members, PoolId};
-use crate::meta::head::{Head, Owner, Testimony};
+use crate::meta::report::DiskReport;
 use crate::meta::tables::DiskFaults;
-use crate::meta::{Changes, Image, Mirror, Store};
+use crate::meta::{Mirror, Store};
 use crate::stripe::{Fetcher, ReadCache};
 use crate::text;
 
@@ -69,7 +73,7 @@ impl Pool {
         let sightings = survey.sightings.iter();
         let replicas = sightings.filter_map(|sighting| sighting.found.replica.as_ref());
         let seen = replicas.clone().map(|replica| &replica.head.history);
-        let head = Head {
+        let head = Superblock {
             history: winner.head.history.next(seen, options.nonce()),
             owner: Some(Owner {
                 remote: survey.is_remote(),
@@ -87,7 +91,7 @@ impl Pool {
             }
             disks.insert(disk);
         }
-        let those = |test: &dyn Fn(&Testimony) -> bool| {
+        let those = |test: &dyn Fn(&DiskReport) -> bool| {
             disks.those(|disk| {
                 survey
                     .sighting_of(disk.id)
@@ -152,7 +156,7 @@ impl Pool {
     /// false if a daemon that no lock reaches has committed since the survey.
     fn claim_disks(&self, mut survey: Survey) -> Result<bool> {
         let (contested, voters) = (survey.open_epoch().is_some(), self.lock()?.roster.voters());
-        let rank = |found: &Testimony| Some(found.replica.as_ref()?.head.history.rank());
+        let rank = |found: &DiskReport| Some(found.replica.as_ref()?.head.history.rank());
         let newest = survey
             .sightings
             .iter()
@@ -175,7 +179,7 @@ impl Pool {
             .filter(|(_, it)| it.label.is_none() || it.replica.is_none());
         let damaged: Vec<_> = damaged.map(|(disk, _)| disk.clone()).collect();
         let candidates = self.label(found);
-        let is_newer = |(_, found): &(_, Testimony)| rank(found) > newest;
+        let is_newer = |(_, found): &(_, DiskReport)| rank(found) > newest;
         if contested && self.testimonies(disks).iter().any(is_newer) {
             return Ok(false);
         }
@@ -202,8 +206,8 @@ impl Pool {
         drives: Vec<Arc<Drive>>,
         disks: Arc<DiskSet>,
         mirror: Arc<Mirror>,
-        head: Head,
-        (image, journaled): (Arc<Image>, Changes),
+        head: Superblock,
+        (image, journaled): (Arc<PageTable>, Rows),
     ) -> Result<Pool> {
         let reason = if options.read_only {
             super::READ_ONLY_BY_CHOICE
@@ -279,7 +283,7 @@ impl Pool {
     }
 
     /// Opens this mount's epoch on disks that bear its label.
-    pub(super) fn activate(&self, labelled: Vec<(Arc<Disk>, Testimony)>) -> Result<()> {
+    pub(super) fn activate(&self, labelled: Vec<(Arc<Disk>, DiskReport)>) -> Result<()> {
         let mut log = self.log.lock();
         self.admit(&mut log, self.furnish(labelled));
         self.record_paths(&mut log);

@@ -14,8 +14,8 @@ use std::time::{Duration, Instant};
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::State;
 use super::garbage::Pinned;
+use super::state::State;
 use crate::disk::Scheduling;
 use crate::error::Result;
 use crate::ids::{Ino, MemberId, Members, StripeId};

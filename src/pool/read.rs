@@ -5,14 +5,17 @@ use std::path::PathBuf;
 
 use bytes::Bytes;
 
-use super::atlas;
+use super::commit::Flush;
+use super::extents::Span;
 use super::garbage::Pinned;
 use super::prefetch::Pattern;
-use super::{Flush, Pool, Span, State};
+use super::state::State;
+use super::{Pool, atlas};
 use crate::buf::Buf;
 use crate::error::{Error, Result};
+use crate::format::block;
 use crate::ids::Ino;
-use crate::stripe::{self, block};
+use crate::stripe;
 
 const BATCH: usize = 1024;
 

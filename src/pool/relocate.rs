@@ -6,12 +6,14 @@
 
 use std::collections::BTreeSet;
 
+use super::extents::Span;
 use super::space::Rooms;
-use super::{Pool, Span, State, Turn};
+use super::state::State;
+use super::{Pool, Turn};
 use crate::buf::Buf;
 use crate::error::{Error, Result};
+use crate::format::rows::{Extent, Placement};
 use crate::ids::{Members, StripeId};
-use crate::meta::tables::{Extent, Placement};
 use crate::stripe::{Install, Stripe};
 
 /// Bounds the rows that one new stripe changes.

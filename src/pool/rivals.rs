@@ -9,10 +9,11 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::Options;
 use super::survey::Survey;
-use crate::disk::{Batch, Claim, label};
+use crate::disk::{Batch, Claim};
 use crate::error::{Result, refuse};
+use crate::format::{label, wire};
 use crate::ids::{Epoch, PoolId};
-use crate::{text, wire};
+use crate::text;
 
 /// Where a daemon runs, as two short hashes that its epoch's nonce begins with.
 #[derive(Clone, Copy, PartialEq, Eq)]

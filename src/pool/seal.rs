@@ -3,14 +3,16 @@
 use bytes::Bytes;
 use parking_lot::MutexGuard;
 
+use super::Pool;
 use super::intake::{Closed, Phase};
 use super::space::Rooms;
-use super::{Pool, State};
+use super::state::State;
 use crate::buf::Buf;
 use crate::error::{Error, Result};
+use crate::format::block;
+use crate::format::rows::Placement;
 use crate::ids::{Members, StripeId};
-use crate::meta::tables::{Placement, Stripes};
-use crate::stripe::block::{self, Block};
+use crate::meta::tables::Stripes;
 use crate::stripe::{self, BlockWrites, Install, Stripe};
 
 impl State {
@@ -67,7 +69,7 @@ impl Pool {
         }
         let mut writes = BlockWrites::new(self.disks.clone());
         for (index, parts) in stripe::encode(stripe, &data).into_iter().enumerate() {
-            let block = Block::of(stripe, index);
+            let block = stripe.block(index);
             writes.start(stripe.members[index], block, parts, install);
         }
         let written = writes.finish();

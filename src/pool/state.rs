@@ -10,15 +10,17 @@ use super::atlas::Atlas;
 use super::garbage::Garbage;
 use super::intake::Intake;
 use super::space::{Credit, Underway};
+use crate::buf::PAGE;
 use crate::code::{Code, CodeSpec};
 use crate::disk::DiskSet;
 use crate::error::{Error, Result};
+use crate::format::journal;
+use crate::format::roster::Roster;
+use crate::format::rows::{Inode, Placement, Settings};
 use crate::ids::{Epoch, Ino, MemberId, Members, PoolId, StripeId};
 use crate::meta::Store;
-use crate::meta::head::Roster;
-use crate::meta::tables::{Config, Counters, Inode, Inodes, Placement, Settings, Shapes};
+use crate::meta::tables::{Config, Counters, Inodes, Shapes};
 use crate::stripe::{self, MAX_STRIPE_BYTES, Stripe};
-use crate::{buf::PAGE, meta::journal};
 
 pub struct State {
     pub pool: PoolId,

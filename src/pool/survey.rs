@@ -7,12 +7,14 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::Options;
-use crate::disk::{Batch, Claim, Drive, Lock, Space, label};
+use crate::disk::{Batch, Claim, Drive, Lock, Space};
 use crate::error::{Result, refuse};
+use crate::format::page_table::PageRef;
+use crate::format::{label, wire};
 use crate::ids::{DiskId, Members, PoolId};
-use crate::meta::head::{Replica, Testimony};
-use crate::meta::{Mirror, PageRef};
-use crate::{text, wire};
+use crate::meta::Mirror;
+use crate::meta::report::{Checkpoint, DiskReport};
+use crate::text;
 
 /// How long to wait for further directories once enough have answered. One
 /// that answers later joins the open pool.
@@ -21,7 +23,7 @@ const GRACE: Duration = Duration::from_secs(3);
 pub struct Sighting {
     pub drive: Arc<Drive>,
     pub disk: DiskId,
-    pub found: Testimony,
+    pub found: DiskReport,
     pub space: Option<Space>,
     /// Its state lacks pages, so it may not win.
     hollow: bool,
@@ -49,12 +51,9 @@ pub fn stranger(path: &str) -> String {
 pub fn identify(drives: &[Arc<Drive>]) -> Result<PoolId> {
     let mut batch = Batch::default();
     for drive in drives {
-        batch.submit(
-            drive.clone(),
-            Some(drive.clone()),
-            "".into(),
-            label::members_in,
-        );
+        batch.submit(drive.clone(), Some(drive.clone()), "".into(), |top| {
+            top.members()
+        });
     }
     let (mut pools, mut denied, mut limit) = (
         BTreeMap::<PoolId, BTreeMap<DiskId, Arc<Drive>>>::new(),
@@ -122,9 +121,8 @@ impl Survey {
         for (position, drive) in drives.iter().enumerate() {
             let locked = locked.clone();
             batch.submit(position, Some(drive.clone()), "".into(), move |top| {
-                let (ours, others): (Vec<_>, Vec<_>) = label::members_in(top)?
-                    .into_iter()
-                    .partition(|(id, _)| *id == pool);
+                let (ours, others): (Vec<_>, Vec<_>) =
+                    top.members()?.into_iter().partition(|(id, _)| *id == pool);
                 let read = |(_, disk)| {
                     let root = label::root_name(pool, disk);
                     let dir = top.within(&root);
@@ -133,7 +131,7 @@ impl Survey {
                     let exclude = || Claim::exclude_others(&dir, || locked.lock().contains(&disk));
                     let lock = lock.then(exclude).transpose()?.flatten();
                     locked.lock().extend(lock.is_some().then_some(disk));
-                    Ok((disk, lock, Testimony::read(&dir, pool)?))
+                    Ok((disk, lock, DiskReport::read(&dir, pool)?))
                 };
                 let ours: std::io::Result<Vec<_>> = ours.into_iter().map(read).collect();
                 top.release(false);
@@ -189,7 +187,7 @@ impl Survey {
         self.sightings.iter().find(|sighting| sighting.disk == disk)
     }
 
-    pub fn winner(&self) -> Option<&Replica> {
+    pub fn winner(&self) -> Option<&Checkpoint> {
         let best = self.sightings.iter().filter_map(Sighting::rank).max()?;
         self.sightings
             .iter()
@@ -200,7 +198,7 @@ impl Survey {
     }
 
     /// The members, by `winner`'s roster, that can vouch for their newest state.
-    pub fn witnesses(&self, winner: &Replica) -> Members {
+    pub fn witnesses(&self, winner: &Checkpoint) -> Members {
         let seen = |disk: DiskId| {
             self.sightings.iter().any(|sighting| {
                 sighting.disk == disk && sighting.rank().is_some() && sighting.found.doubt.is_none()

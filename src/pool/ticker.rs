@@ -6,8 +6,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::thread::{JoinHandle, sleep};
 use std::time::{Duration, Instant};
 
+use super::commit::Flush;
 use super::space::RESERVED_STRIPES;
-use super::{Flush, Pool, Turn};
+use super::{Pool, Turn};
 use crate::disk::Batch;
 use crate::error::Result;
 

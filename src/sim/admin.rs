@@ -5,18 +5,18 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::machine;
 use super::observe::Observation;
 use super::ops::Pick;
 use super::run::{self, Daemon, Run};
 use super::schedule::Shape;
-use super::{Verdict, must, require};
+use super::{Verdict, machine, must, require};
 use crate::disk::{Drive, Scheduling};
 use crate::error::{Error, Result};
+use crate::format::rows::Placement;
+use crate::format::{block, files};
 use crate::ids::{MemberId, Members};
-use crate::meta::tables::{Counters, Placement, Stripes};
+use crate::meta::tables::{Counters, Stripes};
 use crate::pool::{Flush, Options, Pool, Thrift};
-use crate::stripe::block::{self, BLOCKS_DIR};
 use crate::upkeep::audit;
 
 /// Jobs that take more steps than this are taken never to end.
@@ -180,7 +180,7 @@ impl Run {
             let machine = self.machine.lock();
             let found: BTreeSet<_> = (machine.bays[bay.ok_or("a member is lost")?].volume.files())
                 .filter_map(|name| Some(name.split_once('/')?.1.to_owned()))
-                .filter(|name| name.starts_with(BLOCKS_DIR) && !owed.contains(name))
+                .filter(|name| name.starts_with(files::BLOCKS) && !owed.contains(name))
                 .collect();
             require!(
                 found == expected,

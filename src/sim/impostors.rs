@@ -12,10 +12,11 @@ use super::schedule::Step;
 use super::{Verdict, must, require};
 use crate::buf::PAGE;
 use crate::error::Result;
+use crate::format::rows::{ROOT, ScrubReport};
+use crate::format::{block, files};
 use crate::fs::{Caller, Changes, Fs};
-use crate::meta::tables::{Jobs, ROOT, ScrubReport, Stripes};
+use crate::meta::tables::{Jobs, Stripes};
 use crate::pool::{Flush, Options};
-use crate::stripe::block::{self, BLOCKS_DIR};
 
 /// A multiple of the CRC's polynomial: wherever it is added, the CRC stays the same.
 const INVISIBLE: [u8; 5] = [0xf1, 0x76, 0xec, 0x05, 0x01];
@@ -110,7 +111,11 @@ impl Run {
     fn block_files(&self) -> BTreeMap<(usize, String), Vec<u8>> {
         let (machine, mut found) = (self.machine.lock(), BTreeMap::new());
         for (number, bay) in machine.bays.iter().enumerate() {
-            for name in bay.volume.files().filter(|name| name.contains(BLOCKS_DIR)) {
+            for name in bay
+                .volume
+                .files()
+                .filter(|name| name.contains(files::BLOCKS))
+            {
                 found.insert((number, name.to_owned()), bay.volume.contents(name));
             }
         }

@@ -12,9 +12,7 @@ use rustix::io::Errno;
 use super::volume::Volume;
 use crate::buf::PAGE;
 use crate::disk::{DiskIo, Drive, Scheduling, Space};
-use crate::meta::head::STATE_FILES;
-use crate::meta::{PAGES_FILE, journal};
-use crate::stripe::block::BLOCKS_DIR;
+use crate::format::files;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
@@ -136,12 +134,12 @@ impl Fault {
 impl SyncOf {
     fn name(name: &str) -> Option<SyncOf> {
         match name.split('/').skip(1).collect::<Vec<_>>()[..] {
-            [BLOCKS_DIR, _, _] => Some(SyncOf::BlockFile),
-            [BLOCKS_DIR, _] => Some(SyncOf::BlockDirectory),
-            [BLOCKS_DIR] => Some(SyncOf::BlocksDirectory),
-            [journal::FILE] => Some(SyncOf::Journal),
-            [PAGES_FILE] => Some(SyncOf::Pages),
-            [file] if STATE_FILES.contains(&file) => Some(SyncOf::State),
+            [files::BLOCKS, _, _] => Some(SyncOf::BlockFile),
+            [files::BLOCKS, _] => Some(SyncOf::BlockDirectory),
+            [files::BLOCKS] => Some(SyncOf::BlocksDirectory),
+            [files::JOURNAL] => Some(SyncOf::Journal),
+            [files::PAGES] => Some(SyncOf::Pages),
+            [file] if files::STATES.contains(&file) => Some(SyncOf::State),
             _ => None,
         }
     }
@@ -217,7 +215,7 @@ impl Machine {
     }
 
     fn survives(&mut self, bay: usize, call: Call, name: &str) -> bool {
-        let in_blocks = name.contains(BLOCKS_DIR);
+        let in_blocks = name.contains(files::BLOCKS);
         let changes = !matches!(call, Call::Look | Call::Read);
         let Some(death) = &mut self.death else {
             let is_due = |doom: &mut Doom| matches!(doom, Doom::InPlaceOf(at) if *at <= self.calls);

@@ -10,10 +10,11 @@ use super::schedule::{Rig, Shape};
 use crate::code::CodeKind;
 use crate::disk::{MOUNTED_ELSEWHERE, Scheduling};
 use crate::error::{Error, Result};
+use crate::format::rows::{ROOT, ScrubReport};
 use crate::fs::{Caller, Changes, Node};
 use crate::ids::PoolId;
 use crate::meta::Store;
-use crate::meta::tables::{self, ROOT, ScrubReport, Table};
+use crate::meta::tables::{self, Table};
 use crate::pool::{Flush, Options, Thrift};
 
 const RIG: Rig = Rig::new(Shape(CodeKind::Rs, 2, 1), 3);

@@ -32,6 +32,8 @@ macro_rules! require {
 }
 use require;
 
+use crate::error::Result;
+
 /// Turns an error that must not happen into a verdict.
 fn must<T>(what: &str, result: crate::error::Result<T>) -> Verdict<T> {
     result.map_err(|error| format!("{what} failed: {error}"))

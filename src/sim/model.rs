@@ -6,9 +6,10 @@ use std::rc::Rc;
 
 use rustix::io::Errno;
 
+use crate::error::Result;
+use crate::format::rows::ROOT;
 use crate::fs::{Rename, SetXattr};
 use crate::ids::Ino;
-use crate::meta::tables::ROOT;
 
 pub type Answer = Result<(), Errno>;
 /// A directory, and a name in it.

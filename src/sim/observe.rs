@@ -6,9 +6,9 @@ use std::rc::Rc;
 use super::model::{File, Model, Place};
 use super::{Verdict, require};
 use crate::error::{Error, Result};
+use crate::format::rows::{Inode, ROOT};
 use crate::fs::{Caller, Fs};
 use crate::ids::Ino;
-use crate::meta::tables::{Inode, ROOT};
 
 #[derive(Default)]
 pub struct Observation {

@@ -9,9 +9,9 @@ use rustix::io::Errno;
 use super::model::{Answer, File, Model, Place};
 use super::{Verdict, require};
 use crate::error::Result;
+use crate::format::rows::Time;
 use crate::fs::{Allocate, Caller, Changes, Fs, Node, Rename, Seek, SetXattr};
 use crate::ids::Ino;
-use crate::meta::tables::Time;
 
 /// Picks a file of the kind that the operation needs.
 pub type Pick = u8;

@@ -18,9 +18,9 @@ use super::schedule::{Rig, Shape};
 use super::{Verdict, must, require, search};
 use crate::code::CodeKind::{Clay, PmRbt, Rs};
 use crate::error::{Error, Result};
+use crate::format::rows::ROOT;
 use crate::fs::{Caller, Fs, Node};
 use crate::ids::Ino;
-use crate::meta::tables::ROOT;
 use crate::pool::{Flush, Options, Thrift};
 use crate::upkeep::audit;
 

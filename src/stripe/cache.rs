@@ -12,8 +12,8 @@ use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::{Condvar, Mutex};
 
-use super::fetch::Route;
-use super::{Fetcher, Pieces, Stripe, Urgency, split};
+use super::fetch::{Fetcher, Pieces, Route, Urgency};
+use super::{Stripe, split};
 use crate::buf::PAGE;
 use crate::error::Result;
 use crate::ids::{MemberId, StripeId};

@@ -8,14 +8,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::Stripe;
-use super::block::{Block, TrailerCache};
+use super::read::BlockReader;
 use crate::buf::{Buf, PAGE};
 use crate::code::Plan;
 use crate::disk::{Batch, Disk, DiskSet};
@@ -39,7 +40,7 @@ pub enum Urgency {
 
 pub struct Fetcher {
     disks: Arc<DiskSet>,
-    trailers: Arc<TrailerCache>,
+    blocks: Arc<BlockReader>,
     /// Blocks that failed a read and await repair.
     suspects: Mutex<BTreeSet<(StripeId, MemberId)>>,
     /// Reads that Reed-Solomon would have needed on top of ours.
@@ -80,10 +81,10 @@ impl Route {
 
 impl Fetcher {
     pub fn new(disks: Arc<DiskSet>) -> Fetcher {
-        let (trailers, suspects, saved_bytes) = Default::default();
+        let (blocks, suspects, saved_bytes) = Default::default();
         Fetcher {
             disks,
-            trailers,
+            blocks,
             suspects,
             saved_bytes,
         }
@@ -141,11 +142,8 @@ impl Fetcher {
         if stripe.owed.contains(disk.member) || !disk.is_readable() || disk.is_slow() {
             return None;
         }
-        Block::of(stripe, index).try_read(
-            &disk,
-            base + range.start..base + range.end,
-            &self.trailers,
-        )
+        let range = base + range.start..base + range.end;
+        self.blocks.try_read(&stripe.block(index), &disk, range)
     }
 
     /// Fetches the page-aligned `range` of each sub-block in `wanted`, which
@@ -266,8 +264,8 @@ impl Attempt<'_> {
     fn choose(&self, wanted: &[usize], prompt: &[bool]) -> Option<Route> {
         let (stripe, disks) = (self.stripe, &self.fetcher.disks);
         let among = |test: &dyn Fn(usize, MemberId) -> bool| {
-            let blocks = stripe.members.iter().enumerate();
-            let usable: Vec<bool> = blocks
+            let members = stripe.members.iter().enumerate();
+            let usable: Vec<bool> = members
                 .map(|(block, &member)| !self.failed[block] && test(block, member))
                 .collect();
             Route::find(stripe, wanted, &usable)
@@ -293,10 +291,9 @@ impl Attempt<'_> {
                 continue;
             };
             self.read_bytes += (subs.len() * self.range.len()) as u64;
-            let (block, subs, range) =
-                (Block::of(stripe, index), subs.to_vec(), self.range.clone());
+            let (block, subs, range) = (stripe.block(index), subs.to_vec(), self.range.clone());
             let (sub_len, alpha) = (stripe.sub_len(), stripe.code.alpha());
-            let (trailers, source) = (self.fetcher.trailers.clone(), disk.clone());
+            let (blocks, source) = (self.fetcher.blocks.clone(), disk.clone());
             let (began, too_long) = (Instant::now(), self.fetcher.disks.patience(SLUGGISH));
             disk.submit(&mut self.batch, (index, disk.clone()), move |dir| {
                 let mut pieces = Pieces::new();
@@ -304,7 +301,7 @@ impl Attempt<'_> {
                 for run in subs.chunk_by(|a, b| range.len() == sub_len && a + 1 == *b) {
                     let start = run[0] % alpha * sub_len + range.start;
                     let mut bytes =
-                        block.read(dir, start..start + run.len() * range.len(), &trailers)?;
+                        blocks.read(&block, dir, start..start + run.len() * range.len())?;
                     pieces.extend(run.iter().map(|&sub| (sub, bytes.split_to(range.len()))));
                 }
                 if began.elapsed().min(source.read_latency()) > too_long {

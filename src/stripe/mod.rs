@@ -1,20 +1,22 @@
 //! Stripes: n block files on n disks, written once and read with any r gone.
 
-pub mod block;
 mod cache;
 mod fetch;
+mod read;
 mod write;
 
 use std::ops::Range;
 use std::sync::Arc;
 
-pub use cache::{Ahead, ReadCache};
-pub use fetch::{Fetcher, Pieces, Urgency};
-pub use write::{BlockWrites, Install, encode};
-
 use crate::buf::PAGE;
 use crate::code::Code;
+use crate::format::block::Block;
 use crate::ids::{MemberId, Members, PoolId, StripeId};
+
+pub use cache::{Ahead, ReadCache};
+pub use fetch::{Fetcher, Pieces, Urgency};
+pub use read::read_whole;
+pub use write::{BlockWrites, Install, encode};
 
 /// No stripe, parity included, is larger. It bounds what one stripe allocates.
 pub const MAX_STRIPE_BYTES: usize = 1 << 30;
@@ -54,6 +56,15 @@ impl Stripe {
 
     pub fn block_len(&self) -> usize {
         self.sub_len() * self.code.alpha()
+    }
+
+    pub fn block(&self, index: usize) -> Block {
+        Block::new(
+            self.pool,
+            self.id,
+            (index, self.block_len()),
+            (self.shape, self.len),
+        )
     }
 
     pub fn block_of(&self, sub: usize) -> usize {

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::Stripe;
-use super::block::{self, BLOCKS_DIR, Block};
 use crate::buf::Buf;
 use crate::disk::{Batch, Dir, Disk, DiskSet};
+use crate::format::block::{self, Block};
+use crate::format::files;
 use crate::ids::{MemberId, Members};
 
 /// Encodes `data`, which is padded to whole sub-blocks. Returns each block as
@@ -129,5 +130,5 @@ fn write(dir: &Dir<'_>, block: &Block, parts: &[Bytes], install: Install) -> io:
     }
     dir.sync_dir(&directory)?;
     // Whoever made the directory may not have synced its name yet.
-    dir.sync_dir(BLOCKS_DIR)
+    dir.sync_dir(files::BLOCKS)
 }

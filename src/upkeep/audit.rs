@@ -8,14 +8,14 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 
 use crate::error::{Error, Result};
+use crate::format::rows::ROOT;
+use crate::format::{block, wire};
 use crate::meta::Store;
 use crate::meta::tables::{
-    Backrefs, Counters, DiskUsage, Extents, Inodes, Layouts, Listings, Names, Orphans, ROOT,
-    Stripes, Symlinks, Table, Worklists, Xattrs,
+    Backrefs, Counters, DiskUsage, Extents, Inodes, Layouts, Listings, Names, Orphans, Stripes,
+    Symlinks, Table, Worklists, Xattrs,
 };
 use crate::pool::{Pool, Span, worklists};
-use crate::stripe::block;
-use crate::wire;
 
 const EXAMPLES: usize = 20;
 

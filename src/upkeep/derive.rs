@@ -10,13 +10,14 @@ use std::collections::BTreeMap;
 
 use super::audit::{Balance, Problems};
 use crate::error::Result;
+use crate::format::block;
+use crate::format::rows::{Link, Totals, Usage};
 use crate::meta::Store;
 use crate::meta::tables::{
-    Backrefs, Counters, DiskUsage, Extents, Inodes, Layouts, Link, Listings, Names, Orphans,
-    Stripes, Table, Totals, Usage, Worklists,
+    Backrefs, Counters, DiskUsage, Extents, Inodes, Layouts, Listings, Names, Orphans, Stripes,
+    Table, Worklists,
 };
 use crate::pool::{Pool, worklists};
-use crate::stripe::block;
 
 /// Makes the row at `key` what `derive` says it is, if the snapshot has another.
 fn correct<T: Table<Value: PartialEq>>(

@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 use super::rescue;
 use crate::buf::Buf;
 use crate::error::{Error, Result};
+use crate::format::rows::{Placement, RebuildReport};
 use crate::ids::{MemberId, Members, StripeId};
-use crate::meta::tables::{Jobs, Placement, RebuildReport};
+use crate::meta::tables::Jobs;
 use crate::pool::{Pool, Rooms, State, Turn};
-use crate::stripe::block::Block;
 use crate::stripe::{BlockWrites, Install, Pieces, Stripe, Urgency};
 
 /// One step mends blocks of about this many bytes, or this many stripes.
@@ -131,7 +131,7 @@ impl Order {
                 into.copy_from_slice(&fetched.pieces[&sub]);
             }
             let parts = vec![block.freeze()];
-            writes.start(target, Block::of(stripe, index), parts, Install::Replace);
+            writes.start(target, stripe.block(index), parts, Install::Replace);
         }
         let written = (self.moves.len() * stripe.block_len()) as u64;
         let report = match fetched.reconstructed {

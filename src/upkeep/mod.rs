@@ -18,20 +18,21 @@ mod scrub;
 mod sweep;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-
-#[cfg(test)]
-pub use audit::audit;
-pub use jobs::{Job, JobKind};
-pub use rescue::lost_files;
 
 use crate::error::Result;
 use crate::fs::Fs;
 use crate::ids::Members;
 use crate::pool::{Flush, Pool, Thrift, Turn};
+
+#[cfg(test)]
+pub use audit::audit;
+pub use jobs::{Job, JobKind};
+pub use rescue::lost_files;
 
 const POLL: Duration = Duration::from_millis(50);
 /// The cleaner waits for this much quiet, so that it does not chase a writer.

@@ -2,8 +2,10 @@
 
 use crate::disk::Batch;
 use crate::error::Result;
+use crate::format::files;
+use crate::format::page_table::PageRef;
 use crate::ids::Members;
-use crate::meta::{Mirror, PAGES_FILE, PageRef};
+use crate::meta::Mirror;
 use crate::pool::Pool;
 
 /// Places in the `pages` file that one step covers.
@@ -75,7 +77,7 @@ impl PageCheck {
                 let mended = pool
                     .mirror
                     .copy_to(&disk, bad)
-                    .and_then(|()| disk.run(|dir| dir.sync(PAGES_FILE)));
+                    .and_then(|()| disk.run(|dir| dir.sync(files::PAGES)));
                 let fixed = mended.map_or_else(
                     |error| {
                         disk.write_failed(&error);

@@ -1,8 +1,9 @@
 //! Walking the table of stripes for as long as that gets somewhere.
 
 use crate::error::Result;
+use crate::format::rows::Placement;
 use crate::ids::{Members, StripeId};
-use crate::meta::tables::{Placement, Stripes};
+use crate::meta::tables::Stripes;
 use crate::pool::{Pool, State};
 
 /// Records that one step looks at.

@@ -6,10 +6,11 @@
 use super::mend::{self, Order};
 use super::pass::{self, SCAN};
 use crate::error::Result;
+use crate::format::block;
+use crate::format::rows::Placement;
 use crate::ids::StripeId;
-use crate::meta::tables::{Jobs, Placement};
+use crate::meta::tables::Jobs;
 use crate::pool::{Flush, Pool, Rooms, State, Turn};
-use crate::stripe::block;
 
 fn best_move(
     pool: &Pool,

@@ -3,12 +3,13 @@
 
 use std::time::Instant;
 
+use super::Upkeep;
+use super::jobs::JobKind;
 use super::mend::{self, Order};
 use super::pass::{self, Conditions, Pass, SCAN, Scanned};
-use super::{JobKind, Upkeep};
 use crate::error::Result;
+use crate::format::rows::worklist;
 use crate::ids::StripeId;
-use crate::meta::tables::worklist;
 use crate::pool::{Health, Pool, State, Turn};
 
 /// Bytes owed to disks that can take them.

@@ -1,7 +1,8 @@
 //! Rewriting the stripes of earlier shapes in the present one.
 
+use super::Upkeep;
+use super::jobs::JobKind;
 use super::pass::{self, Conditions, Pass, SCAN};
-use super::{JobKind, Upkeep};
 use crate::error::{Error, Result};
 use crate::ids::{MemberId, Members, StripeId};
 use crate::pool::{Flush, Health, Pool, State, Turn};

@@ -11,11 +11,12 @@ use super::pages::PageCheck;
 use super::{Upkeep, audit, derive, mend, pass};
 use crate::disk::{Batch, Disk};
 use crate::error::{Error, Result};
+use crate::format::block;
+use crate::format::rows::{ScrubReport, Time};
 use crate::ids::{Members, StripeId};
-use crate::meta::tables::{Counters, Jobs, ScrubReport, Time};
+use crate::meta::tables::{Counters, Jobs};
 use crate::pool::{Flush, Pool, Turn};
-use crate::stripe::Stripe;
-use crate::stripe::block::{self, Block};
+use crate::stripe::{self, Stripe};
 
 const STEP_BYTES: u64 = 256 << 20;
 const STEP_STRIPES: usize = 64;
@@ -59,9 +60,9 @@ fn scrub_stripe(
         .filter(|(_, member)| readable.contains(**member))
     {
         if let Some(disk) = pool.disks.get(member) {
-            let block = Block::of(stripe, index);
+            let block = stripe.block(index);
             disk.submit(&mut batch, (index, disk.clone()), move |dir| {
-                block.read_whole(dir)
+                stripe::read_whole(&block, dir)
             });
         }
     }

@@ -9,10 +9,12 @@ use std::io::{self, ErrorKind};
 use super::pass;
 use crate::disk::{Batch, Dir, Disk};
 use crate::error::Result;
+use crate::format::block::{self, RUN};
+use crate::format::files;
+use crate::format::rows::Placement;
 use crate::ids::{Members, StripeId};
-use crate::meta::tables::{Placement, Stripes};
+use crate::meta::tables::Stripes;
 use crate::pool::{Pool, State, Turn};
-use crate::stripe::block::{self, BLOCKS_DIR, RUN};
 
 #[derive(Default)]
 pub struct Sweep {
@@ -30,7 +32,7 @@ fn list(dir: &Dir<'_>, directory: &str) -> io::Result<Vec<String>> {
     // A daemon that was killed may have unlinked files that a power cut would bring back.
     match dir.sync_dir(directory).and_then(|()| dir.list(directory)) {
         Err(error) if error.kind() == ErrorKind::NotFound => {
-            dir.size(BLOCKS_DIR).map(|_| Vec::new())
+            dir.size(files::BLOCKS).map(|_| Vec::new())
         }
         result => result,
     }
@@ -120,13 +122,13 @@ impl Sweep {
             Ok(())
         })?;
         let mut directories = BTreeMap::<_, Vec<_>>::new();
-        for name in listings(pool, BLOCKS_DIR)?
+        for name in listings(pool, files::BLOCKS)?
             .into_iter()
             .flat_map(|(_, names)| names)
         {
             if name.len() == 2 && u8::from_str_radix(&name, 16).is_ok() {
                 directories
-                    .entry(format!("{BLOCKS_DIR}/{name}"))
+                    .entry(format!("{}/{name}", files::BLOCKS))
                     .or_default();
             }
         }

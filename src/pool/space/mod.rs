@@ -5,16 +5,17 @@ mod underway;
 
 use rustix::io::Errno;
 
-pub use room::{RESERVED_STRIPES, Room, Rooms};
-pub use underway::Underway;
-
-use super::{Flush, Pool, State, Thrift, capacity};
 use crate::code::Code;
 use crate::disk::{Batch, Disk};
 use crate::error::{Error, Result};
+use crate::format::block;
 use crate::ids::{MemberId, Members};
 use crate::meta::tables::{Counters, Layouts};
-use crate::stripe::{self, block};
+use crate::pool::{Flush, Pool, State, Thrift, capacity};
+use crate::stripe;
+
+pub use room::{RESERVED_STRIPES, Room, Rooms};
+pub use underway::Underway;
 
 /// What may be used before free space is worked out again.
 #[derive(Default)]

@@ -8,10 +8,11 @@ use std::collections::BTreeMap;
 
 use crate::disk::{Disk, Space};
 use crate::error::Result;
+use crate::format::block;
+use crate::format::rows::worklist;
 use crate::ids::{MemberId, Members, StripeId};
-use crate::meta::tables::{DiskUsage, Layouts, worklist};
+use crate::meta::tables::{DiskUsage, Layouts};
 use crate::pool::State;
-use crate::stripe::block;
 use crate::text;
 
 /// The reserve has room for a block of this many stripes. Writers wait before

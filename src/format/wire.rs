@@ -9,6 +9,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::error::Result;
+
 pub const FORMAT_VERSION: u32 = 1;
 /// Feature bits that this release understands. Any other bit refuses the pool.
 const KNOWN_FEATURES: u32 = 0;

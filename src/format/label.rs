@@ -3,17 +3,15 @@
 //! The name alone identifies a disk, so a damaged label can be rewritten. The
 //! label adds the format version and the mount that last claimed the disk.
 
-use std::io;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Dir;
+use super::wire::{self, FrameError, Magic};
 use crate::buf::Buf;
+use crate::error::Result;
 use crate::ids::{DiskId, Epoch, PoolId};
-use crate::wire::{self, FrameError, Magic};
 
-pub const FILE: &str = "label";
 const MAGIC: Magic = *b"RGNFSLBL";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -31,11 +29,6 @@ impl Label {
     pub fn to_page(self) -> Buf {
         Buf::padded(&wire::frame(MAGIC, &wire::encode(&self)).0)
     }
-
-    pub fn write(self, dir: &Dir<'_>) -> io::Result<()> {
-        dir.write_metadata(FILE, 0, &self.to_page())?;
-        dir.sync(FILE)
-    }
 }
 
 pub fn root_name(pool: PoolId, disk: DiskId) -> Arc<str> {
@@ -47,15 +40,4 @@ pub fn parse_root_name(name: &str) -> Option<(PoolId, DiskId)> {
     let pool = PoolId(u128::from_str_radix(pool, 16).ok()?);
     let disk = DiskId(u64::from_str_radix(disk, 16).ok()?);
     (*root_name(pool, disk) == *name).then_some((pool, disk))
-}
-
-/// The members that a backing directory holds, of any pool.
-pub fn members_in(top: &Dir<'_>) -> io::Result<Vec<(PoolId, DiskId)>> {
-    let mut found: Vec<_> = top
-        .list("")?
-        .iter()
-        .filter_map(|name| parse_root_name(name))
-        .collect();
-    found.sort_unstable();
-    Ok(found)
 }

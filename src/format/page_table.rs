@@ -24,11 +24,11 @@ impl PageRef {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Image {
+pub struct PageTable {
     pub pages: Vec<PageRef>,
 }
 
-impl Image {
+impl PageTable {
     pub const MAX_ENCODED_LEN: usize = MAX_PAGES * ENTRY_LEN;
 
     pub fn stored(&self) -> impl Iterator<Item = PageRef> {
@@ -42,7 +42,7 @@ impl Image {
     }
 
     /// The pages that a disk holding `theirs` lacks.
-    pub fn missing_from(&self, theirs: &Image) -> Vec<PageRef> {
+    pub fn missing_from(&self, theirs: &PageTable) -> Vec<PageRef> {
         let pages = self.pages.iter().enumerate();
         let differing =
             pages.filter(|(n, page)| page.place != 0 && theirs.pages.get(*n) != Some(page));
@@ -59,8 +59,8 @@ impl Image {
         }
     }
 
-    pub fn parse(bytes: &[u8]) -> Option<Image> {
-        if !bytes.len().is_multiple_of(ENTRY_LEN) || bytes.len() > Image::MAX_ENCODED_LEN {
+    pub fn parse(bytes: &[u8]) -> Option<PageTable> {
+        if !bytes.len().is_multiple_of(ENTRY_LEN) || bytes.len() > PageTable::MAX_ENCODED_LEN {
             return None;
         }
         let entry = |words: &[[u8; 4]; 3]| {
@@ -74,7 +74,7 @@ impl Image {
             .0
             .iter()
             .map(entry);
-        Some(Image {
+        Some(PageTable {
             pages: pages.collect::<Option<_>>()?,
         })
     }

@@ -4,23 +4,23 @@
 //! names the hash of the one before, and the first that of the state file, so
 //! what earlier rounds left in the file never replays.
 
-use std::io;
+use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::{ByteBuf, Bytes};
 
-use super::Changes;
 use super::history::History;
+use super::wire::{self, Magic};
 use crate::buf::{Buf, PAGE};
-use crate::disk::Dir;
 use crate::ids::Epoch;
-use crate::wire::{self, Magic};
 
-pub const FILE: &str = "journal";
 const MAGIC: Magic = *b"RGNFSJNL";
-const MAX_LEN: usize = 4 << 20;
+pub const MAX_LEN: usize = 4 << 20;
 /// The only kind of record so far: rows to set and to remove.
 const KIND_ROWS: u32 = 0;
+
+/// Keys, each with its new value or `None` for its removal.
+pub type Rows = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 
 /// The journal's length in a pool with this block size.
 pub fn len_for(block_size: usize) -> usize {
@@ -51,13 +51,13 @@ impl RecordHead {
 /// The valid records of a journal.
 #[derive(Default)]
 pub struct Chain {
-    pub changes: Changes,
+    pub changes: Rows,
     /// The hash of the last, or else of the state file.
     pub tip: u64,
 }
 
 /// The record for the commit that follows `history`, and its hash.
-pub fn encode(history: &History, previous: u64, changes: &Changes) -> (Buf, u64) {
+pub fn encode(history: &History, previous: u64, changes: &Rows) -> (Buf, u64) {
     let mut payload = wire::encode(&RecordHead::after(history, previous));
     for (key, value) in changes {
         wire::append(
@@ -72,7 +72,7 @@ pub fn encode(history: &History, previous: u64, changes: &Changes) -> (Buf, u64)
 /// Replays the journal `bytes` that follow a state file, and advances `history`.
 pub fn parse(mut bytes: &[u8], history: &mut History, state_hash: u64) -> Chain {
     let mut chain = Chain {
-        changes: Changes::new(),
+        changes: Rows::new(),
         tip: state_hash,
     };
     while let Ok((payload, hash)) = wire::unframe(MAGIC, bytes) {
@@ -89,9 +89,9 @@ pub fn parse(mut bytes: &[u8], history: &mut History, state_hash: u64) -> Chain 
     chain
 }
 
-fn rows(mut payload: &[u8], expected: &RecordHead) -> Option<Changes> {
+fn rows(mut payload: &[u8], expected: &RecordHead) -> Option<Rows> {
     wire::take(&mut payload).filter(|head: &RecordHead| head == expected)?;
-    let mut rows = Changes::new();
+    let mut rows = Rows::new();
     while !payload.is_empty() {
         let (key, value): (ByteBuf, Option<ByteBuf>) = wire::take(&mut payload)?;
         rows.insert(key.into_vec(), value.map(ByteBuf::into_vec));
@@ -99,32 +99,8 @@ fn rows(mut payload: &[u8], expected: &RecordHead) -> Option<Changes> {
     Some(rows)
 }
 
-/// Reads and replays a disk's journal. If a read fails, returns that error with what came before.
-pub fn read(dir: &Dir<'_>, history: &mut History, state_hash: u64) -> (Chain, io::Result<()>) {
-    let expected = RecordHead::after(history, state_hash);
-    let follows = |page: &[u8]| {
-        wire::take(&mut page.get(wire::HEADER_LEN..).unwrap_or_default()) == Some(expected)
-    };
-    let mut bytes = Vec::new();
-    // After a clean unmount the first page settles it.
-    let result = match dir.read(FILE, 0, PAGE) {
-        Ok(page) if follows(&page) => read_all(dir, &mut bytes),
-        result => result.map(drop),
-    };
-    (parse(&bytes, history, state_hash), result)
-}
-
-/// After a failure it goes page by page, since the bad sector may lie past the last record.
-fn read_all(dir: &Dir<'_>, bytes: &mut Vec<u8>) -> io::Result<()> {
-    if let Ok(all) = dir.read(FILE, 0, MAX_LEN) {
-        bytes.extend_from_slice(&all);
-        return Ok(());
-    }
-    for offset in (0..MAX_LEN).step_by(PAGE) {
-        bytes.extend_from_slice(&dir.read(FILE, offset as u64, PAGE)?);
-        if bytes.len() < offset + PAGE {
-            break;
-        }
-    }
-    Ok(())
+/// Whether `page` may begin the first record after a state file.
+pub fn follows(page: &[u8], history: &History, state_hash: u64) -> bool {
+    let head = wire::take(&mut page.get(wire::HEADER_LEN..).unwrap_or_default());
+    head == Some(RecordHead::after(history, state_hash))
 }

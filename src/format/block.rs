@@ -1,0 +1,111 @@
+//! The block file: raw bytes, then a trailer with the block's identity and a
+//! checksum for each page.
+//!
+//! Each checksum is mixed with the identity and the page's number. So any page
+//! can be verified alone, and one from another block or offset fails.
+
+use std::io;
+
+use bytes::Bytes;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use super::{files, wire};
+use crate::buf::{Buf, PAGE};
+use crate::ids::{PoolId, StripeId};
+
+/// Ends the name of a block file that is still being written to replace another.
+pub const DRAFT: &str = ".new";
+/// This many consecutive stripes share one of 256 directories.
+pub const RUN: u64 = 1024;
+const MAGIC: wire::Magic = *b"RGNFSBLK";
+const IDENTITY_LEN: usize = 64;
+
+pub fn directory(stripe: StripeId) -> String {
+    format!("{}/{:02x}", files::BLOCKS, stripe.0 / RUN % 256)
+}
+
+pub fn file(stripe: StripeId) -> String {
+    format!("{}/{stripe}", directory(stripe))
+}
+
+/// The length of the file for a block of `block_len` bytes.
+pub fn file_len(block_len: usize) -> usize {
+    block_len + (IDENTITY_LEN + block_len / PAGE * 4).next_multiple_of(PAGE)
+}
+
+pub fn damaged() -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, "checksum mismatch")
+}
+
+#[derive(Clone)]
+pub struct Block {
+    pub stripe: StripeId,
+    pub len: usize,
+    identity: Vec<u8>,
+    seed: u64,
+}
+
+impl Block {
+    /// Block `index`, `len` bytes long, of a stripe with that shape and `data_len` bytes of data.
+    pub fn new(
+        pool: PoolId,
+        stripe: StripeId,
+        (index, len): (usize, usize),
+        (shape, data_len): (u32, usize),
+    ) -> Block {
+        let sizes = (index as u32, shape, data_len as u32, len as u32);
+        let mut identity = wire::encode(&(MAGIC, pool, stripe, sizes));
+        identity.resize(IDENTITY_LEN, 0);
+        Block {
+            stripe,
+            len,
+            seed: xxh3_64(&identity),
+            identity,
+        }
+    }
+
+    /// A hash of its identity.
+    pub fn seed(&self) -> u64 {
+        self.seed
+    }
+
+    fn checksum(&self, number: usize, page: &[u8]) -> [u8; 4] {
+        let mask = xxh3_64_with_seed(&(number as u64).to_le_bytes(), self.seed) as u32;
+        (wire::crc(page) ^ mask).to_le_bytes()
+    }
+
+    /// The trailer for a block whose bytes are `parts`, end to end.
+    pub fn trailer(&self, parts: &[Bytes]) -> Buf {
+        let mut trailer = self.identity.clone();
+        for (number, page) in parts.iter().flat_map(|part| part.chunks(PAGE)).enumerate() {
+            trailer.extend(self.checksum(number, page));
+        }
+        Buf::padded(&trailer)
+    }
+
+    /// The page of the trailer that has the checksum of page `number`, and where in it.
+    pub fn place_of_checksum(number: usize) -> (usize, usize) {
+        let at = IDENTITY_LEN + number * 4;
+        (at / PAGE, at % PAGE)
+    }
+
+    /// Checks `bytes`, from offset `start`, against the trailer's pages as `load` gives them.
+    pub fn verify(
+        &self,
+        bytes: &[u8],
+        start: usize,
+        mut load: impl FnMut(usize) -> io::Result<Bytes>,
+    ) -> io::Result<()> {
+        let mut sums = (usize::MAX, Bytes::new());
+        for (number, page) in (start / PAGE..).zip(bytes.chunks(PAGE)) {
+            let (index, at) = Block::place_of_checksum(number);
+            if sums.0 != index {
+                sums = (index, load(index)?);
+            }
+            if sums.1[at..][..4] != self.checksum(number, page) {
+                return Err(damaged());
+            }
+        }
+        Ok(())
+    }
+}

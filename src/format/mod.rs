@@ -1,0 +1,15 @@
+//! The bytes on the disks, and their names. Nothing here does I/O or holds state.
+//!
+//! `docs/format.md` describes the same in prose.
+
+pub mod block;
+pub mod files;
+pub mod history;
+pub mod journal;
+pub mod key;
+pub mod label;
+pub mod page_table;
+pub mod roster;
+pub mod rows;
+pub mod superblock;
+pub mod wire;

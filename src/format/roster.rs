@@ -1,0 +1,121 @@
+//! The members of a pool, and how many of them make a quorum.
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use crate::ids::{DiskId, MemberId, Members};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Roster {
+    /// Lost disks that the metadata is to survive.
+    pub parity: u8,
+    /// By slot.
+    pub members: Vec<Member>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    pub id: MemberId,
+    pub slot: u8,
+    pub disk: DiskId,
+    pub role: Role,
+    /// Where it was last seen. Only for messages.
+    pub path: ByteBuf,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Role {
+    /// Holds blocks and a copy of the metadata.
+    Active,
+    /// Replaced or removed: only a source of blocks, until none is left on it.
+    Leaving,
+}
+
+impl Roster {
+    pub fn active(&self) -> impl Iterator<Item = &Member> {
+        self.members
+            .iter()
+            .filter(|member| member.role == Role::Active)
+    }
+
+    pub fn voters(&self) -> Members {
+        self.active().map(|member| member.id).collect()
+    }
+
+    pub fn leaving(&self) -> Members {
+        self.members
+            .iter()
+            .map(|member| member.id)
+            .collect::<Members>()
+            - self.voters()
+    }
+
+    pub fn get(&self, id: MemberId) -> Option<&Member> {
+        self.members.iter().find(|member| member.id == id)
+    }
+
+    /// The active member that has taken over a leaving member's slot.
+    pub fn heir(&self, id: MemberId) -> Option<MemberId> {
+        let slot = self.get(id)?.slot;
+        self.active()
+            .find(|member| member.slot == slot)
+            .map(|member| member.id)
+    }
+
+    pub fn retire(&mut self, id: MemberId) {
+        self.members
+            .iter_mut()
+            .filter(|member| member.id == id)
+            .for_each(|member| member.role = Role::Leaving);
+    }
+
+    /// The active members of `set`, by slot.
+    pub fn in_order(&self, set: Members) -> Vec<MemberId> {
+        self.active()
+            .map(|member| member.id)
+            .filter(|&id| set.contains(id))
+            .collect()
+    }
+
+    /// The disks needed to mount: all but r.
+    pub fn read_quorum(&self) -> usize {
+        self.voters()
+            .len()
+            .saturating_sub(self.parity.into())
+            .max(1)
+    }
+
+    /// The disks that a commit must reach, so that any mountable set has seen it.
+    pub fn write_quorum(&self) -> usize {
+        self.read_quorum().max(usize::from(self.parity) + 1)
+    }
+
+    pub fn can_commit_on(&self, disks: Members) -> bool {
+        (disks & self.voters()).len() >= self.write_quorum()
+    }
+
+    /// Whether so many members lag that they must have been put back from older copies.
+    /// No failure brings that about, since every commit reaches a quorum.
+    pub fn has_gone_back(&self, lagging: Members) -> bool {
+        (self.voters() - lagging).len() < self.read_quorum()
+    }
+
+    /// "slot 2" or "slots 2, 5": the active members that `present` lacks.
+    pub fn slots_not_in(&self, present: Members) -> String {
+        let slots: Vec<u8> = self
+            .active()
+            .filter(|m| !present.contains(m.id))
+            .map(|m| m.slot)
+            .collect();
+        format!(
+            "slot{} {}",
+            if slots.len() == 1 { "" } else { "s" },
+            crate::text::list(slots)
+        )
+    }
+
+    pub(super) fn is_valid(&self) -> bool {
+        let ids: Members = self.members.iter().map(|member| member.id).collect();
+        ids.len() == self.members.len() && self.voters().len() > self.parity.into()
+    }
+}

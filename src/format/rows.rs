@@ -1,0 +1,200 @@
+//! The values in the tables. The order of their fields is frozen.
+
+use serde::{Deserialize, Serialize};
+
+use crate::ids::{Ino, MemberId, Members, StripeId};
+
+pub mod worklist {
+    use std::ops::Range;
+
+    /// Stripes with dead bytes, by the thirty-seconds of them that are live.
+    pub const BY_LIVE_SHARE: Range<u8> = 0..32;
+    /// Short stripes that are at least half live, by the base-8 logarithm of their length.
+    pub const SHORT: Range<u8> = 32..48;
+    pub const OWED: u8 = 64;
+    pub const LOST: u8 = 65;
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Settings {
+    pub block_size: u32,
+    /// The shape of new stripes.
+    pub shape: u32,
+    /// Reed-Solomon of the same k and r, for stripes that `shape` would mostly pad.
+    pub tiny_shape: u32,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Totals {
+    pub last_ino: Ino,
+    pub inodes: u64,
+    pub last_stripe_serial: u64,
+    pub live_bytes: u64,
+    /// Bytes in sealed stripes that no extent points to, where they are at least 1/128 of it.
+    pub dead_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct JobState {
+    /// The next stripe, while a scrub runs.
+    pub scrub_cursor: Option<StripeId>,
+    pub scrub: ScrubReport,
+    pub last_scrub: Option<ScrubReport>,
+    /// The next stripe, while a rebalance runs.
+    pub rebalance_cursor: Option<StripeId>,
+    pub rebalanced_stripes: u64,
+    /// Of the running rebuild, or else the last.
+    pub rebuild: RebuildReport,
+    pub saved_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ScrubReport {
+    /// Seconds since 1970, or 0 while it runs.
+    pub finished: u64,
+    pub checked_bytes: u64,
+    pub repaired: u64,
+    pub unrepaired: u64,
+    pub inconsistencies: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RebuildReport {
+    pub read_bytes: u64,
+    pub rebuilt_bytes: u64,
+    pub copied_bytes: u64,
+    pub reed_solomon_bytes: u64,
+}
+
+impl ScrubReport {
+    pub fn add(&mut self, more: &ScrubReport) {
+        self.checked_bytes = self.checked_bytes.saturating_add(more.checked_bytes);
+        self.repaired = self.repaired.saturating_add(more.repaired);
+        self.unrepaired = self.unrepaired.saturating_add(more.unrepaired);
+    }
+}
+
+impl RebuildReport {
+    pub fn add(&mut self, more: &RebuildReport) {
+        self.read_bytes = self.read_bytes.saturating_add(more.read_bytes);
+        self.rebuilt_bytes = self.rebuilt_bytes.saturating_add(more.rebuilt_bytes);
+        self.copied_bytes = self.copied_bytes.saturating_add(more.copied_bytes);
+        self.reed_solomon_bytes = self
+            .reed_solomon_bytes
+            .saturating_add(more.reed_solomon_bytes);
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Usage {
+    pub stripes: u64,
+    /// Lengths of block files, one per stripe.
+    pub file_bytes: u64,
+}
+
+/// A stripe has a record exactly while it has a live byte.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StripeRecord {
+    pub live: u32,
+    /// `None` until the stripe is sealed.
+    pub placement: Option<Placement>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Placement {
+    pub shape: u32,
+    pub len: u32,
+    pub block_len: u32,
+    pub members: Vec<MemberId>,
+    pub owed: Members,
+    /// Under a quarter of a full stripe.
+    pub short: bool,
+    /// A job found it beyond repair.
+    pub lost: bool,
+}
+
+impl Placement {
+    pub fn member_set(&self) -> Members {
+        self.members.iter().copied().collect()
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Extent {
+    pub stripe: StripeId,
+    /// Offset in the stripe's data.
+    pub at: u32,
+    pub len: u32,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Time {
+    pub seconds: i64,
+    pub nanos: u32,
+}
+
+impl Time {
+    pub fn now() -> Time {
+        let since = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
+        Time {
+            seconds: since.as_secs() as i64,
+            nanos: since.subsec_nanos(),
+        }
+    }
+}
+
+pub const ROOT: Ino = 1;
+
+/// Begins the names of the attributes that regenfs keeps for itself.
+pub const OWN_XATTRS: &[u8] = b"trusted.regenfs.";
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Inode {
+    /// Type and permissions, as in `st_mode`.
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub nlink: u32,
+    pub rdev: u32,
+    /// The epoch counter at its creation. A number given out but never committed
+    /// comes back after a crash, and this tells the two files apart.
+    pub generation: u32,
+    pub size: u64,
+    /// Bytes in its extents.
+    pub allocated: u64,
+    pub atime: Time,
+    pub mtime: Time,
+    pub ctime: Time,
+    pub btime: Time,
+    /// Extents past `size` are still being removed.
+    pub trimming: bool,
+    pub directory: Option<Directory>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Directory {
+    pub parent: Ino,
+    pub last_cookie: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Link {
+    pub ino: Ino,
+    pub cookie: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Entry {
+    pub ino: Ino,
+    #[serde(with = "serde_bytes")]
+    pub name: Vec<u8>,
+}
+
+/// Error counts, kept for the life of a disk.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Faults {
+    pub read: u64,
+    pub write: u64,
+    pub checksum: u64,
+    pub repaired: u64,
+}
