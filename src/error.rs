@@ -2,6 +2,8 @@
 
 use rustix::io::Errno;
 
+use crate::reasons::{ReadOnly, Refusal};
+
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -19,27 +21,17 @@ pub enum Error {
     #[error("the metadata is inconsistent: {0}")]
     Corrupt(String),
     #[error("the pool is read-only: {0}")]
-    ReadOnly(String),
+    ReadOnly(ReadOnly),
     #[error("the disks have no room left")]
     NoSpace,
-    /// A request that was turned down before anything changed.
     #[error("{0}")]
-    Refused(String),
+    Refused(Box<Refusal>),
+    /// The caller asked not to [wait](Waiting), and may make the same request again.
+    #[error("the request has to wait")]
+    WouldWait,
 }
 
 impl Error {
-    /// The error for a failed call to the disk at `path`, if it is the process that lacks something.
-    pub fn of_host(path: &str, error: &std::io::Error) -> Option<Error> {
-        let remedy = match error.kind() {
-            std::io::ErrorKind::PermissionDenied => {
-                "run this as root, or `chown -R` the pool's directory there"
-            }
-            _ => "raise this process's limits",
-        };
-        crate::disk::is_host_trouble(error)
-            .then(|| Error::Host(format!("cannot read from {path}: {error}; {remedy}")))
-    }
-
     pub fn errno(&self) -> Errno {
         match self {
             Error::Posix(errno) => *errno,
@@ -47,14 +39,38 @@ impl Error {
             Error::ReadOnly(_) => Errno::ROFS,
             Error::NoSpace => Errno::NOSPC,
             Error::Refused(_) => Errno::INVAL,
+            Error::WouldWait => Errno::AGAIN,
         }
     }
 }
 
-/// Returns [`Error::Refused`] with a formatted message.
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Error {
+        Error::Refused(Box::new(refusal))
+    }
+}
+
+/// Whether a change may keep its thread while it waits for a seal, a commit or room.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Waiting {
+    Allowed,
+    Forbidden,
+}
+
+impl Waiting {
+    /// Call before each such wait.
+    pub fn check(self) -> Result<()> {
+        match self {
+            Waiting::Allowed => Ok(()),
+            Waiting::Forbidden => Err(Error::WouldWait),
+        }
+    }
+}
+
+/// Returns a [`Refusal`].
 macro_rules! refuse {
-    ($($message:tt)*) => {
-        return Err($crate::error::Error::Refused(format!($($message)*)))
+    ($($refusal:tt)*) => {
+        return Err($crate::reasons::Refusal::$($refusal)*.into())
     };
 }
 pub(crate) use refuse;

@@ -13,7 +13,9 @@ use std::path::Path;
 use rustix::fs::{
     self as sys, AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, Uid, XattrFlags,
 };
+use rustix::io::Errno;
 
+use crate::error::Error;
 use crate::format::rows::{ROOT, Time};
 use crate::fs::{Attr, Caller, Fs, Seek};
 use crate::ids::Ino;
@@ -193,18 +195,13 @@ impl Extraction<'_> {
 
     /// Copies a file's data, and leaves its holes as holes.
     fn fill(&self, file: &File, attr: &Attr) -> io::Result<()> {
+        let seek = |offset, target| match self.fs.seek(attr.ino, offset, target) {
+            Err(Error::Posix(Errno::NXIO)) => Ok(None),
+            found => found.map(Some).map_err(io::Error::other),
+        };
         let mut offset = 0;
-        while let Some(start) = self
-            .fs
-            .pool
-            .seek_data(attr.ino, offset)
-            .map_err(io::Error::other)?
-        {
-            let end = self
-                .fs
-                .seek(attr.ino, start, Seek::Hole)
-                .map_err(io::Error::other)?
-                .max(start + 1);
+        while let Some(start) = seek(offset, Seek::Data)? {
+            let end = seek(start, Seek::Hole)?.unwrap_or(0).max(start + 1);
             for at in (start..end).step_by(CHUNK as usize) {
                 let bytes = self
                     .fs

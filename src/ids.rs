@@ -5,6 +5,11 @@ use std::ops::{BitAnd, BitOr, Sub};
 
 use serde::{Deserialize, Serialize};
 
+use crate::text;
+
+/// Leaves member numbers over for disks that are being replaced.
+pub const MAX_DISKS: usize = 56;
+
 pub type Ino = u64;
 
 /// A disk's number inside stripes and sets, below [`Members::LIMIT`]. Unlike a
@@ -54,6 +59,17 @@ impl fmt::Display for PoolId {
 impl fmt::Display for StripeId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:016x}", self.0)
+    }
+}
+
+/// Places in a pool, shown as "slot 2" or "slots 2, 5".
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Slots(pub Vec<u8>);
+
+impl fmt::Display for Slots {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let plural = if self.0.len() == 1 { "" } else { "s" };
+        write!(f, "slot{plural} {}", text::list(&self.0))
     }
 }
 

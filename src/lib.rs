@@ -7,10 +7,14 @@
 compile_error!("regenfs needs 64-bit Linux: with 32 bits, its metadata could not grow past 4 GiB");
 
 mod buf;
+mod catalog;
 #[doc(hidden)]
 pub mod cli;
 pub mod code;
 mod control;
+mod daemon;
+mod data;
+mod db;
 mod disk;
 mod error;
 mod extract;
@@ -23,16 +27,15 @@ pub mod fuzz;
 #[doc(hidden)]
 pub mod gf;
 mod ids;
-mod meta;
+mod jobs;
 mod pool;
+mod reasons;
+mod replica;
+mod runtime;
 #[cfg(test)]
 mod sim;
 mod stripe;
+#[cfg(any(test, feature = "fuzzing"))]
+mod testing;
 mod text;
-mod upkeep;
-
-/// Starts a named thread.
-fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> std::thread::JoinHandle<()> {
-    let builder = std::thread::Builder::new().name(name.to_owned());
-    builder.spawn(work).expect("the system can start a thread")
-}
+mod work_queue;

@@ -80,6 +80,18 @@ pub fn copy_of(bytes: &[u8]) -> Bytes {
     Buf::padded(bytes).freeze().slice(..bytes.len())
 }
 
+/// Fills `into` from `parts`, taken end to end, less their first `skip` bytes.
+pub fn copy_out(parts: &[impl AsRef<[u8]>], mut skip: usize, mut into: &mut [u8]) {
+    for part in parts.iter().map(AsRef::as_ref) {
+        let rest = part.get(skip..).unwrap_or_default();
+        skip = skip.saturating_sub(part.len());
+        let here;
+        (here, into) = into.split_at_mut(rest.len().min(into.len()));
+        here.copy_from_slice(&rest[..here.len()]);
+    }
+    assert!(into.is_empty(), "the parts fill the buffer");
+}
+
 /// Gives the recycled buffers back to the system.
 pub fn trim() {
     let spare = std::mem::take(&mut *SPARE.lock());

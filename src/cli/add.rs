@@ -6,10 +6,10 @@ use anyhow::Result;
 
 use super::{Outcome, progress, say};
 use crate::control::client::Client;
-use crate::control::paths;
-use crate::control::protocol::{Prospect, Request};
+use crate::control::protocol::Request;
+use crate::daemon::{Prospect, paths};
+use crate::jobs::JobKind;
 use crate::text;
-use crate::upkeep::JobKind;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  regenfs add /mnt/pool /mnt/disk7")]

@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 
 use super::report::mount_line_of;
-use crate::control::status::{DiskState, DiskStatus, PoolState, Status};
-use crate::control::{found, paths};
-use crate::disk::MOUNTED_ELSEWHERE;
-use crate::pool::{GONE_BACK, READ_ONLY_BY_CHOICE};
+use crate::control::found;
+use crate::daemon::paths;
+use crate::daemon::status::{DiskState, DiskStatus, PoolState, Status};
+use crate::reasons::ReadOnly;
 use crate::text::{self, shell_word};
 
 fn paths_of(disks: &[&DiskStatus]) -> String {
@@ -74,17 +74,18 @@ pub fn next_step(status: &Status) -> Option<String> {
     let Some(at) = status.mountpoint.as_deref().map(shell_word) else {
         return Some(for_unmounted_pool(status));
     };
-    match status.read_only.as_deref() {
-        Some(READ_ONLY_BY_CHOICE) => {
+    let is = |reason: ReadOnly| status.read_only == Some(reason.to_string());
+    match () {
+        () if is(ReadOnly::ByChoice) => {
             let unwell = status.state != PoolState::Healthy;
             return unwell.then(|| "mount it without -o ro to repair it".to_owned());
         }
-        Some(GONE_BACK) => {
+        () if is(ReadOnly::GoneBack) => {
             return Some(format!(
                 "choose a state as the warning says, after: regenfs unmount {at}"
             ));
         }
-        Some(MOUNTED_ELSEWHERE) => return Some(format!("regenfs unmount {at}")),
+        () if is(ReadOnly::MountedElsewhere) => return Some(format!("regenfs unmount {at}")),
         _ => {}
     }
     let is_blocked = status.jobs.iter().any(|job| job.blocked.is_some());

@@ -6,8 +6,10 @@ use anyhow::{Result, bail};
 
 use super::{report, say, values};
 use crate::code::{Assignment, Code, CodeRequest};
-use crate::control::paths;
-use crate::pool::{Blueprint, Created, Options, Pool};
+use crate::daemon::paths;
+use crate::disk::BackingDir;
+use crate::pool::{self, Blueprint, Created, Options};
+use crate::replica::Access;
 use crate::text;
 
 #[derive(clap::Args)]
@@ -64,10 +66,10 @@ pub fn run(args: Args) -> Result<()> {
         uid,
         gid,
     };
-    let created = Pool::create(
-        dirs.iter().cloned().map(paths::drive).collect(),
+    let created = pool::create(
+        dirs.iter().cloned().map(BackingDir::local).collect(),
         &blueprint,
-        Options::default(),
+        &Options::new(Access::default()),
     )?;
     describe(&created, &dirs)
 }

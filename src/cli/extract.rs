@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail};
 
 use super::{Outcome, say};
 use crate::control::found::Found;
-use crate::control::paths;
+use crate::daemon::paths;
 use crate::fs::Fs;
 use crate::{extract, text};
 
@@ -43,13 +43,11 @@ pub fn run(args: Args) -> Result<Outcome> {
         );
     }
     let pool = found.salvage()?;
-    pool.notes()
+    pool.membership()
+        .notices()
         .iter()
         .for_each(|note| eprintln!("warning: {note}"));
-    let (present, roster) = (
-        pool.disks.readable(),
-        pool.view(|state| Ok(state.roster.clone()))?,
-    );
+    let (present, roster) = (pool.disks().readable(), pool.roster());
     if (present & roster.voters()).len() < roster.read_quorum() {
         eprintln!(
             "warning: without {}, only some files are whole, and they may be older versions",

@@ -7,11 +7,11 @@ use anyhow::{Result, bail};
 
 use super::mount::Launch;
 use crate::control::client::Client;
-use crate::control::dirs::Dirs;
 use crate::control::found::Found;
-use crate::control::mounts::Mount;
-use crate::control::options::{self, MountOptions};
 use crate::control::remount;
+use crate::daemon::dirs::Dirs;
+use crate::daemon::mounts::Mount;
+use crate::daemon::options::{self, MountOptions};
 
 /// At boot, disks are often late.
 const DEFAULT_WAIT: &str = "wait=30";

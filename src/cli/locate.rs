@@ -7,8 +7,8 @@ use anyhow::{Context, Result, bail};
 
 use super::say;
 use crate::control::client::Client;
-use crate::control::mounts::Mount;
 use crate::control::protocol::{Range, Request};
+use crate::daemon::mounts::Mount;
 use crate::text;
 
 #[derive(clap::Args)]

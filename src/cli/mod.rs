@@ -25,6 +25,7 @@ mod status;
 mod sync;
 mod unmount;
 mod values;
+mod wording;
 
 use std::process::ExitCode;
 

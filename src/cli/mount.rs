@@ -8,11 +8,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 
 use super::logging;
-use crate::control::dirs::Dirs;
-use crate::control::options::MountOptions;
-use crate::control::process::{self, Inherited};
 use crate::control::protocol::{self, Answer};
-use crate::control::{daemon, remount};
+use crate::control::{life_cycle, remount};
+use crate::daemon::dirs::Dirs;
+use crate::daemon::options::MountOptions;
+use crate::daemon::process::{self, Inherited};
 
 const EXIT_LIMIT: Duration = Duration::from_secs(5);
 const OPTIONS: &str = "\
@@ -102,7 +102,7 @@ impl Launch {
             }
             _ => Dirs::Exact(self.dirs),
         };
-        daemon::run(&dirs, &self.mountpoint, &options, ready)
+        life_cycle::run(&dirs, &self.mountpoint, &options, ready)
     }
 
     /// Starts this program again in the background, and waits until it has mounted the pool.

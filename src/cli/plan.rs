@@ -5,7 +5,7 @@ use serde::Serialize;
 use super::say;
 use crate::code::model::System;
 use crate::code::survey::{Layout, survey};
-use crate::pool::MAX_DISKS;
+use crate::ids::MAX_DISKS;
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:

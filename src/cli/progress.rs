@@ -8,9 +8,9 @@ use indicatif::{ProgressBar, ProgressStyle};
 use super::{Outcome, report, say};
 use crate::control::client::Client;
 use crate::control::protocol::Request;
-use crate::control::status::{DiskStatus, Status};
+use crate::daemon::status::{DiskStatus, Status};
+use crate::jobs::JobKind;
 use crate::text;
-use crate::upkeep::JobKind;
 
 const POLL: Duration = Duration::from_millis(50);
 /// A job may be held up for this many polls before waiting for it is given up.

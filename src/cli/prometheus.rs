@@ -1,7 +1,7 @@
 //! A pool's status in the Prometheus text format.
 
-use crate::control::status::{DiskState, DiskStatus, PoolState, Status};
-use crate::upkeep::Job;
+use crate::daemon::status::{DiskState, DiskStatus, PoolState, Status};
+use crate::jobs::JobReport;
 
 /// A sample's labels, other than the pool's, and its value.
 type Sample = (String, u64);
@@ -49,9 +49,9 @@ impl Page<'_> {
         self.family(name, help, self.status.disks.iter().flat_map(labelled));
     }
 
-    fn per_job(&mut self, name: &str, help: &str, value: impl Fn(&Job) -> Option<u64>) {
+    fn per_job(&mut self, name: &str, help: &str, value: impl Fn(&JobReport) -> Option<u64>) {
         // Prometheus keeps the label `job` for itself.
-        let sample = |job: &Job| Some((label("kind", job.kind.name()), value(job)?));
+        let sample = |job: &JobReport| Some((label("kind", job.kind.name()), value(job)?));
         self.family(name, help, self.status.jobs.iter().filter_map(sample));
     }
 
@@ -71,7 +71,7 @@ impl Page<'_> {
         let figures = [
             ("tolerates_disks", "Further disk losses survived.", Some(status.tolerates)),
             ("read_only", "Whether the pool refuses writes.", Some(status.read_only.is_some().into())),
-            ("used_bytes", "Space in use, as df shows it.", Some(status.used_bytes)),
+            ("used_bytes", "FsStats in use, as df shows it.", Some(status.used_bytes)),
             ("available_bytes", "Data that can still be written.", Some(status.available_bytes)),
             ("files", "Files, directories and links.", Some(status.files)),
             ("lost_stripes", "Stripes beyond repair.", Some(status.lost_stripes)),

@@ -8,7 +8,7 @@ use anyhow::Result;
 use super::{Outcome, progress, values};
 use crate::control::client::Client;
 use crate::control::protocol::Request;
-use crate::upkeep::JobKind;
+use crate::jobs::JobKind;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  regenfs remove /mnt/pool /mnt/disk7")]

@@ -7,9 +7,9 @@ use anyhow::Result;
 
 use super::{Outcome, progress, values};
 use crate::control::client::Client;
-use crate::control::paths;
 use crate::control::protocol::Request;
-use crate::upkeep::JobKind;
+use crate::daemon::paths;
+use crate::jobs::JobKind;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  regenfs replace /mnt/pool 2 /mnt/newdisk")]

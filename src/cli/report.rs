@@ -6,10 +6,10 @@ use std::time::Duration;
 use indicatif::HumanDuration;
 
 use super::advice::next_step;
-use crate::control::status::{DiskState, DiskStatus, PoolState, Status};
+use crate::daemon::status::{DiskState, DiskStatus, PoolState, Status};
 use crate::format::rows::Time;
+use crate::jobs::JobReport;
 use crate::text::{self, shell_word, size};
-use crate::upkeep::Job;
 
 const GREEN: &str = "32";
 const YELLOW: &str = "33";
@@ -44,7 +44,7 @@ pub fn mount_line_of(status: &Status) -> String {
     mount_line(&dirs, status.mountpoint.as_deref())
 }
 
-pub fn job(job: &Job) -> String {
+pub fn job(job: &JobReport) -> String {
     let percent = (job.done_bytes as f64 / job.total_bytes.max(1) as f64 * 100.0).floor();
     let outlook = match (&job.blocked, job.seconds_left) {
         (Some(reason), _) => format!(", waiting: {reason}"),

@@ -7,8 +7,8 @@ use anyhow::{Result, bail};
 use super::{Outcome, progress, say, values};
 use crate::control::client::Client;
 use crate::control::protocol::Request;
+use crate::jobs::JobKind;
 use crate::text;
-use crate::upkeep::JobKind;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  regenfs reshape --data 6 --parity 2 /mnt/pool")]

@@ -7,9 +7,9 @@ use anyhow::Result;
 use super::{Outcome, progress, say};
 use crate::control::client::Client;
 use crate::control::protocol::Request;
-use crate::control::status::PoolState;
+use crate::daemon::status::PoolState;
+use crate::jobs::JobKind;
 use crate::text;
-use crate::upkeep::JobKind;
 
 #[derive(clap::Args)]
 #[command(after_help = "Exits with 1 if damage remains.\n\nExample:\n  regenfs scrub /mnt/pool")]

@@ -7,13 +7,13 @@ use anyhow::Result;
 use super::{Outcome, prometheus, report, say};
 use crate::control::client::Client;
 use crate::control::found::Found;
-use crate::control::mounts::Mount;
-use crate::control::paths;
 use crate::control::protocol::Request;
-use crate::control::status::{PoolState, Status};
+use crate::daemon::mounts::Mount;
+use crate::daemon::status::{PoolState, Status};
+use crate::daemon::{inspection, paths};
 use crate::fs::Fs;
+use crate::jobs::Scheduler;
 use crate::text;
-use crate::upkeep::Upkeep;
 
 #[derive(clap::Args)]
 #[command(
@@ -50,7 +50,7 @@ fn find(paths: &[PathBuf]) -> Result<Status> {
         return Ok(status);
     }
     let pool = found.salvage()?;
-    let mut status = Status::of(&pool, &Upkeep::new(Fs::new(pool.clone())?), None)?;
+    let mut status = inspection::status(&pool, &Scheduler::new(Fs::new(pool.clone())?), None)?;
     status
         .jobs
         .iter_mut()

@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use crate::control::client::Client;
-use crate::control::mounts::Mount;
 use crate::control::protocol::Request;
+use crate::daemon::mounts::Mount;
 
 #[derive(clap::Args)]
 #[command(

@@ -9,8 +9,8 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::process::{Pid, PidfdFlags};
 
 use crate::control::client::Client;
-use crate::control::mounts::Mount;
 use crate::control::protocol::{Greeting, Request};
+use crate::daemon::mounts::Mount;
 
 /// How long a daemon may take to notice that its last mount has gone.
 const NOTICE: Duration = Duration::from_secs(2);

@@ -7,8 +7,8 @@ use anyhow::{Result, bail};
 use clap::builder::PossibleValuesParser;
 
 use crate::code::CodeKind;
-use crate::control::paths;
 use crate::control::protocol::Old;
+use crate::daemon::paths;
 
 pub const AUTO: &str = "auto";
 

@@ -9,10 +9,10 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use serde::de::DeserializeOwned;
 
-use super::mounts::Mount;
-use super::process;
 use super::protocol::{self, Answer, Greeting, Request, SILENCE};
 use super::socket::{Address, Line};
+use crate::daemon::mounts::Mount;
+use crate::daemon::process;
 use crate::text;
 
 /// Waits are counted in these, so that a command that was itself suspended blames nobody.

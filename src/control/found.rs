@@ -10,20 +10,21 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 
 use super::client::Client;
-use super::paths;
 use super::protocol::{Greeting, SILENCE};
 use super::socket::{Address, Line};
-use crate::disk::Drive;
+use crate::daemon::paths;
+use crate::disk::BackingDir;
 use crate::format::label;
 use crate::ids::PoolId;
 use crate::pool::{self, Options, Pool};
+use crate::replica::{self, Access};
 
 /// How long the last daemon may take to notice that it was unmounted.
 pub const HANDOVER: Duration = Duration::from_secs(2);
 
 pub struct Found {
     pub id: PoolId,
-    pub drives: Vec<Arc<Drive>>,
+    pub backings: Vec<Arc<BackingDir>>,
     owner: OnceCell<Option<u32>>,
 }
 
@@ -39,16 +40,23 @@ pub fn members(dir: &Path) -> Vec<(PoolId, u32)> {
 
 impl Found {
     pub fn in_dirs(resolved: Vec<PathBuf>) -> Result<Found> {
-        Found::on(resolved.into_iter().map(paths::drive).collect())
+        Found::on(resolved.into_iter().map(BackingDir::local).collect())
     }
 
-    pub fn on(drives: Vec<Arc<Drive>>) -> Result<Found> {
-        let (id, owner) = (pool::identify(&drives)?, OnceCell::new());
-        Ok(Found { id, drives, owner })
+    pub fn on(backings: Vec<Arc<BackingDir>>) -> Result<Found> {
+        let (id, owner) = (replica::identify(&backings)?, OnceCell::new());
+        Ok(Found {
+            id,
+            backings,
+            owner,
+        })
     }
 
     pub fn dirs(&self) -> Vec<PathBuf> {
-        let dirs = self.drives.iter().map(|drive| drive.path().to_owned());
+        let dirs = self
+            .backings
+            .iter()
+            .map(|backing| backing.path().to_owned());
         dirs.collect()
     }
 
@@ -107,6 +115,11 @@ impl Found {
 
     /// Opens it read-only, with however few disks there are.
     pub fn salvage(self) -> Result<Arc<Pool>> {
-        Ok(Pool::open(self.drives, self.id, Options::salvage())?)
+        let access = Access {
+            read_only: true,
+            salvage: true,
+            ..Access::default()
+        };
+        Ok(pool::open(self.backings, self.id, &Options::new(access))?)
     }
 }

@@ -13,6 +13,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::code::CodeKind;
+use crate::error::Result;
 use crate::ids::Ino;
 
 /// No request is longer.
@@ -87,15 +88,6 @@ pub struct Range {
     pub length: u64,
     pub path: String,
     pub block_offset: u64,
-}
-
-/// A shape that a pool could be given, and the data it would then hold.
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Prospect {
-    pub data: usize,
-    pub parity: usize,
-    pub capacity_bytes: u64,
-    pub gain_bytes: u64,
 }
 
 pub type Answer<T> = Result<T, String>;

@@ -6,9 +6,9 @@ use anyhow::{Result, anyhow, bail};
 use rustix::mount::MountFlags;
 
 use super::client::Client;
-use super::mounts::Mount;
-use super::options::MountOptions;
 use super::protocol::Request;
+use crate::daemon::mounts::Mount;
+use crate::daemon::options::MountOptions;
 use crate::text;
 
 pub fn run(mountpoint: &Path, options: &MountOptions) -> Result<()> {

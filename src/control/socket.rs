@@ -16,6 +16,7 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 use rustix::io::Errno;
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 
+use crate::error::Result;
 use crate::ids::PoolId;
 
 /// How long a listener with a full queue is tried again. It cannot be told whose it is.

@@ -16,14 +16,12 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::dir::Dir;
-use super::io::Lock;
+use super::io::DirLock;
 use crate::format::files;
 use crate::format::label::Label;
 use crate::format::wire::FrameError;
 use crate::ids::Epoch;
-
-/// Why a pool takes no writes once a later mount has labelled its disks.
-pub const MOUNTED_ELSEWHERE: &str = "it has been mounted elsewhere since; unmount it here";
+use crate::reasons::ReadOnly;
 
 const DOOR: &str = files::BLOCKS;
 const POLL: Duration = Duration::from_millis(10);
@@ -36,8 +34,8 @@ const KNOCK_LASTS: u32 = 500;
 const ANSWER_LASTS: u32 = 30;
 
 pub struct Claim {
-    pub epoch: Epoch,
-    lost: Mutex<Option<String>>,
+    epoch: Epoch,
+    lost: Mutex<Option<ReadOnly>>,
 }
 
 fn lock(
@@ -45,7 +43,7 @@ fn lock(
     name: &str,
     exclusive: bool,
     polls: impl Iterator,
-) -> io::Result<Option<Lock>> {
+) -> io::Result<Option<DirLock>> {
     for _ in polls {
         if let Some(lock) = dir.try_lock(name, exclusive)? {
             return Ok(Some(lock));
@@ -63,9 +61,16 @@ impl Claim {
         }
     }
 
+    pub fn epoch(&self) -> Epoch {
+        self.epoch
+    }
+
     /// Keeps other daemons from writing to a disk. `None` if one is in the middle of a write,
     /// or once it `is_held` by this mount, which may have been given the disk under two names.
-    pub fn exclude_others(dir: &Dir<'_>, is_held: impl Fn() -> bool) -> io::Result<Option<Lock>> {
+    pub fn exclude_others(
+        dir: &Dir<'_>,
+        is_held: impl Fn() -> bool,
+    ) -> io::Result<Option<DirLock>> {
         lock(
             dir,
             "",
@@ -96,18 +101,18 @@ impl Claim {
     }
 
     /// Why this mount must never write again, if so.
-    pub fn lost(&self) -> Option<String> {
+    pub fn lost(&self) -> Option<ReadOnly> {
         self.lost.lock().clone()
     }
 
-    pub fn give_up(&self, reason: String) {
+    pub fn give_up(&self, reason: ReadOnly) {
         self.lost.lock().get_or_insert(reason);
     }
 
     /// The right to write to the disk, for as long as the lock is kept.
-    pub fn hold(&self, dir: &Dir<'_>) -> io::Result<Lock> {
+    pub fn hold(&self, dir: &Dir<'_>) -> io::Result<DirLock> {
         if let Some(reason) = self.lost() {
-            return Err(io::Error::other(reason));
+            return Err(io::Error::other(reason.to_string()));
         }
         let lock = lock(dir, "", false, 0..WRITER_WAITS)?.ok_or_else(|| {
             io::Error::new(io::ErrorKind::TimedOut, "another process keeps it locked")
@@ -125,8 +130,8 @@ impl Claim {
                 Err(io::Error::other("the disk has gone back to an older state"))
             }
             Ok(_) | Err(FrameError::Newer { .. }) => {
-                self.give_up(MOUNTED_ELSEWHERE.to_owned());
-                Err(io::Error::other(MOUNTED_ELSEWHERE))
+                self.give_up(ReadOnly::MountedElsewhere);
+                Err(io::Error::other(ReadOnly::MountedElsewhere.to_string()))
             }
         }
     }

@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use bytes::Bytes;
 use parking_lot::RwLock;
 
-use super::io::{DiskIo, FileOwner, Lock, Space};
+use super::io::{DirLock, DiskIo, FileOwner, FsStats};
 use crate::buf::{Buf, PAGE};
 use crate::error::Result;
 use crate::format::label;
@@ -38,7 +38,7 @@ impl Dir<'_> {
         Ok([self.root, between, name].concat())
     }
 
-    pub fn space(&self) -> io::Result<Space> {
+    pub fn space(&self) -> io::Result<FsStats> {
         (self.heartbeat)()?;
         self.io.space()
     }
@@ -116,7 +116,7 @@ impl Dir<'_> {
         self.io.probe(&self.name(file)?)
     }
 
-    pub(super) fn try_lock(&self, dir: &str, exclusive: bool) -> io::Result<Option<Lock>> {
+    pub(super) fn try_lock(&self, dir: &str, exclusive: bool) -> io::Result<Option<DirLock>> {
         self.io.try_lock(&self.name(dir)?, exclusive)
     }
 

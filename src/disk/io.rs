@@ -8,6 +8,7 @@ use std::time::Duration;
 use rustix::io::Errno;
 
 use crate::buf::Buf;
+use crate::error::Error;
 
 /// Whether `error` tells of what this process lacks, and so nothing about a disk or a block.
 pub fn is_host_trouble(error: &io::Error) -> bool {
@@ -17,9 +18,21 @@ pub fn is_host_trouble(error: &io::Error) -> bool {
     )
 }
 
+/// The error for a failed call to the disk at `path`, if it is the process that lacks something.
+pub fn host_error(path: &str, error: &io::Error) -> Option<Error> {
+    let remedy = match error.kind() {
+        io::ErrorKind::PermissionDenied => {
+            "run this as root, or `chown -R` the pool's directory there"
+        }
+        _ => "raise this process's limits",
+    };
+    is_host_trouble(error)
+        .then(|| Error::Host(format!("cannot read from {path}: {error}; {remedy}")))
+}
+
 /// A lock on a directory, held until this is dropped. Not every filesystem has locks.
 #[derive(Default)]
-pub struct Lock {
+pub struct DirLock {
     pub(super) _descriptor: Option<OwnedFd>,
 }
 
@@ -28,7 +41,7 @@ pub type FileOwner = (u32, u32);
 
 /// The filesystem that holds a backing directory.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Space {
+pub struct FsStats {
     pub total_bytes: u64,
     pub free_bytes: u64,
     pub free_inodes: u64,
@@ -55,7 +68,7 @@ pub struct Space {
 /// buffers of `read` and `write` are page-aligned.
 pub trait DiskIo: Send + Sync {
     fn path(&self) -> &Path;
-    fn space(&self) -> io::Result<Space>;
+    fn space(&self) -> io::Result<FsStats>;
 
     fn list(&self, dir: &str) -> io::Result<Vec<String>>;
     fn make_dir(&self, dir: &str) -> io::Result<()>;
@@ -87,8 +100,8 @@ pub trait DiskIo: Send + Sync {
     fn remove(&self, file: &str) -> io::Result<()>;
 
     /// Locks `dir` against the other processes of this host. `None` if one has it.
-    fn try_lock(&self, _dir: &str, _exclusive: bool) -> io::Result<Option<Lock>> {
-        Ok(Some(Lock::default()))
+    fn try_lock(&self, _dir: &str, _exclusive: bool) -> io::Result<Option<DirLock>> {
+        Ok(Some(DirLock::default()))
     }
     fn owner(&self, _dir: &str) -> io::Result<Option<FileOwner>> {
         Ok(None)

@@ -19,7 +19,7 @@ use rustix::fs::{
 use rustix::io::Errno;
 
 use super::descriptors::Descriptors;
-use super::io::{DiskIo, FileOwner, Lock, Space};
+use super::io::{DirLock, DiskIo, FileOwner, FsStats};
 use super::topology::Topology;
 use crate::buf::{Buf, PAGE};
 use crate::format::wire;
@@ -170,7 +170,7 @@ impl DiskIo for LocalDir {
         &self.path
     }
 
-    fn space(&self) -> io::Result<Space> {
+    fn space(&self) -> io::Result<FsStats> {
         let stats = rustix::fs::statfs(&self.path)?;
         let unit = if stats.f_frsize > 0 {
             stats.f_frsize
@@ -183,7 +183,7 @@ impl DiskIo for LocalDir {
         let ino = (!remote).then(|| top.ino());
         let identity = hash(&(self.mount_id(UNIQUE_MOUNT_ID), top.dev(), ino));
         let Topology { filesystem, device } = self.topology(identity, top.dev());
-        Ok(Space {
+        Ok(FsStats {
             total_bytes: stats.f_blocks.saturating_mul(unit),
             free_bytes: stats.f_bavail.saturating_mul(unit),
             // Filesystems that make inodes on demand report none at all.
@@ -329,7 +329,7 @@ impl DiskIo for LocalDir {
         fs::remove_file(self.path.join(file))
     }
 
-    fn try_lock(&self, dir: &str, exclusive: bool) -> io::Result<Option<Lock>> {
+    fn try_lock(&self, dir: &str, exclusive: bool) -> io::Result<Option<DirLock>> {
         let how = match exclusive {
             true => FlockOperation::NonBlockingLockExclusive,
             false => FlockOperation::NonBlockingLockShared,
@@ -338,7 +338,7 @@ impl DiskIo for LocalDir {
         Ok(match rustix::fs::flock(&fd, how) {
             Err(Errno::WOULDBLOCK) => None,
             // Where there are no locks, the labels alone keep daemons apart.
-            locked => Some(Lock {
+            locked => Some(DirLock {
                 _descriptor: locked.ok().map(|()| fd),
             }),
         })

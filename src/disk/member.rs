@@ -4,18 +4,25 @@
 //! the moment it joins the mirror until it misses a write.
 
 use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::backing::{BackingDir, Priority};
+use super::batch::Batch;
+use super::claim::Claim;
 use super::dir::Dir;
-use super::drive::{Batch, Drive};
-use super::io::{Space, is_host_trouble};
+use super::io::{FsStats, is_host_trouble};
+use super::reserve;
 use crate::buf::{Buf, PAGE};
 use crate::format::rows::Faults;
 use crate::format::{files, label, wire};
 use crate::ids::{DiskId, MemberId, PoolId};
+use crate::runtime::Runtime;
 use crate::text;
 
 /// How long a disk that lost a race is avoided, unless its answer shortens that.
@@ -28,12 +35,15 @@ pub struct Disk {
     pub member: MemberId,
     pub id: DiskId,
     pub root: Arc<str>,
+    runtime: Arc<dyn Runtime>,
+    /// See [`DiskSet::generation`](super::DiskSet::generation).
+    generation: Arc<AtomicU64>,
     health: Mutex<Health>,
 }
 
 #[derive(Default)]
 struct Health {
-    drive: Option<Arc<Drive>>,
+    backing: Option<Arc<BackingDir>>,
     present: bool,
     writable: bool,
     /// Why it is not present, if its directory is there but answers with errors.
@@ -43,7 +53,7 @@ struct Health {
     /// That write failed for lack of space.
     full: bool,
     faults: Faults,
-    space: Option<Space>,
+    space: Option<FsStats>,
     reserve_bytes: u64,
     read_latency: Duration,
     slow_until: Option<Instant>,
@@ -58,38 +68,63 @@ struct Health {
 type CommitMark = (&'static str, u64, [u8; wire::HEADER_LEN]);
 
 impl Disk {
-    pub fn new(pool: PoolId, member: MemberId, id: DiskId) -> Arc<Disk> {
+    pub(super) fn new(
+        (pool, member, id): (PoolId, MemberId, DiskId),
+        runtime: Arc<dyn Runtime>,
+        generation: Arc<AtomicU64>,
+    ) -> Arc<Disk> {
         Arc::new(Disk {
             member,
             id,
             root: label::root_name(pool, id),
+            runtime,
+            generation,
             health: Mutex::default(),
         })
     }
 
-    /// Notes that the disk has been found on `drive`.
-    pub fn attach(&self, drive: Arc<Drive>) {
+    /// Notes that the disk has been found in `backing`.
+    pub fn attach(&self, backing: Arc<BackingDir>) {
         let mut health = self.health.lock();
-        (health.drive, health.present, health.failure) = (Some(drive), true, None);
-        health.used = Some(Instant::now());
+        (health.backing, health.present, health.failure) = (Some(backing), true, None);
+        health.used = Some(self.runtime.now());
     }
 
     /// Where the disk is, or was last seen during this mount.
-    pub fn drive(&self) -> Option<Arc<Drive>> {
-        self.health.lock().drive.clone()
+    pub fn backing(&self) -> Option<Arc<BackingDir>> {
+        self.health.lock().backing.clone()
+    }
+
+    pub fn path(&self) -> PathBuf {
+        let path = |backing: Arc<BackingDir>| backing.path().to_owned();
+        self.backing()
+            .map_or_else(|| PathBuf::from(&*self.root), path)
     }
 
     pub fn name(&self) -> String {
-        self.drive()
-            .map_or_else(|| self.root.to_string(), |drive| text::path(drive.path()))
+        text::path(&self.path())
+    }
+
+    pub fn now(&self) -> Instant {
+        self.runtime.now()
+    }
+
+    fn changed(&self) {
+        self.generation.fetch_add(1, SeqCst);
     }
 
     pub fn is_present(&self) -> bool {
         self.health.lock().present
     }
 
+    fn present_in(&self) -> Option<Arc<BackingDir>> {
+        let health = self.health.lock();
+        health.backing.clone().filter(|_| health.present)
+    }
+
     pub fn is_readable(&self) -> bool {
-        self.is_present() && self.drive().is_some_and(|drive| !drive.is_stalled())
+        self.present_in()
+            .is_some_and(|backing| !backing.is_stalled())
     }
 
     pub fn is_writable(&self) -> bool {
@@ -124,6 +159,7 @@ impl Disk {
     pub fn set_writable(&self) {
         let mut health = self.health.lock();
         (health.writable, health.write_error) = (true, None);
+        self.changed();
     }
 
     /// Takes the disk out of the mirror until it is admitted again.
@@ -131,6 +167,7 @@ impl Disk {
         let mut health = self.health.lock();
         health.last_commit = None;
         if std::mem::take(&mut health.writable) {
+            self.changed();
             drop(health);
             self.release(true);
         }
@@ -145,6 +182,7 @@ impl Disk {
         (health.writable, health.write_error, health.last_commit) = (false, None, None);
         if std::mem::take(&mut health.present) {
             health.failure = failure;
+            self.changed();
             drop(health);
             log::warn!("disk {} {news}", self.name());
             self.release(true);
@@ -175,7 +213,7 @@ impl Disk {
         (file, offset): (&'static str, u64),
         frame: &[u8],
     ) -> io::Result<()> {
-        dir.write_metadata(file, offset, frame)?;
+        reserve::write_metadata(dir, file, offset, frame)?;
         dir.sync(file)?;
         let mark = frame.first_chunk().map(|header| (file, offset, *header));
         let mut health = self.health.lock();
@@ -221,7 +259,7 @@ impl Disk {
     }
 
     /// The last measurement, which is kept while the disk is away.
-    pub fn space(&self) -> Option<Space> {
+    pub fn space(&self) -> Option<FsStats> {
         self.health.lock().space
     }
 
@@ -235,11 +273,22 @@ impl Disk {
         }
         let mut health = self.health.lock();
         let known = health.space.replace(space);
+        self.changed();
         if health.writable && known.is_some_and(|known| known.identity != space.identity) {
             drop(health);
             return Err(self.set_swapped());
         }
         Ok(())
+    }
+
+    /// Measures, and fails if the disk has gone or failed, or no longer bears our `claim`.
+    pub fn inspect(&self, dir: &Dir<'_>, claim: Option<&Claim>) -> io::Result<()> {
+        self.measure(dir)?;
+        Disk::probe(dir)?;
+        let verified = claim
+            .filter(|_| self.is_writable())
+            .map(|it| it.verify(dir));
+        (verified.unwrap_or(Ok(()))).inspect_err(|error| self.write_failed(error))
     }
 
     /// Measures after writes, which may have drawn on the reserve. If that
@@ -248,6 +297,7 @@ impl Disk {
         if self.measure(dir).is_ok() {
             let reserve = dir.size(files::RESERVE).unwrap_or(0);
             self.health.lock().reserve_bytes = reserve;
+            self.changed();
         }
     }
 
@@ -260,7 +310,7 @@ impl Disk {
     }
 
     pub fn note_read(&self, took: Duration) {
-        let (mut health, now) = (self.health.lock(), Instant::now());
+        let (mut health, now) = (self.health.lock(), self.runtime.now());
         health.read_latency = (health.read_latency * 3 + took) / 4;
         if health.slow_until.is_some_and(|until| until > now) {
             health.slow_until = Some(now + (took * 4).min(AVOID_FOR * 10));
@@ -270,32 +320,34 @@ impl Disk {
     /// Reads in the calling thread, if the disk is local and has been so quick that
     /// this pays. Whatever goes wrong is left for an ordinary read to meet.
     pub fn try_read(&self, file: &str, offset: u64, len: usize) -> Option<Buf> {
-        let (mut health, began) = (self.health.lock(), Instant::now());
+        let (mut health, began) = (self.health.lock(), self.runtime.now());
         let quick = health.present
             && health.read_latency < QUICK
             && health.space.is_some_and(|space| !space.remote);
-        let drive = health.drive.clone().filter(|_| quick)?;
+        let backing = health.backing.clone().filter(|_| quick)?;
         health.used = Some(began);
         drop(health);
-        let bytes = drive
-            .io()
-            .try_read(&[&self.root, "/", file].concat(), offset, len, 5 * QUICK);
-        if bytes.is_some() || began.elapsed() > QUICK {
-            self.note_read(began.elapsed());
+        let bytes =
+            backing
+                .io()
+                .try_read(&[&self.root, "/", file].concat(), offset, len, 5 * QUICK);
+        let took = self.runtime.now() - began;
+        if bytes.is_some() || took > QUICK {
+            self.note_read(took);
         }
         bytes
     }
 
     /// Notes that the other disks answered a read first.
     pub fn set_slow(&self) {
-        self.health.lock().slow_until = Some(Instant::now() + AVOID_FOR);
+        self.health.lock().slow_until = Some(self.runtime.now() + AVOID_FOR);
     }
 
     pub fn is_slow(&self) -> bool {
         self.health
             .lock()
             .slow_until
-            .is_some_and(|until| until > Instant::now())
+            .is_some_and(|until| until > self.runtime.now())
     }
 
     /// Starts `job` as part of `batch`. If it fails because the disk has gone
@@ -306,10 +358,10 @@ impl Disk {
         tag: Tag,
         job: impl FnOnce(&Dir<'_>) -> io::Result<T> + Send + 'static,
     ) {
-        let (disk, drive) = (self.clone(), self.drive().filter(|_| self.is_present()));
-        batch.submit(tag, drive, self.root.clone(), move |dir| {
+        let (disk, backing) = (self.clone(), self.present_in());
+        batch.submit(tag, backing, self.root.clone(), move |dir| {
             let result = job(dir);
-            disk.health.lock().used = Some(Instant::now());
+            disk.health.lock().used = Some(disk.runtime.now());
             if result.is_err() {
                 disk.diagnose(dir);
             }
@@ -349,9 +401,9 @@ impl Disk {
 
     /// Closes the disk's descriptors, without waiting.
     pub fn release(&self, abandon: bool) {
-        if let Some(drive) = self.drive() {
-            drive.spawn(self.root.clone(), move |dir| {
-                // On a stalled drive this runs in the caller, where closing could hang.
+        if let Some(backing) = self.backing() {
+            backing.spawn(Priority::Urgent, self.root.clone(), move |dir| {
+                // On a stalled disk this runs in the caller, where closing could hang.
                 if (dir.heartbeat)().is_ok() {
                     dir.release(abandon);
                 }
@@ -364,13 +416,13 @@ impl Disk {
         let mut health = self.health.lock();
         if health
             .used
-            .take_if(|used| used.elapsed() >= quiet)
+            .take_if(|used| self.runtime.now() - *used >= quiet)
             .is_some()
         {
             health.rested = true;
-            let (drive, abandon) = (health.drive.clone(), !health.present);
+            let (backing, abandon) = (health.backing.clone(), !health.present);
             drop(health);
-            batch.submit((), drive, self.root.clone(), move |dir| {
+            batch.submit((), backing, self.root.clone(), move |dir| {
                 (dir.heartbeat)().map(|()| dir.release(abandon))
             });
         }

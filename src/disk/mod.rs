@@ -1,29 +1,32 @@
-//! Backing directories: the I/O trait, a queue for each, and each member's health.
+//! All I/O: one trait for it, a queue for each directory, and each disk's health and identity.
 //!
-//! A [`Drive`] is a directory that the user named, whatever it holds now. A
-//! [`Disk`] is a member of the pool, attached to the drive where it was found.
+//! A [`BackingDir`] is a directory that the user named, whatever it holds now. A [`Disk`]
+//! belongs to the pool, and is attached to the backing directory in which it was found.
 
+mod backing;
+mod batch;
 mod claim;
-#[cfg(test)]
-mod deadline_tests;
 mod descriptors;
 mod dir;
-mod drive;
 mod io;
 mod local;
 mod member;
-mod reserve;
+pub mod reserve;
 mod set;
 mod timed;
 mod timing;
 mod topology;
 
-pub use claim::{Claim, MOUNTED_ELSEWHERE};
+#[cfg(any(test, feature = "fuzzing"))]
+pub use backing::DEADLINE;
+pub use backing::{BackingDir, Priority};
+pub use batch::{Batch, run};
+pub use claim::Claim;
 pub use dir::Dir;
-pub use drive::{Batch, Drive, Scheduling};
 #[cfg(any(test, feature = "fuzzing"))]
 pub use io::DiskIo;
-pub use io::{FileOwner, Lock, Space, is_host_trouble};
+pub use io::{DirLock, FileOwner, FsStats, host_error};
+#[cfg(test)]
 pub use local::LocalDir;
 pub use member::Disk;
-pub use set::DiskSet;
+pub use set::{DiskSet, GLANCE};

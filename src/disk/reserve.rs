@@ -22,134 +22,130 @@ fn noise(offset: u64, len: usize) -> Buf {
     buf
 }
 
-impl Dir<'_> {
-    /// Writes metadata, drawing on the reserve if the disk is full.
-    pub fn write_metadata(&self, file: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.write_keeping(0, file, offset, bytes)
-    }
+/// Writes metadata, drawing on the reserve if the disk is full.
+pub fn write_metadata(dir: &Dir<'_>, file: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
+    write_keeping(dir, 0, file, offset, bytes)
+}
 
-    /// The same, but leaves `keep` bytes of the reserve.
-    pub fn write_keeping(
-        &self,
-        keep: u64,
-        file: &str,
-        offset: u64,
-        bytes: &[u8],
-    ) -> io::Result<()> {
-        let len = bytes.len().max(METADATA_DRAW) as u64;
-        self.with_reserve(len, keep, || self.write(file, offset, &[bytes]))
-    }
+/// The same, but leaves `keep` bytes of the reserve.
+pub fn write_keeping(
+    dir: &Dir<'_>,
+    keep: u64,
+    file: &str,
+    offset: u64,
+    bytes: &[u8],
+) -> io::Result<()> {
+    let len = bytes.len().max(METADATA_DRAW) as u64;
+    draw_for(dir, len, keep, || dir.write(file, offset, &[bytes]))
+}
 
-    /// Makes an empty file durable, drawing on the reserve if the disk is full.
-    pub fn mark(&self, file: &str) -> io::Result<()> {
-        self.with_reserve(METADATA_DRAW as u64, 0, || {
-            self.allocate(file, 0)?;
-            self.sync(file)?;
-            self.sync_dir("")
-        })
-    }
+/// Makes an empty file durable, drawing on the reserve if the disk is full.
+pub fn mark(dir: &Dir<'_>, file: &str) -> io::Result<()> {
+    draw_for(dir, METADATA_DRAW as u64, 0, || {
+        dir.allocate(file, 0)?;
+        dir.sync(file)?;
+        dir.sync_dir("")
+    })
+}
 
-    /// Runs `write`, which needs about `len` bytes. While the disk is full, gives
-    /// up that much of the reserve, down to `keep`, and tries again. More would
-    /// only go to whichever program is filling the disk.
-    pub fn with_reserve(
-        &self,
-        len: u64,
-        keep: u64,
-        write: impl Fn() -> io::Result<()>,
-    ) -> io::Result<()> {
-        let keep = keep.next_multiple_of(PAGE as u64);
-        let is_full = |result: &io::Result<()>| result.as_ref().is_err_and(Dir::is_full);
-        let shared = self.wait_for(|| self.room.try_read_for(PATIENCE))?;
-        let first = write();
-        drop(shared);
-        if !is_full(&first) {
-            return first;
+/// Runs `write`, which needs about `len` bytes. While the disk is full, gives
+/// up that much of the reserve, down to `keep`, and tries again. More would
+/// only go to whichever program is filling the disk.
+pub fn draw_for(
+    dir: &Dir<'_>,
+    len: u64,
+    keep: u64,
+    write: impl Fn() -> io::Result<()>,
+) -> io::Result<()> {
+    let keep = keep.next_multiple_of(PAGE as u64);
+    let is_full = |result: &io::Result<()>| result.as_ref().is_err_and(Dir::is_full);
+    let shared = wait_for(dir, || dir.room.try_read_for(PATIENCE))?;
+    let first = write();
+    drop(shared);
+    if !is_full(&first) {
+        return first;
+    }
+    let _alone = wait_for(dir, || dir.room.try_write_for(PATIENCE))?;
+    loop {
+        let result = write();
+        if !is_full(&result) {
+            return result;
         }
-        let _alone = self.wait_for(|| self.room.try_write_for(PATIENCE))?;
-        loop {
-            let result = write();
-            if !is_full(&result) {
-                return result;
-            }
-            let size = self.size(files::RESERVE).unwrap_or(0);
-            // If that much is free, it is not bytes that the disk lacks.
-            let space = self.space()?;
-            if size <= keep || (space.free_inodes == 0 && space.free_bytes > 2 * len) {
-                return result;
-            }
-            let rest = size.saturating_sub(len).max(keep);
-            self.allocate(
-                files::RESERVE,
-                if space.keeps_cut_extents { 0 } else { rest },
-            )?;
-            self.sync(files::RESERVE)?;
-            if space.keeps_cut_extents {
-                self.grow_reserve(0, rest)?;
-            }
+        let size = dir.size(files::RESERVE).unwrap_or(0);
+        // If that much is free, it is not bytes that the disk lacks.
+        let space = dir.space()?;
+        if size <= keep || (space.free_inodes == 0 && space.free_bytes > 2 * len) {
+            return result;
+        }
+        let rest = size.saturating_sub(len).max(keep);
+        dir.allocate(
+            files::RESERVE,
+            if space.keeps_cut_extents { 0 } else { rest },
+        )?;
+        dir.sync(files::RESERVE)?;
+        if space.keeps_cut_extents {
+            grow(dir, 0, rest)?;
         }
     }
+}
 
-    /// Brings the reserve to `len` bytes, if that leaves half as much free.
-    pub fn refill_reserve(&self, len: u64) -> io::Result<()> {
-        if self.size(files::RESERVE).is_ok_and(|size| size == len) {
-            return Ok(());
-        }
-        let _alone = self.wait_for(|| self.room.try_write_for(PATIENCE))?;
-        let size = self.size(files::RESERVE).unwrap_or(0);
-        if self.space()?.free_bytes < len.saturating_sub(size) + len / 2 {
-            return Ok(());
-        }
-        self.grow_reserve(size, len)
+/// Brings the reserve to `len` bytes, if that leaves half as much free.
+pub fn refill(dir: &Dir<'_>, len: u64) -> io::Result<()> {
+    if dir.size(files::RESERVE).is_ok_and(|size| size == len) {
+        return Ok(());
     }
-
-    /// Goes as far as there is room.
-    fn grow_reserve(&self, size: u64, len: u64) -> io::Result<()> {
-        match self.set_aside(size, len) {
-            Err(error) if Dir::is_full(&error) => Ok(()),
-            result => result,
-        }
+    let _alone = wait_for(dir, || dir.room.try_write_for(PATIENCE))?;
+    let size = dir.size(files::RESERVE).unwrap_or(0);
+    if dir.space()?.free_bytes < len.saturating_sub(size) + len / 2 {
+        return Ok(());
     }
+    grow(dir, size, len)
+}
 
-    fn set_aside(&self, size: u64, len: u64) -> io::Result<()> {
-        if !self.allocate(files::RESERVE, len)? && size < len {
-            // Only bytes take room here, and the length must never say more than they do.
-            let start = size - size % PAGE as u64;
-            self.allocate(files::RESERVE, start)?;
-            for at in (start..len).step_by(FILL_STEP as usize) {
-                let step = FILL_STEP.min(len - at).next_multiple_of(PAGE as u64);
-                self.write(files::RESERVE, at, &[&noise(at, step as usize)])?;
-            }
-            self.allocate(files::RESERVE, len)?;
-        }
-        self.sync(files::RESERVE)
+/// Goes as far as there is room.
+fn grow(dir: &Dir<'_>, size: u64, len: u64) -> io::Result<()> {
+    match set_aside(dir, size, len) {
+        Err(error) if Dir::is_full(&error) => Ok(()),
+        result => result,
     }
+}
 
-    /// Empties a reserve that is only a hole, so that it gets filled.
-    pub fn empty_hollow_reserve(&self) -> io::Result<()> {
-        let Some(size @ 1..) = self.size_if_any(files::RESERVE)? else {
-            return Ok(());
-        };
-        let is_hollow = match self.allocate(files::RESERVE, size) {
-            Ok(set_aside) => {
-                !set_aside && self.read(files::RESERVE, 0, 8)?.iter().all(|&it| it == 0)
-            }
-            Err(error) if Dir::is_full(&error) => return Ok(()),
-            Err(error) => return Err(error),
-        };
-        if is_hollow {
-            self.allocate(files::RESERVE, 0)?;
+fn set_aside(dir: &Dir<'_>, size: u64, len: u64) -> io::Result<()> {
+    if !dir.allocate(files::RESERVE, len)? && size < len {
+        // Only bytes take room here, and the length must never say more than they do.
+        let start = size - size % PAGE as u64;
+        dir.allocate(files::RESERVE, start)?;
+        for at in (start..len).step_by(FILL_STEP as usize) {
+            let step = FILL_STEP.min(len - at).next_multiple_of(PAGE as u64);
+            dir.write(files::RESERVE, at, &[&noise(at, step as usize)])?;
         }
-        self.sync(files::RESERVE)
+        dir.allocate(files::RESERVE, len)?;
     }
+    dir.sync(files::RESERVE)
+}
 
-    /// Tries for a lock until it is had, or its holder counts as hung.
-    fn wait_for<G>(&self, try_lock: impl Fn() -> Option<G>) -> io::Result<G> {
-        loop {
-            (self.heartbeat)()?;
-            if let Some(guard) = try_lock() {
-                return Ok(guard);
-            }
+/// Empties a reserve that is only a hole, so that it gets filled.
+pub fn empty_if_hollow(dir: &Dir<'_>) -> io::Result<()> {
+    let Some(size @ 1..) = dir.size_if_any(files::RESERVE)? else {
+        return Ok(());
+    };
+    let is_hollow = match dir.allocate(files::RESERVE, size) {
+        Ok(set_aside) => !set_aside && dir.read(files::RESERVE, 0, 8)?.iter().all(|&it| it == 0),
+        Err(error) if Dir::is_full(&error) => return Ok(()),
+        Err(error) => return Err(error),
+    };
+    if is_hollow {
+        dir.allocate(files::RESERVE, 0)?;
+    }
+    dir.sync(files::RESERVE)
+}
+
+/// Tries for a lock until it is had, or its holder counts as hung.
+fn wait_for<G>(dir: &Dir<'_>, try_lock: impl Fn() -> Option<G>) -> io::Result<G> {
+    loop {
+        (dir.heartbeat)()?;
+        if let Some(guard) = try_lock() {
+            return Ok(guard);
         }
     }
 }
@@ -163,23 +159,23 @@ mod tests {
     use std::sync::atomic::Ordering::SeqCst;
 
     use super::*;
-    use crate::disk::{Batch, Drive, LocalDir};
-    use crate::pool::Options;
+    use crate::disk::{self, BackingDir, Batch};
 
     #[test]
     fn writes_that_meet_a_full_disk_together_draw_on_the_reserve_in_turn() {
         const LEN: u64 = PAGE as u64;
         let scratch = tempfile::tempdir().unwrap();
-        let io = Arc::new(LocalDir::new(scratch.path().to_owned()));
-        let drive = Drive::new(io, Options::default().scheduling);
-        let made = drive.run("".into(), |dir| dir.allocate(files::RESERVE, 3 * LEN));
+        let backing = BackingDir::local(scratch.path().to_owned());
+        let made = disk::run(&backing, "".into(), |dir| {
+            dir.allocate(files::RESERVE, 3 * LEN)
+        });
         made.unwrap();
         let (mut batch, writing) = (Batch::default(), Arc::new(AtomicU64::new(0)));
         for _ in 0..3 {
             let writing = writing.clone();
-            batch.submit((), Some(drive.clone()), "".into(), move |dir| {
+            batch.submit((), Some(backing.clone()), "".into(), move |dir| {
                 let (attempts, rivals) = (Cell::new(0), Cell::new(0));
-                let result = dir.with_reserve(LEN, 0, || {
+                let result = draw_for(dir, LEN, 0, || {
                     rivals.set(writing.fetch_add(1, SeqCst));
                     std::thread::sleep(Duration::from_millis(30));
                     rivals.set(rivals.get() + writing.fetch_sub(1, SeqCst) - 1);
@@ -192,7 +188,7 @@ mod tests {
             });
         }
         batch.for_each(|((), rivals)| assert_eq!(rivals.unwrap(), 0));
-        let left = drive.run("".into(), |dir| dir.size(files::RESERVE));
+        let left = disk::run(&backing, "".into(), |dir| dir.size(files::RESERVE));
         assert_eq!(left.unwrap(), 0);
     }
 }

@@ -2,31 +2,80 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
 
 use parking_lot::RwLock;
 
+use super::batch::Batch;
 use super::claim::Claim;
 use super::dir::Dir;
-use super::drive::Batch;
 use super::member::Disk;
-use crate::ids::{Epoch, MemberId, Members};
+use crate::ids::{DiskId, Epoch, MemberId, Members, PoolId};
+use crate::runtime::Runtime;
 
+/// How long a look at the disks waits. Later answers still count.
+pub const GLANCE: Duration = Duration::from_millis(250);
 /// So many slow calls in a few minutes are more than a disk that spins up.
 const REPEATEDLY: usize = 3;
 
 pub struct DiskSet {
-    pub claim: Arc<Claim>,
+    pool: PoolId,
+    runtime: Arc<dyn Runtime>,
+    claim: Arc<Claim>,
+    generation: Arc<AtomicU64>,
     disks: RwLock<BTreeMap<MemberId, Arc<Disk>>>,
 }
 
 impl DiskSet {
-    pub fn new(epoch: Epoch) -> Arc<DiskSet> {
+    pub fn new(pool: PoolId, epoch: Epoch, runtime: Arc<dyn Runtime>) -> Arc<DiskSet> {
         Arc::new(DiskSet {
+            pool,
+            runtime,
             claim: Arc::new(Claim::new(epoch)),
+            generation: Arc::default(),
             disks: RwLock::default(),
         })
+    }
+
+    pub fn pool(&self) -> PoolId {
+        self.pool
+    }
+
+    pub fn runtime(&self) -> &Arc<dyn Runtime> {
+        &self.runtime
+    }
+
+    pub fn now(&self) -> Instant {
+        self.runtime.now()
+    }
+
+    pub fn claim(&self) -> &Arc<Claim> {
+        &self.claim
+    }
+
+    /// Rises whenever a disk has been measured, or has entered or left the mirror.
+    pub fn generation(&self) -> u64 {
+        self.generation.load(SeqCst)
+    }
+
+    /// A disk of this pool, which is not in the set until it is [inserted](Self::insert).
+    pub fn new_disk(&self, member: MemberId, id: DiskId) -> Arc<Disk> {
+        Disk::new(
+            (self.pool, member, id),
+            self.runtime.clone(),
+            self.generation.clone(),
+        )
+    }
+
+    pub fn among(&self, members: Members) -> Vec<Arc<Disk>> {
+        members
+            .iter()
+            .filter_map(|member| self.get(member))
+            .collect()
     }
 
     pub fn get(&self, member: MemberId) -> Option<Arc<Disk>> {
@@ -75,9 +124,9 @@ impl DiskSet {
         )
     }
 
-    /// Names a disk that is far slower than all others, since every write waits for it.
-    pub fn slowness_warning(&self) -> Option<String> {
-        let timed = |disk: Arc<Disk>| Some((disk.drive()?.pace(), disk));
+    /// A disk that is far slower than all others, since every write waits for it.
+    pub fn straggler(&self) -> Option<PathBuf> {
+        let timed = |disk: Arc<Disk>| Some((disk.backing()?.pace(), disk));
         let writable = self.all().into_iter().filter(|disk| disk.is_writable());
         let paces: Vec<_> = writable.filter_map(timed).collect();
         let (_, slow) = paces.iter().find(|(pace, disk)| {
@@ -92,10 +141,40 @@ impl DiskSet {
                 && others().all(|(other, _)| pace.slow_calls >= other.slow_calls * REPEATEDLY);
             paces.len() > 1 && (at_present || lately)
         })?;
-        Some(format!(
-            "{} is far slower than the other disks, and writes wait for it; if that lasts, replace it",
-            slow.name()
-        ))
+        Some(slow.path())
+    }
+
+    /// Runs `look` on every readable disk, and waits a moment for the answers.
+    pub fn glance(
+        &self,
+        look: impl Fn(&Disk, &Claim, &Dir<'_>) -> io::Result<()> + Copy + Send + 'static,
+    ) {
+        let mut batch = Batch::default();
+        for disk in self.all().iter().filter(|disk| disk.is_readable()) {
+            let (claim, target) = (self.claim.clone(), disk.clone());
+            disk.submit(&mut batch, (), move |dir| look(&target, &claim, dir));
+        }
+        let limit = self.now() + GLANCE;
+        while batch.next_before(Some(limit)).is_some() {}
+    }
+
+    /// Measures every disk's free space, and notices those that have gone.
+    pub fn measure(&self) {
+        self.glance(|disk, _, dir| disk.measure(dir));
+    }
+
+    /// The same, and also notices those that have failed or are no longer ours.
+    pub fn inspect(&self) {
+        self.glance(|disk, claim, dir| disk.inspect(dir, Some(claim)));
+    }
+
+    /// Closes the descriptors of disks that have been unused for `quiet`, and waits up to `wait`.
+    pub fn release(&self, quiet: Duration, wait: Duration) {
+        let (mut batch, limit) = (Batch::default(), self.now() + wait);
+        for disk in self.all() {
+            disk.release_after(quiet, &mut batch);
+        }
+        while batch.next_before(Some(limit)).is_some() {}
     }
 
     /// Starts a job that changes `disk`, unless that has ceased to be ours.
@@ -123,6 +202,11 @@ impl DiskSet {
         let mut batch = Batch::default();
         self.submit_write(disk, &mut batch, (), job);
         batch.next().expect("one job was submitted").1
+    }
+
+    /// Confirms that the writable disks are still ours, and returns those that are.
+    pub fn confirm_claim(&self) -> Members {
+        self.write_all(|_, _| Ok(()))
     }
 
     /// Runs `job` on every writable disk, and returns those where it succeeded.

@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use rustix::io::ReadWriteFlags;
 
 use crate::buf::Buf;
+use crate::runtime;
 
 /// Contexts with no read under way. Making and ending one is slow, so they are kept.
 static IDLE: Mutex<Vec<Context>> = Mutex::new(Vec::new());
@@ -112,7 +113,7 @@ pub fn read(file: Arc<File>, offset: u64, len: usize, limit: Duration) -> Option
     }) else {
         // It is leaked, never freed early, if no thread can be started.
         let lent = std::mem::ManuallyDrop::new((buf, file));
-        crate::spawn("late read", move || {
+        runtime::spawn("late read", move || {
             while context.wait(Duration::from_secs(60)).is_none() {}
             drop(std::mem::ManuallyDrop::into_inner(lent));
             IDLE.lock().push(context);

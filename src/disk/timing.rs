@@ -1,4 +1,4 @@
-//! How long a drive's calls take, by a clock that stands still while the process does.
+//! How long a disk's calls take, by a clock that stands still while the process does.
 //!
 //! A daemon that was stopped, frozen or suspended must not blame its disks for the time.
 
@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 pub const WORKERS: usize = 4;
-/// Whoever waits for a drive reads its clock far more often than this.
+/// Whoever waits for a disk reads its clock far more often than this.
 const LONGEST_TICK: Duration = Duration::from_secs(1);
 const SLOW_CALL: Duration = Duration::from_secs(1);
 /// Slow calls are remembered for this long, and up to this many.
@@ -25,7 +25,7 @@ pub struct Timing {
     slow_calls: VecDeque<Duration>,
 }
 
-/// How slow a drive has been lately.
+/// How slow a disk has been lately.
 #[derive(Clone, Copy)]
 pub struct Pace {
     /// What calls take, or what one under way has taken, if that is more.

@@ -19,7 +19,8 @@ pub const MAX_LEN: usize = 4 << 20;
 /// The only kind of record so far: rows to set and to remove.
 const KIND_ROWS: u32 = 0;
 
-/// Keys, each with its new value or `None` for its removal.
+/// A key, with its new value or `None` for its removal.
+pub type Row<'a> = (&'a [u8], Option<&'a [u8]>);
 pub type Rows = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 
 /// The journal's length in a pool with this block size.
@@ -51,19 +52,20 @@ impl RecordHead {
 /// The valid records of a journal.
 #[derive(Default)]
 pub struct Chain {
-    pub changes: Rows,
+    pub rows: Rows,
     /// The hash of the last, or else of the state file.
     pub tip: u64,
 }
 
 /// The record for the commit that follows `history`, and its hash.
-pub fn encode(history: &History, previous: u64, changes: &Rows) -> (Buf, u64) {
+pub fn encode<'a>(
+    history: &History,
+    previous: u64,
+    rows: impl Iterator<Item = Row<'a>>,
+) -> (Buf, u64) {
     let mut payload = wire::encode(&RecordHead::after(history, previous));
-    for (key, value) in changes {
-        wire::append(
-            &mut payload,
-            &(Bytes::new(key), value.as_deref().map(Bytes::new)),
-        );
+    for (key, value) in rows {
+        wire::append(&mut payload, &(Bytes::new(key), value.map(Bytes::new)));
     }
     let (frame, hash) = wire::frame(MAGIC, &payload);
     (Buf::padded(&frame), hash)
@@ -72,14 +74,14 @@ pub fn encode(history: &History, previous: u64, changes: &Rows) -> (Buf, u64) {
 /// Replays the journal `bytes` that follow a state file, and advances `history`.
 pub fn parse(mut bytes: &[u8], history: &mut History, state_hash: u64) -> Chain {
     let mut chain = Chain {
-        changes: Rows::new(),
+        rows: Rows::new(),
         tip: state_hash,
     };
     while let Ok((payload, hash)) = wire::unframe(MAGIC, bytes) {
         let Some(rows) = rows(payload, &RecordHead::after(history, chain.tip)) else {
             break;
         };
-        chain.changes.extend(rows);
+        chain.rows.extend(rows);
         chain.tip = hash;
         history.commit();
         bytes = bytes

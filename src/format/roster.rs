@@ -1,9 +1,13 @@
 //! The members of a pool, and how many of them make a quorum.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use crate::ids::{DiskId, MemberId, Members};
+use crate::ids::{DiskId, MemberId, Members, Slots};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Roster {
@@ -29,6 +33,12 @@ pub enum Role {
     Active,
     /// Replaced or removed: only a source of blocks, until none is left on it.
     Leaving,
+}
+
+impl Member {
+    pub fn last_path(&self) -> PathBuf {
+        OsStr::from_bytes(&self.path).into()
+    }
 }
 
 impl Roster {
@@ -100,18 +110,10 @@ impl Roster {
         (self.voters() - lagging).len() < self.read_quorum()
     }
 
-    /// "slot 2" or "slots 2, 5": the active members that `present` lacks.
-    pub fn slots_not_in(&self, present: Members) -> String {
-        let slots: Vec<u8> = self
-            .active()
-            .filter(|m| !present.contains(m.id))
-            .map(|m| m.slot)
-            .collect();
-        format!(
-            "slot{} {}",
-            if slots.len() == 1 { "" } else { "s" },
-            crate::text::list(slots)
-        )
+    /// Those of the active members that `present` lacks.
+    pub fn slots_not_in(&self, present: Members) -> Slots {
+        let absent = self.active().filter(|member| !present.contains(member.id));
+        Slots(absent.map(|member| member.slot).collect())
     }
 
     pub(super) fn is_valid(&self) -> bool {

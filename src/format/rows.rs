@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::block;
 use crate::ids::{Ino, MemberId, Members, StripeId};
 
 pub mod worklist {
@@ -92,6 +93,15 @@ pub struct Usage {
     pub file_bytes: u64,
 }
 
+impl Usage {
+    /// Counts one block of a stripe in (`sign` 1) or out (−1).
+    pub fn count(&mut self, placement: &Placement, sign: i64) {
+        self.stripes = self.stripes.saturating_add_signed(sign);
+        self.file_bytes =
+            (self.file_bytes).saturating_add_signed(sign * placement.file_len() as i64);
+    }
+}
+
 /// A stripe has a record exactly while it has a live byte.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct StripeRecord {
@@ -113,7 +123,44 @@ pub struct Placement {
     pub lost: bool,
 }
 
+impl StripeRecord {
+    /// The bytes that cleaning a stripe would give back. Under 1/128 of it are not
+    /// worth that, and so are neither listed nor promised by `df`.
+    pub fn dead_bytes(&self) -> u64 {
+        self.placement.as_ref().map_or(0, |placement| {
+            let dead = placement.len.saturating_sub(self.live);
+            let worthwhile = dead >= placement.len / 128 && !placement.lost;
+            if worthwhile { dead.into() } else { 0 }
+        })
+    }
+
+    /// The worklists that it belongs on.
+    pub fn worklists(&self) -> Vec<u8> {
+        let Some(placement) = &self.placement else {
+            return Vec::new();
+        };
+        let (live, len) = (u64::from(self.live), u64::from(placement.len).max(1));
+        let is_short = placement.short && live * 2 >= len && !placement.lost;
+        let lists = [
+            (self.dead_bytes() > 0).then_some((live * 32 / len) as u8),
+            is_short.then(|| worklist::SHORT.start + len.ilog(8) as u8),
+            (!placement.owed.is_empty()).then_some(worklist::OWED),
+            placement.lost.then_some(worklist::LOST),
+        ];
+        lists.into_iter().flatten().collect()
+    }
+}
+
 impl Placement {
+    pub fn layout(&self) -> Layout {
+        (self.shape, self.member_set(), self.owed)
+    }
+
+    /// The length of each of its block files.
+    pub fn file_len(&self) -> u64 {
+        block::file_len(self.block_len as usize) as u64
+    }
+
     pub fn member_set(&self) -> Members {
         self.members.iter().copied().collect()
     }
@@ -171,6 +218,18 @@ pub struct Inode {
     pub directory: Option<Directory>,
 }
 
+impl Inode {
+    /// The type bits of its mode.
+    pub fn kind(&self) -> u32 {
+        self.mode & libc::S_IFMT
+    }
+
+    /// Whether some of it is still to be freed.
+    pub fn is_orphan(&self) -> bool {
+        self.nlink == 0 || self.trimming
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Directory {
     pub parent: Ino,
@@ -198,3 +257,6 @@ pub struct Faults {
     pub checksum: u64,
     pub repaired: u64,
 }
+
+/// What stripes are counted by: the shape, the members and the owed members.
+pub type Layout = (u32, Members, Members);

@@ -4,6 +4,8 @@
 //! and journal records are frames: a 32-byte header, then a payload. The header
 //! is the same in every format version, so a newer pool is told from a damaged one.
 
+use std::io;
+
 use bincode::config::{self, Config};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -23,7 +25,7 @@ fn encoding() -> impl Config {
     config::legacy().with_limit::<VALUE_LIMIT>()
 }
 
-pub fn append<T: Serialize>(out: &mut Vec<u8>, value: &T) {
+pub fn append<T: Serialize>(out: &mut impl io::Write, value: &T) {
     bincode::serde::encode_into_std_write(value, out, encoding())
         .expect("plain data encodes into a vector");
 }

@@ -4,15 +4,13 @@ use rustix::io::Errno;
 
 use super::acl::{self, Acl};
 use super::caller::Caller;
-use super::{Attr, Fs, attr, flags};
+use crate::catalog::{Transaction, inodes, xattrs};
 use crate::error::Result;
 use crate::format::rows::{Inode, Time};
 use crate::ids::Ino;
-use crate::meta::tables::{Inodes, Xattrs};
-use crate::pool::State;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Changes {
+pub struct AttrChanges {
     pub mode: Option<u32>,
     pub uid: Option<u32>,
     pub gid: Option<u32>,
@@ -25,7 +23,7 @@ pub struct Changes {
     pub touch: bool,
 }
 
-impl Changes {
+impl AttrChanges {
     fn keeps_all_but_times(&self) -> bool {
         (self.mode, self.uid, self.gid, self.size) == (None, None, None, None)
     }
@@ -35,7 +33,7 @@ impl Changes {
         self.keeps_all_but_times() && (self.atime, self.mtime) == (None, None)
     }
 
-    fn suits_appending(&self) -> bool {
+    pub(super) fn suits_appending(&self) -> bool {
         self.is_empty() || (self.touch && self.keeps_all_but_times())
     }
 }
@@ -59,11 +57,11 @@ pub(super) fn require_regular(inode: &Inode) -> Result<(), Errno> {
     }
 }
 
-fn apply(
-    state: &mut State,
+pub(super) fn apply(
+    txn: &mut Transaction,
     ino: Ino,
     inode: &mut Inode,
-    changes: Changes,
+    changes: AttrChanges,
     caller: Caller,
 ) -> Result<()> {
     inode.ctime = Time::now();
@@ -76,11 +74,10 @@ fn apply(
     }
     if let Some(mode) = changes.mode {
         inode.mode = inode.kind() | mode & 0o7777;
-        let key = (ino, acl::ACCESS.to_vec());
-        if let Some(bytes) = state.store.get::<Xattrs>(&key)? {
+        if let Some(bytes) = xattrs::get(txn, ino, acl::ACCESS)? {
             let mut acl = Acl::parse(&bytes)?;
             acl.set_permission_bits(mode);
-            state.store.put::<Xattrs>(&key, &acl.to_bytes().into());
+            xattrs::put(txn, ino, acl::ACCESS, &acl.to_bytes());
         }
     }
     inode.uid = changes.uid.unwrap_or(inode.uid);
@@ -90,40 +87,33 @@ fn apply(
     Ok(())
 }
 
-impl Fs {
-    pub fn getattr(&self, ino: Ino) -> Result<Attr> {
-        self.pool
-            .view(|state| Ok(attr(state, ino, state.inode(ino)?)))
-    }
+/// Notes a change to the bytes of a file.
+pub(super) fn modify(inode: &mut Inode) -> Result<()> {
+    require_regular(inode)?;
+    inode.mtime = Time::now();
+    inode.ctime = inode.mtime;
+    Ok(())
+}
 
-    pub fn setattr(&self, caller: Caller, ino: Ino, changes: Changes) -> Result<Attr> {
-        if changes.is_empty() {
-            self.check_drop(caller, ino)?;
-        }
-        let edit = |state: &mut State, inode: &mut Inode| {
-            self.forbid(state, ino, flags::against(changes.suits_appending()))?;
-            apply(state, ino, inode, changes, caller)
-        };
-        if changes.size.is_some() {
-            self.changing(|pool| pool.resize(ino, edit))?;
-            return self.getattr(ino);
-        }
-        self.change(|state| {
-            let mut inode = state.inode(ino)?;
-            edit(state, &mut inode)?;
-            state.store.put::<Inodes>(&ino, &inode);
-            Ok(attr(state, ino, inode))
-        })
-    }
-
-    /// The kernel checks every other change, but not one that only clears setuid and setgid.
-    fn check_drop(&self, caller: Caller, ino: Ino) -> Result<()> {
-        let inode = self.pool.view(|state| state.inode(ino))?;
-        let mut after = inode;
-        drop_privileges(&mut after, caller);
-        if after != inode && !caller.may_drop_privileges(&inode) {
-            return Err(Errno::PERM.into());
-        }
+/// Changes an inode, and with it the time of its last change.
+pub(super) fn edit(
+    txn: &mut Transaction,
+    ino: Ino,
+    change: impl FnOnce(&mut Inode),
+) -> Result<Inode> {
+    inodes::edit(txn, ino, |_, inode| {
+        inode.ctime = Time::now();
+        change(inode);
         Ok(())
+    })
+}
+
+/// The kernel checks every other change, but not one that only clears setuid and setgid.
+pub(super) fn check_drop(caller: Caller, inode: Inode) -> Result<()> {
+    let mut after = inode;
+    drop_privileges(&mut after, caller);
+    if after != inode && !caller.may_drop_privileges(&inode) {
+        return Err(Errno::PERM.into());
     }
+    Ok(())
 }

@@ -3,18 +3,17 @@
 //!
 //! They are stored as extended attributes that programs cannot see.
 
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 
 use rustix::fs::IFlags;
 use rustix::io::Errno;
 
-use super::Fs;
-use super::names::edit;
+use super::attributes;
+use crate::catalog::{Transaction, View, xattrs};
 use crate::error::Result;
 use crate::format::rows::{OWN_XATTRS, ROOT};
 use crate::ids::Ino;
-use crate::meta::tables::Xattrs;
-use crate::pool::State;
 
 /// A file's flags, as four bytes, little-endian.
 const FLAGS: &[u8] = b"trusted.regenfs.flags";
@@ -23,59 +22,53 @@ const FLAGGED: &[u8] = b"trusted.regenfs.flagged";
 
 /// Either keeps a file's bytes, names and attributes, and a directory's entries.
 pub const PROTECTED: IFlags = IFlags::IMMUTABLE.union(IFlags::APPEND);
-const SUPPORTED: IFlags = PROTECTED.union(IFlags::NODUMP).union(IFlags::NOATIME);
+pub(super) const SUPPORTED: IFlags = PROTECTED.union(IFlags::NODUMP).union(IFlags::NOATIME);
 
 pub(super) fn is_hidden(name: &[u8]) -> bool {
     name.starts_with(OWN_XATTRS)
 }
 
-pub(super) fn may_be_in_use(state: &State) -> bool {
-    !matches!(state.store.get::<Xattrs>(&(ROOT, FLAGGED.into())), Ok(None))
+/// What setting a flag takes on each disk.
+pub(super) const COST: usize = FLAGS.len() + FLAGGED.len();
+
+pub(super) struct Flags {
+    /// Whether any file may have some.
+    in_use: AtomicBool,
 }
 
-impl Fs {
-    fn flags_of(&self, state: &State, ino: Ino) -> Result<IFlags> {
-        if !self.flagged.load(SeqCst) {
+impl Flags {
+    pub fn load(view: &View) -> Flags {
+        let in_use = !matches!(xattrs::get(view, ROOT, FLAGGED), Ok(None));
+        Flags {
+            in_use: in_use.into(),
+        }
+    }
+
+    pub fn of(&self, view: &View, ino: Ino) -> Result<IFlags> {
+        if !self.in_use.load(SeqCst) {
             return Ok(IFlags::empty());
         }
-        let value = state.store.get::<Xattrs>(&(ino, FLAGS.into()))?;
-        let bits = value.and_then(|value| value.first_chunk().copied());
+        let bits = xattrs::get(view, ino, FLAGS)?.and_then(|it| it.first_chunk().copied());
         Ok(IFlags::from_bits_retain(bits.map_or(0, u32::from_le_bytes)) & SUPPORTED)
     }
 
     /// Refuses a change to a file that has any of `flags`.
-    pub(super) fn forbid(&self, state: &State, ino: Ino, flags: IFlags) -> Result<()> {
-        if self.flags_of(state, ino)?.intersects(flags) {
+    pub fn forbid(&self, view: &View, ino: Ino, flags: IFlags) -> Result<()> {
+        if self.of(view, ino)?.intersects(flags) {
             return Err(Errno::PERM.into());
         }
         Ok(())
     }
 
-    pub fn flags(&self, ino: Ino) -> Result<IFlags> {
-        self.pool.view(|state| self.flags_of(state, ino))
-    }
-
-    pub fn set_flags(&self, ino: Ino, flags: IFlags) -> Result<()> {
-        if !SUPPORTED.contains(flags) {
-            return Err(Errno::OPNOTSUPP.into());
+    pub fn set(&self, txn: &mut Transaction, ino: Ino, flags: IFlags) -> Result<()> {
+        if flags.is_empty() {
+            xattrs::remove(txn, ino, FLAGS);
+        } else {
+            self.in_use.store(true, SeqCst);
+            xattrs::put(txn, ROOT, FLAGGED, b"");
+            xattrs::put(txn, ino, FLAGS, &flags.bits().to_le_bytes());
         }
-        self.change(|state| {
-            let key = (ino, FLAGS.to_vec());
-            // Clearing a flag must work on a full pool, so that the file can be deleted.
-            if !self.flags_of(state, ino)?.contains(flags) {
-                state.charge_metadata(FLAGS.len() + FLAGGED.len())?;
-                let marker = (ROOT, FLAGGED.to_vec());
-                state.store.put::<Xattrs>(&marker, &Vec::new().into());
-                self.flagged.store(true, SeqCst);
-            }
-            if flags.is_empty() {
-                state.store.remove::<Xattrs>(&key);
-            } else {
-                let value = flags.bits().to_le_bytes().to_vec();
-                state.store.put::<Xattrs>(&key, &value.into());
-            }
-            edit(state, ino, |_| ()).map(drop)
-        })
+        attributes::edit(txn, ino, |_| ()).map(drop)
     }
 }
 

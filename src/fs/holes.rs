@@ -7,11 +7,11 @@ use std::ops::Range;
 
 use rustix::io::Errno;
 
-use super::Fs;
+use crate::catalog::{extents, inodes};
+use crate::data::FileMap;
 use crate::error::Result;
 use crate::format::rows::Inode;
 use crate::ids::Ino;
-use crate::pool::State;
 
 const BLOCK: u64 = 4096;
 /// The extents of a sparse file that one `stat` looks at.
@@ -37,8 +37,8 @@ fn touched(mut ranges: Vec<Range<u64>>) -> u64 {
 
 /// The bytes of the blocks that hold a file's data. The extents past the sample are
 /// taken to fill their blocks as well as those in it.
-pub(super) fn occupied(state: &State, ino: Ino, inode: &Inode) -> u64 {
-    let (run, whole) = (state.run_range(ino), inode.size.div_ceil(BLOCK));
+pub(super) fn occupied(map: &FileMap<'_>, ino: Ino, inode: &Inode) -> u64 {
+    let (run, whole) = (map.run(ino), inode.size.div_ceil(BLOCK));
     let whole = whole.saturating_mul(BLOCK);
     if inode.kind() != libc::S_IFREG {
         return 0;
@@ -46,7 +46,7 @@ pub(super) fn occupied(state: &State, ino: Ino, inode: &Inode) -> u64 {
         return whole;
     }
     // Reading the file reports the error. Until then, it must not pass for empty.
-    let Ok(spans) = state.spans(ino, 0..inode.size, SAMPLE) else {
+    let Ok(spans) = extents::spans(map.view(), ino, 0..inode.size, SAMPLE) else {
         return whole;
     };
     let sampled: u64 = spans.iter().map(|span| span.len() as u64).sum();
@@ -59,45 +59,43 @@ pub(super) fn occupied(state: &State, ino: Ino, inode: &Inode) -> u64 {
     all.min(whole.into()) as u64
 }
 
-impl Fs {
-    pub fn seek(&self, ino: Ino, offset: u64, target: Seek) -> Result<u64> {
-        let size = self.pool.view(|state| state.inode(ino))?.size;
-        if offset >= size {
-            return Err(Errno::NXIO.into());
-        }
-        let mut at = offset / BLOCK * BLOCK;
-        if target == Seek::Data {
-            let data = self.pool.seek_data(ino, at)?.ok_or(Errno::NXIO)?;
-            return Ok(offset.max(data / BLOCK * BLOCK));
-        }
-        loop {
-            let hole = self.pool.seek_hole(ino, at)?;
-            let block = hole.div_ceil(BLOCK).saturating_mul(BLOCK);
-            match self.pool.seek_data(ino, block.min(size))? {
-                Some(data) if block < size && data - block < BLOCK => at = data,
-                _ => return Ok(block.clamp(offset, size)),
-            }
+pub(super) fn seek(map: &FileMap<'_>, ino: Ino, offset: u64, target: Seek) -> Result<u64> {
+    let size = inodes::get(map.view(), ino)?.size;
+    if offset >= size {
+        return Err(Errno::NXIO.into());
+    }
+    let mut at = offset / BLOCK * BLOCK;
+    if target == Seek::Data {
+        let data = map.first_data(ino, at..size)?.ok_or(Errno::NXIO)?;
+        return Ok(offset.max(data / BLOCK * BLOCK));
+    }
+    loop {
+        let block = map
+            .first_hole(ino, at..size)?
+            .div_ceil(BLOCK)
+            .saturating_mul(BLOCK);
+        match map.first_data(ino, block.min(size)..block.saturating_add(BLOCK).min(size))? {
+            Some(data) => at = data,
+            None => return Ok(block.clamp(offset, size)),
         }
     }
+}
 
-    /// Whether more than `limit` bytes of `range` hold no data. It takes the lock
-    /// for one extent at a time.
-    pub(super) fn lacks_more_than(
-        &self,
-        ino: Ino,
-        mut range: Range<u64>,
-        mut limit: u64,
-    ) -> Result<bool> {
-        while range.end.saturating_sub(range.start) > limit {
-            let data = self.pool.seek_data(ino, range.start)?;
-            let data = data.map_or(range.end, |data| data.min(range.end));
-            let Some(left) = limit.checked_sub(data - range.start) else {
-                return Ok(true);
-            };
-            (limit, range.start) = (left, self.pool.seek_hole(ino, data)?.max(data + 1));
-        }
-        Ok(false)
+/// Whether more than `limit` bytes of `range` hold no data.
+pub(super) fn exceed(
+    map: &FileMap<'_>,
+    ino: Ino,
+    mut range: Range<u64>,
+    mut limit: u64,
+) -> Result<bool> {
+    while range.end.saturating_sub(range.start) > limit {
+        let data = map.first_data(ino, range.clone())?.unwrap_or(range.end);
+        let Some(left) = limit.checked_sub(data - range.start) else {
+            return Ok(true);
+        };
+        (limit, range.start) = (left, map.first_hole(ino, data..range.end)?);
     }
+    Ok(false)
 }
 
 #[cfg(test)]

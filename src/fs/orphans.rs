@@ -1,159 +1,146 @@
 //! Freeing a file once it has neither a name nor a user.
 
 use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
 
-use super::Fs;
-use super::xattrs::xattrs_of;
-use crate::error::Result;
+use parking_lot::Mutex;
+
+use super::trimming;
+use crate::catalog::{extents, inodes};
+use crate::error::{Result, Waiting};
+use crate::format::rows::Inode;
 use crate::ids::Ino;
-use crate::meta::tables::{Counters, Inodes, Orphans, Symlinks, Xattrs};
-use crate::pool::State;
+use crate::pool::Pool;
 
 /// About how many inodes and extents are still freed once the pool is stopping.
 const PARTING_ROWS: usize = 4096;
 
+pub(super) struct Orphans {
+    pool: Arc<Pool>,
+    references: Mutex<References>,
+}
+
 #[derive(Default)]
-pub struct References {
+struct References {
     counts: HashMap<Ino, u64>,
-    /// Files that are held but have no name.
+    /// Files that have lost their last name in this mount, and are not freed yet.
     nameless: BTreeSet<Ino>,
-    /// Orphans that nobody holds.
+    /// Orphans that nobody held when they were last looked at.
     due: BTreeSet<Ino>,
     /// How many of [`PARTING_ROWS`] are spent.
     parting_rows: usize,
 }
 
-impl References {
+impl Orphans {
     /// Whoever held the last mount's orphans is gone.
-    pub fn load(state: &State) -> Result<References> {
-        let due = state
-            .store
-            .all::<Orphans>()?
-            .into_iter()
-            .map(|(ino, ())| ino)
-            .collect();
-        Ok(References {
-            due,
-            ..References::default()
+    pub fn load(pool: Arc<Pool>) -> Result<Orphans> {
+        let due = pool.read(inodes::orphans)?;
+        Ok(Orphans {
+            pool,
+            references: Mutex::new(References {
+                due,
+                ..References::default()
+            }),
         })
     }
 
-    pub fn hold(&mut self, ino: Ino) {
-        *self.counts.entry(ino).or_default() += 1;
+    pub fn hold(&self, ino: Ino) {
+        *self.references.lock().counts.entry(ino).or_default() += 1;
     }
 
     pub fn is_held(&self, ino: Ino) -> bool {
-        self.counts.contains_key(&ino)
+        self.references.lock().counts.contains_key(&ino)
     }
 
-    pub fn set_nameless(&mut self, ino: Ino, nameless: bool) {
-        match (nameless, self.is_held(ino)) {
-            (true, true) => self.nameless.insert(ino),
-            (true, false) => self.due.insert(ino),
-            (false, _) => self.nameless.remove(&ino),
-        };
+    pub fn set_named(&self, ino: Ino) {
+        self.references.lock().nameless.remove(&ino);
     }
 
     /// Returns whether the file is now due to be freed.
-    fn release(&mut self, ino: Ino, count: u64) -> bool {
-        let Some(held) = self.counts.get_mut(&ino) else {
+    pub fn set_nameless(&self, ino: Ino) -> bool {
+        let mut references = self.references.lock();
+        references.nameless.insert(ino);
+        !references.counts.contains_key(&ino) && references.due.insert(ino)
+    }
+
+    /// Gives back `count` references. Returns whether the file is now due to be freed.
+    pub fn release(&self, ino: Ino, count: u64) -> bool {
+        let mut references = self.references.lock();
+        let Some(held) = references.counts.get_mut(&ino) else {
             return false;
         };
         *held = held.saturating_sub(count);
         *held == 0
-            && self.counts.remove(&ino).is_some()
-            && self.nameless.remove(&ino)
-            && self.due.insert(ino)
+            && references.counts.remove(&ino).is_some()
+            && references.nameless.contains(&ino)
+            && references.due.insert(ino)
     }
 
-    pub fn forget_all(&mut self) {
-        self.counts.clear();
-        self.due.append(&mut self.nameless);
+    pub fn release_all(&self) {
+        let references = &mut *self.references.lock();
+        references.counts.clear();
+        references.due.append(&mut references.nameless);
     }
-}
 
-impl Fs {
-    /// Gives back `count` references to a file.
-    pub fn forget(&self, ino: Ino, count: u64) {
-        if self.references.lock().release(ino, count) {
-            self.free_soon(ino);
+    pub fn first_due(&self) -> Option<Ino> {
+        self.references.lock().due.first().copied()
+    }
+
+    /// Frees a batch of a file that is due. Returns whether to go on with it.
+    pub fn free_some(&self, waiting: Waiting, ino: Ino) -> Result<bool> {
+        let pool = &*self.pool;
+        let is_unreachable = |inode: &Inode| inode.nlink == 0 && !self.is_held(ino);
+        if !self.may_go_on(ino)? {
+            self.references.lock().due.remove(&ino);
+            return Ok(false);
         }
-    }
-
-    /// Runs a change that may take a file's last name, and returns it if so.
-    pub(super) fn removing(
-        &self,
-        change: impl FnOnce(&mut State) -> Result<Option<Ino>>,
-    ) -> Result<()> {
-        let unheld = self.change(|state| {
-            let Some(ino) = change(state)? else {
+        pool.admit_change(waiting)?;
+        let found = pool.read(|view| inodes::find(view, ino))?;
+        if found.as_ref().is_some_and(is_unreachable) {
+            pool.data().buffer().drop_run(ino);
+        }
+        let left = pool.catalog().change(|txn| {
+            let Some(mut inode) = inodes::find(txn, ino)? else {
                 return Ok(None);
             };
-            let mut references = self.references.lock();
-            references.set_nameless(ino, true);
-            Ok((!references.is_held(ino)).then_some(ino))
-        })?;
-        unheld.into_iter().for_each(|ino| self.free_soon(ino));
-        Ok(())
-    }
-
-    fn free_soon(&self, ino: Ino) {
-        // On failure it stays due, and the jobs come back to it.
-        let _ = self.changing_lazily(|_| self.free(ino));
-    }
-
-    /// Frees the orphans that nobody holds. Returns whether there were any.
-    pub fn free_orphans(&self) -> Result<bool> {
-        let due = self.references.lock().due.clone();
-        due.iter().try_for_each(|&ino| self.free(ino))?;
-        Ok(!due.is_empty())
-    }
-
-    fn free(&self, ino: Ino) -> Result<()> {
-        while self.may_go_on(ino)? {
-            if self.pool.change(|state| self.free_some(state, ino))? {
-                self.references.lock().due.remove(&ino);
-                break;
+            let is_garbage = is_unreachable(&inode);
+            // If it is not, a crash has cut a truncation short.
+            if inode.trimming || (is_garbage && inode.allocated > 0) {
+                inode = inodes::edit(txn, ino, |txn, inode| {
+                    inode.size = if is_garbage { 0 } else { inode.size };
+                    trimming::trim(pool, txn, ino, inode)
+                })?;
             }
+            match is_garbage && !inode.trimming {
+                true => inodes::remove(txn, ino, &inode).map(|()| None),
+                false => Ok(Some(inode)),
+            }
+        })?;
+        let mut references = self.references.lock();
+        let is_done = left.is_none_or(|inode| {
+            !inode.trimming && (inode.nlink > 0 || references.counts.contains_key(&ino))
+        });
+        if is_done {
+            references.due.remove(&ino);
         }
-        Ok(())
+        if left.is_none() {
+            references.nameless.remove(&ino);
+        }
+        Ok(!is_done)
     }
 
     /// A pool that is stopping leaves all but a little to its next mount.
     fn may_go_on(&self, ino: Ino) -> Result<bool> {
-        if !self.pool.is_stopping() {
+        if !self.pool.activity().is_stopping() {
             return Ok(true);
         } else if self.references.lock().parting_rows >= PARTING_ROWS {
             return Ok(false);
         }
-        let next = |state: &State| state.spans(ino, 0..u64::MAX, PARTING_ROWS / 4);
-        let rows = 1 + self.pool.view(next)?.len();
-        self.references.lock().parting_rows += rows;
-        Ok(true)
-    }
-
-    /// Returns whether the work is complete.
-    fn free_some(&self, state: &mut State, ino: Ino) -> Result<bool> {
-        let Some(inode) = state.store.get::<Inodes>(&ino)? else {
-            return Ok(true);
-        };
-        if inode.nlink > 0 || self.references.lock().is_held(ino) {
-            // A truncation that a crash cut short.
-            return Ok(!inode.trimming || !state.trim(ino, inode)?.trimming);
-        } else if !state.drop_content(ino)? {
-            return Ok(false);
-        }
-        for (key, _) in xattrs_of(state, ino)? {
-            state.store.remove::<Xattrs>(&key);
-        }
-        if inode.kind() == libc::S_IFLNK {
-            state.store.remove::<Symlinks>(&ino);
-        }
-        state.store.remove::<Inodes>(&ino);
-        state.store.remove::<Orphans>(&ino);
-        state.store.edit::<Counters, _>(&(), |totals| {
-            totals.inodes = totals.inodes.saturating_sub(1)
-        })?;
+        let limit = self.pool.limits().extents;
+        let next = self
+            .pool
+            .read(|view| extents::spans(view, ino, 0..u64::MAX, limit))?;
+        self.references.lock().parting_rows += 1 + next.len();
         Ok(true)
     }
 }

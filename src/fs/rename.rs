@@ -3,16 +3,18 @@
 //! A name that stays in its directory keeps its cookie, and so does a file that
 //! is renamed within one. So a listing in progress meets each file once.
 
+use std::collections::HashSet;
+
 use rustix::io::Errno;
 
+use super::attributes;
 use super::caller::Caller;
-use super::flags::{self, PROTECTED};
-use super::names::{attach, detach, directory, edit, find, remove, white_out};
-use super::{Attr, Fs};
+use super::flags::{self, Flags, PROTECTED};
+use super::namespace::{self, Node, Place};
+use crate::catalog::{Transaction, View, inodes};
 use crate::error::{Error, Result};
-use crate::format::rows::ROOT;
+use crate::format::rows::{Inode, ROOT};
 use crate::ids::Ino;
-use crate::pool::State;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rename {
@@ -22,75 +24,77 @@ pub enum Rename {
 }
 
 /// Refuses to move `ino` into itself.
-fn check_outside(state: &State, ino: Ino, mut dir: Ino) -> Result<()> {
-    let mut seen = std::collections::HashSet::new();
+fn check_outside(view: &View, ino: Ino, mut dir: Ino) -> Result<()> {
+    let mut seen = HashSet::new();
     while seen.insert(dir) {
         if dir == ino {
             return Err(Errno::INVAL.into());
         } else if dir == ROOT {
             return Ok(());
         }
-        dir = directory(state, dir)?.1.parent;
+        dir = namespace::directory(view, dir)?.1.parent;
     }
     Err(Error::Corrupt(format!(
         "directory {dir} is its own ancestor"
     )))
 }
 
-fn place(state: &mut State, ino: Ino, dir: Ino, name: &[u8], cookie: Option<u64>) -> Result<()> {
-    if state.inode(ino)?.directory.is_some() {
-        check_outside(state, ino, dir)?;
+fn put(
+    txn: &mut Transaction,
+    ino: Ino,
+    place @ (dir, _): Place<'_>,
+    cookie: Option<u64>,
+) -> Result<()> {
+    if inodes::get(txn, ino)?.directory.is_some() {
+        check_outside(txn, ino, dir)?;
     }
-    let inode = edit(state, ino, |inode| {
-        inode
-            .directory
-            .iter_mut()
-            .for_each(|place| place.parent = dir)
-    })?;
-    attach(state, dir, name, Attr { ino, inode }, cookie)
+    let adopt = |inode: &mut Inode| inode.directory.iter_mut().for_each(|it| it.parent = dir);
+    let inode = attributes::edit(txn, ino, adopt)?;
+    namespace::attach(txn, place, (ino, &inode), cookie)
 }
 
-impl Fs {
-    /// Given an owner for it, leaves a `whiteout` under the old name.
-    pub fn rename(
-        &self,
-        (from_dir, from): (Ino, &[u8]),
-        (to_dir, to): (Ino, &[u8]),
-        how: Rename,
-        whiteout: Option<Caller>,
-    ) -> Result<()> {
-        self.removing(|state| {
-            let source = find(state, from_dir, from)?.ok_or(Errno::NOENT)?;
-            let target = find(state, to_dir, to)?;
-            self.forbid(state, to_dir, flags::against(target.is_none()))?;
-            let moved = [from_dir, source.ino].into_iter();
-            for ino in moved.chain(target.map(|target| target.ino)) {
-                self.forbid(state, ino, PROTECTED)?;
-            }
-            let mut orphan = None;
-            match (how, target) {
-                (Rename::NoReplace, Some(_)) => return Err(Errno::EXIST.into()),
-                (Rename::Exchange, None) => return Err(Errno::NOENT.into()),
-                (_, Some(target)) if target.ino == source.ino => return Ok(None),
-                (Rename::Exchange, Some(target)) => detach(state, to_dir, to, target)?,
-                (Rename::Replace, Some(target)) => {
-                    let is_directory = state.inode(source.ino)?.directory.is_some();
-                    orphan = remove(state, to_dir, to, target, is_directory)?;
-                }
-                (_, None) => {}
-            }
-            detach(state, from_dir, from, source)?;
-            let cookie = target
-                .map(|target| target.cookie)
-                .or((from_dir == to_dir).then_some(source.cookie));
-            place(state, source.ino, to_dir, to, cookie)?;
-            if let (Rename::Exchange, Some(target)) = (how, target) {
-                place(state, target.ino, from_dir, from, Some(source.cookie))?;
-            }
-            if let Some(owner) = whiteout {
-                white_out(state, owner, from_dir, from)?;
-            }
-            Ok(orphan)
-        })
+/// Given an owner for it, leaves a `whiteout` under the old name. Returns a file that lost its last name.
+pub(super) fn rename(
+    txn: &mut Transaction,
+    guard: &Flags,
+    [from, to]: [Place<'_>; 2],
+    how: Rename,
+    whiteout: Option<Caller>,
+) -> Result<Option<Ino>> {
+    let source = namespace::find(txn, from)?.ok_or(Errno::NOENT)?;
+    let target = namespace::find(txn, to)?;
+    guard.forbid(txn, to.0, flags::against(target.is_none()))?;
+    for ino in [from.0, source.ino]
+        .into_iter()
+        .chain(target.map(|it| it.ino))
+    {
+        guard.forbid(txn, ino, PROTECTED)?;
     }
+    let mut orphan = None;
+    match (how, target) {
+        (Rename::NoReplace, Some(_)) => return Err(Errno::EXIST.into()),
+        (Rename::Exchange, None) => return Err(Errno::NOENT.into()),
+        (_, Some(target)) if target.ino == source.ino => return Ok(None),
+        (Rename::Exchange, Some(target)) => namespace::detach(txn, to, target)?,
+        (Rename::Replace, Some(target)) => {
+            let is_directory = inodes::get(txn, source.ino)?.directory.is_some();
+            orphan = namespace::remove(txn, to, target, is_directory)?;
+        }
+        (_, None) => {}
+    }
+    namespace::detach(txn, from, source)?;
+    let cookie = (target.map(|it| it.cookie)).or((from.0 == to.0).then_some(source.cookie));
+    put(txn, source.ino, to, cookie)?;
+    if let (Rename::Exchange, Some(target)) = (how, target) {
+        put(txn, target.ino, from, Some(source.cookie))?;
+    }
+    if let Some(owner) = whiteout {
+        // What overlayfs reads as "deleted": the character device 0:0.
+        let node = Node {
+            mode: libc::S_IFCHR,
+            ..Node::default()
+        };
+        namespace::make(txn, owner, from.0, Some(from.1), node)?;
+    }
+    Ok(orphan)
 }

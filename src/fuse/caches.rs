@@ -11,7 +11,7 @@
 
 use std::ops::Range;
 use std::os::fd::OwnedFd;
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 
 use fuser::{INodeNo, Notifier};
 use parking_lot::RwLock;
@@ -25,12 +25,9 @@ use crate::ids::Ino;
 
 const WHOLE: Range<u64> = 0..i64::MAX as u64;
 
-type Job = Box<dyn FnOnce() + Send>;
-
 pub struct Caches {
     fs: Arc<Fs>,
     notifier: RwLock<Option<Notifier>>,
-    jobs: mpsc::Sender<Job>,
 }
 
 /// Dropping it waits for evictions to end. The process cannot exit during one.
@@ -55,12 +52,9 @@ impl Drop for Connection {
 
 impl Caches {
     pub fn new(fs: Arc<Fs>) -> Arc<Caches> {
-        let (jobs, queue) = mpsc::channel::<Job>();
-        crate::spawn("evict", move || queue.into_iter().for_each(|job| job()));
         Arc::new(Caches {
             fs,
             notifier: RwLock::new(None),
-            jobs,
         })
     }
 
@@ -70,13 +64,6 @@ impl Caches {
             caches: self,
             device,
         }
-    }
-
-    /// Runs `job` on a thread that serves no requests.
-    pub fn later(self: &Arc<Self>, job: impl FnOnce(&Caches) + Send + 'static) {
-        let caches = self.clone();
-        // The thread lives as long as the sender.
-        _ = self.jobs.send(Box::new(move || job(&caches)));
     }
 
     pub fn evict(&self, ino: Ino, range: Range<u64>) {
@@ -97,40 +84,26 @@ impl Caches {
         }
     }
 
-    /// Passes on `found`, once a file without blocks is known to have no dirty page.
-    pub fn stat(
-        self: &Arc<Self>,
-        found: Result<Attr>,
-        reply: impl FnOnce(Result<Attr>) + Send + 'static,
-    ) {
-        match found {
-            Ok(attr) if attr.is_all_hole() => self.later(move |caches| {
-                caches.evict(attr.ino, WHOLE);
-                reply(caches.fs.getattr(attr.ino));
-            }),
-            found => reply(found),
-        }
+    /// [`Fs::getattr`], once the file is known to have no dirty page.
+    pub fn fresh_attr(&self, ino: Ino) -> Result<Attr> {
+        self.evict(ino, WHOLE);
+        self.fs.getattr(ino)
     }
 
-    /// [`Fs::set_flags`], after the writes that they would refuse. Call it from [`later`](Self::later).
-    pub fn set_flags(&self, ino: Ino, flags: IFlags) -> Result<()> {
+    /// Call before a file gets `flags`, so that the writes which they would refuse come first.
+    pub fn before_flags(&self, ino: Ino, flags: IFlags) {
         if flags.intersects(PROTECTED) {
             self.evict(ino, WHOLE);
         }
-        self.fs.set_flags(ino, flags)?;
-        // The kernel does not expect the change time to move.
-        self.evict_attributes(ino);
-        Ok(())
     }
 
-    fn evict_attributes(&self, ino: Ino) {
+    pub fn evict_attributes(&self, ino: Ino) {
         if let Some(notifier) = &*self.notifier.read() {
             _ = notifier.inval_inode(INodeNo(ino), -1, 0);
         }
     }
 
-    /// [`Fs::seek`], once the hole that decides the answer is known to hide no
-    /// dirty page. Call it from [`later`](Self::later).
+    /// [`Fs::seek`], once the hole that decides the answer is known to hide no dirty page.
     pub fn seek(&self, ino: Ino, mut offset: u64, target: Seek) -> Result<u64> {
         let size = self.fs.getattr(ino)?.inode.size;
         loop {

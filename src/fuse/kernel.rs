@@ -2,8 +2,7 @@
 
 use fuser::{InitFlags, KernelConfig, Version};
 
-use super::MAX_REQUEST;
-
+pub const MAX_REQUEST: u32 = 1 << 20;
 /// Before this release, a file that was never opened through us can be evicted while
 /// it is being read ahead. If our own allocation causes that, we wait for ourselves.
 const SAFE_WITHOUT_OPEN: [u32; 3] = [6, 18, 3];

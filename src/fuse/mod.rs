@@ -2,11 +2,12 @@
 
 mod caches;
 mod convert;
-mod crew;
+mod dispatcher;
 mod ioctl;
 mod kernel;
 mod reply;
 mod requests;
+mod threads;
 
 use std::io;
 use std::os::fd::AsFd;
@@ -16,21 +17,12 @@ use std::sync::Arc;
 use fuser::{Config, Session};
 
 use self::caches::Caches;
-use self::crew::Crew;
-use self::kernel::Kernel;
+use self::requests::Adapter;
 use crate::fs::Fs;
 
-pub use self::caches::Connection;
-pub use self::crew::THREADS;
-
-pub const MAX_REQUEST: u32 = 1 << 20;
-
-pub struct Adapter {
-    crew: Crew,
-    caches: Arc<Caches>,
-    allow_idmap: bool,
-    kernel: Kernel,
-}
+pub use caches::Connection;
+pub use kernel::MAX_REQUEST;
+pub use threads::THREADS;
 
 /// Mounts `fs`. Drop the connection before the process ends, while the session still runs.
 pub fn mount(
@@ -40,12 +32,7 @@ pub fn mount(
     allow_idmap: bool,
 ) -> io::Result<(Session<Adapter>, Connection)> {
     let caches = Caches::new(fs.clone());
-    let adapter = Adapter {
-        crew: Crew::new(fs),
-        caches: caches.clone(),
-        allow_idmap,
-        kernel: Kernel::default(),
-    };
+    let adapter = Adapter::new(fs, caches.clone(), allow_idmap);
     let session = Session::new(adapter, mountpoint, config)?;
     let connection = caches.connect(session.notifier(), session.as_fd().try_clone_to_owned()?);
     Ok((session, connection))

@@ -3,13 +3,14 @@
 use std::time::Duration;
 
 use fuser::{
-    Errno, ReplyAttr, ReplyData, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyStatfs,
-    ReplyStatx, ReplyXattr, StatxAttr,
+    Errno, FileHandle, FopenFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyEmpty, ReplyEntry,
+    ReplyIoctl, ReplyLseek, ReplyStatfs, ReplyStatx, ReplyXattr, StatxAttr,
 };
 
 use super::convert::{errno, file_attr, generation};
+use crate::catalog::NAME_MAX;
 use crate::error::Result;
-use crate::fs::{Attr, DiskFree, NAME_MAX};
+use crate::fs::{Attr, DiskFree};
 
 const STATFS_BLOCK: u32 = 4096;
 
@@ -29,6 +30,14 @@ pub fn empty(reply: ReplyEmpty, result: Result<()>) {
 pub fn entry(reply: ReplyEntry, result: Result<Attr>) {
     match result {
         Ok(attr) => reply.entry(&ttl(&attr), &file_attr(&attr), generation(&attr)),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+pub fn created(reply: ReplyCreate, result: Result<Attr>) {
+    let (handle, flags) = (FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
+    match result {
+        Ok(it) => reply.created(&ttl(&it), &file_attr(&it), generation(&it), handle, flags),
         Err(error) => reply.error(errno(error)),
     }
 }

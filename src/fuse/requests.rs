@@ -8,6 +8,7 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
@@ -17,28 +18,101 @@ use fuser::{
     ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
 };
 
+use super::caches::Caches;
 use super::convert::{self, caller, errno, file_attr, generation, maker, time};
+use super::dispatcher::Dispatcher;
 use super::ioctl::{self, Ioctl};
+use super::kernel::{self, Kernel};
 use super::reply::{self, ttl};
-use super::{Adapter, kernel};
-use crate::fs::{Attr, Changes, Node};
+use crate::error::Result;
+use crate::fs::{Attr, AttrChanges, Fs, Node};
+
+pub struct Adapter {
+    dispatcher: Arc<Dispatcher>,
+    caches: Arc<Caches>,
+    allow_idmap: bool,
+    kernel: Kernel,
+}
 
 impl Adapter {
+    pub(super) fn new(fs: Arc<Fs>, caches: Arc<Caches>, allow_idmap: bool) -> Adapter {
+        Adapter {
+            dispatcher: Dispatcher::new(fs),
+            caches,
+            allow_idmap,
+            kernel: Kernel::default(),
+        }
+    }
+
+    /// Serves a request that changes nothing.
+    fn look(&self, request: &Request, job: impl FnOnce(&Fs) + Send + 'static) {
+        self.dispatcher
+            .serve(Some(request.pid()), |it| job(it.fs()));
+    }
+
+    fn change<T: Send + 'static, R: Send + 'static>(
+        &self,
+        request: &Request,
+        (send, reply): (fn(R, Result<T>), R),
+        change: impl Fn(&Fs) -> Result<T> + Send + 'static,
+    ) {
+        let job = move |it: &Arc<Dispatcher>| it.change(change, move |result| send(reply, result));
+        self.dispatcher.serve(Some(request.pid()), job);
+    }
+
+    /// A file without blocks may have dirty pages, which are asked for first.
+    fn stat<R: Send + 'static>(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        (send, reply): (fn(R, Result<Attr>), R),
+    ) {
+        let caches = self.caches.clone();
+        self.dispatcher.serve(Some(request.pid()), move |it| {
+            match it.fs().getattr(ino.0) {
+                Ok(attr) if attr.is_all_hole() => {
+                    it.aside(move |_| send(reply, caches.fresh_attr(ino.0)))
+                }
+                found => send(reply, found),
+            }
+        });
+    }
+
     fn make(
         &self,
         request: &Request,
         owner: Owner,
-        parent: INodeNo,
-        name: &OsStr,
+        (dir, name): (INodeNo, &OsStr),
         node: Node<'_>,
         reply: ReplyEntry,
     ) {
-        let fs = self.crew.serve(request);
-        reply::entry(
-            reply,
-            fs.make(maker(request, owner), parent.0, Some(name.as_bytes()), node),
-        );
+        let (maker, name, target) = (maker(request, owner), bytes(name), node.target.to_vec());
+        let Node {
+            mode, umask, rdev, ..
+        } = node;
+        self.change(request, (reply::entry, reply), move |fs| {
+            fs.make(
+                maker,
+                dir.0,
+                Some(&name),
+                Node {
+                    mode,
+                    umask,
+                    rdev,
+                    target: &target,
+                },
+            )
+        });
     }
+
+    fn sync(&self, ino: INodeNo, reply: ReplyEmpty) {
+        (self.dispatcher).fsync(ino.0, |result| reply::empty(reply, result));
+    }
+}
+
+/// A copy that can outlive the request's buffer.
+fn bytes(name: &OsStr) -> Vec<u8> {
+    name.as_bytes().to_vec()
 }
 
 fn open(skipped: bool, flags: FopenFlags, reply: ReplyOpen) {
@@ -61,22 +135,25 @@ impl Filesystem for Adapter {
             ino: 0,
             inode: Default::default(),
         };
-        let fs = self.crew.serve(request);
-        reply::entry(
-            reply,
-            fs.lookup(parent.0, name.as_bytes())
-                .map(|found| found.unwrap_or(absent)),
-        );
+        let name = bytes(name);
+        self.look(request, move |fs| {
+            reply::entry(
+                reply,
+                fs.lookup(parent.0, &name).map(|it| it.unwrap_or(absent)),
+            )
+        });
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        self.crew.aside().forget(ino.0, count);
+        if self.dispatcher.fs().release(ino.0, count) {
+            (self.dispatcher).serve(None, move |it| {
+                it.attempt(move |fs| fs.free(ino.0), |_, _| ())
+            });
+        }
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let fs = self.crew.serve(request);
-        self.caches
-            .stat(fs.getattr(ino.0), |found| reply::attr(reply, found));
+        self.stat(request, ino, (reply::attr, reply));
     }
 
     /// The only way to tell a file's birth time.
@@ -89,9 +166,7 @@ impl Filesystem for Adapter {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        let fs = self.crew.serve(request);
-        self.caches
-            .stat(fs.getattr(ino.0), |found| reply::statx(reply, found));
+        self.stat(request, ino, (reply::statx, reply));
     }
 
     fn setattr(
@@ -113,7 +188,7 @@ impl Filesystem for Adapter {
         kill_suid_gid: bool,
         reply: ReplyAttr,
     ) {
-        let mut changes = Changes {
+        let mut changes = AttrChanges {
             mode,
             uid,
             gid,
@@ -125,12 +200,14 @@ impl Filesystem for Adapter {
         };
         // A request to change nothing is how the kernel asks for this before a write.
         changes.drop_privileges = kill_suid_gid || changes.is_empty();
-        let fs = self.crew.serve(request);
-        reply::attr(reply, fs.setattr(caller(request), ino.0, changes));
+        let caller = caller(request);
+        self.change(request, (reply::attr, reply), move |fs| {
+            fs.setattr(caller, ino.0, changes)
+        });
     }
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
-        reply::data(reply, self.crew.serve(request).readlink(ino.0));
+        self.look(request, move |fs| reply::data(reply, fs.readlink(ino.0)));
     }
 
     fn mknod(
@@ -150,7 +227,7 @@ impl Filesystem for Adapter {
             rdev,
             target: b"",
         };
-        self.make(request, owner, parent, name, node, reply);
+        self.make(request, owner, (parent, name), node, reply);
     }
 
     fn mkdir(
@@ -168,7 +245,7 @@ impl Filesystem for Adapter {
             umask,
             ..Node::default()
         };
-        self.make(request, owner, parent, name, node, reply);
+        self.make(request, owner, (parent, name), node, reply);
     }
 
     fn symlink(
@@ -185,7 +262,7 @@ impl Filesystem for Adapter {
             target: target.as_os_str().as_bytes(),
             ..Node::default()
         };
-        self.make(request, owner, parent, name, node, reply);
+        self.make(request, owner, (parent, name), node, reply);
     }
 
     fn create(
@@ -219,17 +296,10 @@ impl Filesystem for Adapter {
             umask,
             ..Node::default()
         };
-        let fs = self.crew.serve(request);
-        match fs.make(maker(request, owner), parent.0, None, node) {
-            Ok(attr) => reply.created(
-                &ttl(&attr),
-                &file_attr(&attr),
-                generation(&attr),
-                FileHandle(0),
-                FopenFlags::FOPEN_KEEP_CACHE,
-            ),
-            Err(error) => reply.error(errno(error)),
-        }
+        let maker = maker(request, owner);
+        self.change(request, (reply::created, reply), move |fs| {
+            fs.make(maker, parent.0, None, node)
+        });
     }
 
     fn link(
@@ -240,18 +310,24 @@ impl Filesystem for Adapter {
         name: &OsStr,
         reply: ReplyEntry,
     ) {
-        let fs = self.crew.serve(request);
-        reply::entry(reply, fs.link(ino.0, parent.0, name.as_bytes()));
+        let name = bytes(name);
+        self.change(request, (reply::entry, reply), move |fs| {
+            fs.link(ino.0, parent.0, &name)
+        });
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let fs = self.crew.serve(request);
-        reply::empty(reply, fs.remove(parent.0, name.as_bytes(), false));
+        let name = bytes(name);
+        self.change(request, (reply::empty, reply), move |fs| {
+            fs.remove(parent.0, &name, false)
+        });
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let fs = self.crew.serve(request);
-        reply::empty(reply, fs.remove(parent.0, name.as_bytes(), true));
+        let name = bytes(name);
+        self.change(request, (reply::empty, reply), move |fs| {
+            fs.remove(parent.0, &name, true)
+        });
     }
 
     fn rename(
@@ -265,17 +341,15 @@ impl Filesystem for Adapter {
         whiteout: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let fs = self.crew.serve(request);
-        let names = [(from_dir.0, from.as_bytes()), (to_dir.0, to.as_bytes())];
+        let (from, to, caches) = (bytes(from), bytes(to), self.caches.clone());
         let whiteout = whiteout.map(|owner| maker(request, owner));
-        let renamed =
-            convert::rename(flags).and_then(|how| fs.rename(names[0], names[1], how, whiteout));
-        if renamed.is_ok() && from_dir != to_dir {
-            names
-                .into_iter()
-                .for_each(|(dir, name)| self.caches.moved(dir, name));
-        }
-        reply::empty(reply, renamed);
+        self.change(request, (reply::empty, reply), move |fs| {
+            let places = [(from_dir.0, &from[..]), (to_dir.0, &to[..])];
+            fs.rename(places[0], places[1], convert::rename(flags)?, whiteout)?;
+            let moved = places.into_iter().filter(|_| from_dir != to_dir);
+            moved.for_each(|(dir, name)| caches.moved(dir, name));
+            Ok(())
+        });
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -301,8 +375,9 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let fs = self.crew.serve(request);
-        reply::data(reply, fs.read(ino.0, offset, size as usize));
+        self.look(request, move |fs| {
+            reply::data(reply, fs.read(ino.0, offset, size as usize))
+        });
     }
 
     fn write(
@@ -320,28 +395,28 @@ impl Filesystem for Adapter {
         let unprivileged = how
             .contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
             .then(|| caller(request));
-        let fs = self.crew.serve(request);
-        match fs.write(ino.0, offset, data, unprivileged) {
-            Ok(()) => reply.written(data.len() as u32),
-            Err(error) => {
-                let refused = offset..offset + data.len() as u64;
-                self.caches
-                    .later(move |caches| caches.evict(ino.0, refused));
-                reply.error(errno(error))
-            }
-        }
+        let (dispatcher, caches, len) = (self.dispatcher.clone(), self.caches.clone(), data.len());
+        let write = move |fs: &Fs, data: &[u8]| fs.write(ino.0, offset, data, unprivileged);
+        self.dispatcher
+            .write(request.pid(), data, write, move |result| match result {
+                Ok(()) => reply.written(len as u32),
+                Err(error) => {
+                    dispatcher.aside(move |_| caches.evict(ino.0, offset..offset + len as u64));
+                    reply.error(errno(error))
+                }
+            });
     }
 
-    fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        reply::empty(reply, self.crew.serve(request).fsync());
+    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.sync(ino, reply);
     }
 
-    fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        reply::empty(reply, self.crew.serve(request).fsync());
+    fn fsyncdir(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.sync(ino, reply);
     }
 
-    fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
-        reply::empty(reply, self.crew.serve(request).fsync());
+    fn syncfs(&self, _: &Request, ino: INodeNo, reply: ReplyEmpty) {
+        self.sync(ino, reply);
     }
 
     fn readdir(
@@ -352,18 +427,16 @@ impl Filesystem for Adapter {
         after: u64,
         mut reply: ReplyDirectory,
     ) {
-        let add = |cookie, name: &[u8], attr: &Attr| {
-            !reply.add(
-                INodeNo(attr.ino),
-                cookie,
-                file_attr(attr).kind,
-                OsStr::from_bytes(name),
-            )
-        };
-        match self.crew.serve(request).list(ino.0, after, false, add) {
-            Ok(()) => reply.ok(),
-            Err(error) => reply.error(errno(error)),
-        }
+        self.look(request, move |fs| {
+            let listed = fs.list(ino.0, after, false, |cookie, name, attr| {
+                let (kind, name) = (file_attr(attr).kind, OsStr::from_bytes(name));
+                !reply.add(INodeNo(attr.ino), cookie, kind, name)
+            });
+            match listed {
+                Ok(()) => reply.ok(),
+                Err(error) => reply.error(errno(error)),
+            }
+        });
     }
 
     fn readdirplus(
@@ -374,24 +447,27 @@ impl Filesystem for Adapter {
         after: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let add = |cookie, name: &[u8], attr: &Attr| {
-            !reply.add(
-                INodeNo(attr.ino),
-                cookie,
-                OsStr::from_bytes(name),
-                &ttl(attr),
-                &file_attr(attr),
-                generation(attr),
-            )
-        };
-        match self.crew.serve(request).list(ino.0, after, true, add) {
-            Ok(()) => reply.ok(),
-            Err(error) => reply.error(errno(error)),
-        }
+        self.look(request, move |fs| {
+            let listed = fs.list(ino.0, after, true, |cookie, name, attr| {
+                let (ino, name) = (INodeNo(attr.ino), OsStr::from_bytes(name));
+                !reply.add(
+                    ino,
+                    cookie,
+                    name,
+                    &ttl(attr),
+                    &file_attr(attr),
+                    generation(attr),
+                )
+            });
+            match listed {
+                Ok(()) => reply.ok(),
+                Err(error) => reply.error(errno(error)),
+            }
+        });
     }
 
     fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
-        reply::statfs(reply, self.crew.serve(request).usage());
+        self.look(request, |fs| reply::statfs(reply, fs.disk_free()));
     }
 
     fn setxattr(
@@ -404,9 +480,10 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let fs = self.crew.serve(request);
-        let set = |how| fs.set_xattr(caller(request), ino.0, name.as_bytes(), value, how);
-        reply::empty(reply, convert::set_xattr(flags).and_then(set));
+        let (caller, name, value) = (caller(request), bytes(name), value.to_vec());
+        self.change(request, (reply::empty, reply), move |fs| {
+            fs.set_xattr(caller, ino.0, &name, &value, convert::set_xattr(flags)?)
+        });
     }
 
     fn getxattr(
@@ -417,8 +494,10 @@ impl Filesystem for Adapter {
         size: u32,
         reply: ReplyXattr,
     ) {
-        let fs = self.crew.serve(request);
-        reply::xattr(reply, size, fs.get_xattr(ino.0, name.as_bytes()));
+        let name = bytes(name);
+        self.look(request, move |fs| {
+            reply::xattr(reply, size, fs.get_xattr(ino.0, &name))
+        });
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
@@ -428,17 +507,17 @@ impl Filesystem for Adapter {
                 .flat_map(|name| name.into_iter().chain([0]))
                 .collect()
         };
-        let fs = self.crew.serve(request);
-        reply::xattr(
-            reply,
-            size,
-            fs.list_xattrs(caller(request), ino.0).map(join),
-        );
+        let caller = caller(request);
+        self.look(request, move |fs| {
+            reply::xattr(reply, size, fs.list_xattrs(caller, ino.0).map(join))
+        });
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let fs = self.crew.serve(request);
-        reply::empty(reply, fs.remove_xattr(ino.0, name.as_bytes()));
+        let name = bytes(name);
+        self.change(request, (reply::empty, reply), move |fs| {
+            fs.remove_xattr(ino.0, &name)
+        });
     }
 
     fn ioctl(
@@ -454,12 +533,23 @@ impl Filesystem for Adapter {
     ) {
         match ioctl::parse(command, input) {
             _ if !self.kernel.checks_flags => reply.error(Errno::ENOTTY),
-            Ok(Ioctl::GetFlags(encode)) => {
-                reply::ioctl(reply, self.crew.serve(request).flags(ino.0).map(encode))
-            }
-            Ok(Ioctl::SetFlags(flags)) => self.caches.later(move |caches| {
-                reply::ioctl(reply, caches.set_flags(ino.0, flags).map(|()| Vec::new()))
+            Ok(Ioctl::GetFlags(encode)) => self.look(request, move |fs| {
+                reply::ioctl(reply, fs.flags(ino.0).map(encode))
             }),
+            Ok(Ioctl::SetFlags(flags)) => {
+                let caches = self.caches.clone();
+                self.dispatcher.aside(move |it| {
+                    caches.before_flags(ino.0, flags);
+                    it.change(
+                        move |fs| fs.set_flags(ino.0, flags),
+                        move |result| {
+                            // The kernel does not expect the change time to move.
+                            caches.evict_attributes(ino.0);
+                            reply::ioctl(reply, result.map(|()| Vec::new()))
+                        },
+                    )
+                })
+            }
             Err(error) => reply.error(errno(error)),
         }
     }
@@ -474,10 +564,13 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let fs = self.crew.serve(request);
-        let range = offset..offset.saturating_add(length);
-        let allocate = |how| fs.allocate(ino.0, range, how);
-        reply::empty(reply, convert::allocate(mode).and_then(allocate));
+        self.change(request, (reply::empty, reply), move |fs| {
+            fs.allocate(
+                ino.0,
+                offset..offset.saturating_add(length),
+                convert::allocate(mode)?,
+            )
+        });
     }
 
     fn lseek(
@@ -489,7 +582,8 @@ impl Filesystem for Adapter {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        self.caches.later(move |caches| {
+        let caches = self.caches.clone();
+        self.dispatcher.aside(move |_| {
             let seek = |target| caches.seek(ino.0, offset as u64, target);
             reply::offset(reply, convert::seek(whence).and_then(seek));
         });

@@ -4,7 +4,6 @@
 //! Random bytes would never pass a checksum, so each input is also tried with a
 //! valid frame around it. The tests here run the same functions on seeded input.
 
-mod memory;
 mod sample;
 
 use std::path::PathBuf;
@@ -13,10 +12,10 @@ use self::sample::Sample;
 use crate::buf::{Buf, PAGE};
 use crate::control::protocol::{self, REQUEST_LIMIT, Request};
 use crate::control::server::Server;
+use crate::daemon::Daemon;
 use crate::format::history::History;
-use crate::format::journal::{self, Rows};
 use crate::format::label::{self, Label};
-use crate::format::{files, superblock, wire};
+use crate::format::{files, journal, superblock, wire};
 
 /// The payload of the frame at the start of `file`, and that frame's magic.
 fn payload_of(file: &[u8]) -> (wire::Magic, Vec<u8>) {
@@ -74,7 +73,8 @@ pub fn state(input: &[u8]) {
 
 pub fn journal(input: &[u8]) {
     journal::parse(input, &mut History::default(), 0);
-    let (magic, mut payload) = payload_of(&journal::encode(&History::default(), 0, &Rows::new()).0);
+    let (magic, mut payload) =
+        payload_of(&journal::encode(&History::default(), 0, [].into_iter()).0);
     payload.extend(input);
     let records = [&Buf::padded(&wire::frame(magic, &payload).0)[..], input].concat();
     let mut history = History::default();
@@ -88,7 +88,7 @@ pub fn block(input: &[u8]) {
     let Some((&[disk, cut], edits)) = input.split_first_chunk() else {
         return;
     };
-    sample.disk(disk.into()).rewrite(files::BLOCKS, |file| {
+    sample.rewrite_on(disk.into(), files::BLOCKS, |file| {
         edit(file, edits);
         file.truncate(
             file.len()
@@ -126,10 +126,8 @@ pub fn control(mut input: &[u8]) {
     while let Ok(request) = protocol::receive::<Request>(&mut input, REQUEST_LIMIT) {
         if !matches!(request, Request::Add { .. } | Request::Replace { .. }) {
             let open = || {
-                Server::new(
-                    Sample::new().open().expect("the sample is valid"),
-                    PathBuf::from("/pool"),
-                )
+                let pool = Sample::new().open().expect("the sample is valid").pool;
+                Server::new(Daemon::new(pool, PathBuf::from("/pool")).expect("the sample is valid"))
             };
             let _ = server.get_or_insert_with(open).answer(request);
         }

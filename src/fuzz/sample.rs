@@ -2,22 +2,24 @@
 
 use std::sync::{Arc, LazyLock};
 
-use super::memory::{Files, Memory};
-use super::{journal, label};
+use parking_lot::Mutex;
+
+use super::journal;
 use crate::buf::PAGE;
+use crate::catalog::spoil;
 use crate::code::CodeRequest;
-use crate::control::status::Status;
-use crate::disk::{Drive, Scheduling};
+use crate::daemon::inspection;
+use crate::data::Urgency;
 use crate::error::Result;
 use crate::format::files;
 use crate::format::journal::Rows;
 use crate::format::rows::ROOT;
-use crate::fs::{self, Caller, Fs, Node, Rename, Seek, SetXattr};
-use crate::ids::Ino;
-use crate::meta::report::DiskReport;
-use crate::meta::tables::{Config, Shapes};
-use crate::pool::{self, Blueprint, Flush, Options, Pool, Thrift};
-use crate::upkeep::{self, Upkeep};
+use crate::fs::{AttrChanges, Caller, Fs, Node, Rename, Seek, SetXattr};
+use crate::ids::{Ino, PoolId};
+use crate::jobs;
+use crate::pool::Flush;
+use crate::replica::{self, Access};
+use crate::testing::{self, Instance, Machine, SharedMachine};
 
 const DISKS: usize = 4;
 const CALLER: Caller = Caller {
@@ -29,28 +31,17 @@ const CALLER: Caller = Caller {
 const FILES: [(&[u8], usize); 3] = [(b"large", 70_000), (b"small", 900), (b"tail", 300)];
 
 /// As a crash leaves it, with a row of every table in the journal.
-static TEMPLATE: LazyLock<Vec<Files>> = LazyLock::new(|| {
-    let sample = Sample(
-        (0..DISKS)
-            .map(|_| Arc::new(Memory(Default::default())))
-            .collect(),
-    );
+static TEMPLATE: LazyLock<(Machine, PoolId)> = LazyLock::new(|| {
+    let (machine, id) = testing::create_pool(DISKS, 64 << 20, CodeRequest::new(2, 1), 16 << 10);
+    let sample = Sample(Arc::new(Mutex::new(machine)), id);
     sample.fill().expect("memory does not fail");
-    sample.0.iter().map(|disk| disk.0.lock().clone()).collect()
+    (sample.0.lock().clone(), id)
 });
 
-pub struct Sample(Vec<Arc<Memory>>);
+pub struct Sample(SharedMachine, PoolId);
 
 fn content(len: usize) -> Vec<u8> {
     (0..len).map(|at| (at % 251) as u8).collect()
-}
-
-fn options(seed: u64) -> Options {
-    Options {
-        scheduling: Scheduling::Inline,
-        seed: Some(seed),
-        ..Options::default()
-    }
 }
 
 fn make(fs: &Fs, dir: Ino, name: &[u8], kind: u32) -> Result<Ino> {
@@ -70,49 +61,28 @@ fn make(fs: &Fs, dir: Ino, name: &[u8], kind: u32) -> Result<Ino> {
 
 impl Sample {
     pub fn new() -> Sample {
-        Sample(
-            TEMPLATE
-                .iter()
-                .map(|files| Arc::new(Memory(files.clone().into())))
-                .collect(),
-        )
+        let (machine, id) = TEMPLATE.clone();
+        Sample(Arc::new(Mutex::new(machine)), id)
     }
 
-    pub fn disk(&self, number: usize) -> &Memory {
-        &self.0[number % DISKS]
+    /// Changes the files of one disk whose names start with `prefix`.
+    pub fn rewrite_on(&self, disk: usize, prefix: &str, change: impl FnMut(&mut Vec<u8>)) {
+        self.0.lock().bays[disk % DISKS]
+            .volume
+            .rewrite(prefix, change);
     }
 
-    /// Changes the same files on every disk.
+    /// The same on every disk.
     pub fn rewrite(&self, prefix: &str, mut change: impl FnMut(&mut Vec<u8>)) {
-        self.0
-            .iter()
-            .for_each(|disk| disk.rewrite(prefix, &mut change));
+        (0..DISKS).for_each(|disk| self.rewrite_on(disk, prefix, &mut change));
     }
 
-    fn drives(&self) -> Vec<Arc<Drive>> {
-        self.0
-            .iter()
-            .map(|disk| Drive::new(disk.clone(), Scheduling::Inline))
-            .collect()
-    }
-
-    pub fn open(&self) -> Result<Arc<Fs>> {
-        Fs::new(Pool::open(
-            self.drives(),
-            pool::identify(&self.drives())?,
-            options(1),
-        )?)
+    pub fn open(&self) -> Result<Instance> {
+        Instance::start(&self.0, self.1, Access::default(), Some(1))
     }
 
     fn fill(&self) -> Result<()> {
-        let blueprint = Blueprint {
-            code: CodeRequest::new(2, 1),
-            block_size: Some(16 << 10),
-            uid: 0,
-            gid: 0,
-        };
-        Pool::create(self.drives(), &blueprint, options(0))?;
-        let fs = self.open()?;
+        let Instance { pool, fs, .. } = self.open()?;
         let dir = make(&fs, ROOT, b"dir", libc::S_IFDIR)?;
         fs.link(make(&fs, dir, b"link", libc::S_IFLNK)?, ROOT, b"again")?;
         fs.set_xattr(CALLER, dir, b"user.name", b"value", SetXattr::Any)?;
@@ -126,7 +96,7 @@ impl Sample {
             },
         )?;
         for (name, len) in FILES {
-            fs.pool.commit(Flush::Seal)?;
+            pool.commit(Flush::Seal)?;
             fs.write(
                 make(&fs, ROOT, name, libc::S_IFREG)?,
                 0,
@@ -134,33 +104,27 @@ impl Sample {
                 None,
             )?;
         }
-        fs.pool.change(|state| {
-            state.store.put::<Config>(&(), &{ state.settings });
-            state.store.put::<Shapes>(
-                &{ state.settings.shape },
-                &state.current_code().spec().clone(),
-            );
-            Ok(())
-        })?;
+        pool.change(spoil::rewrite_geometry)?;
         fs.fsync()
     }
 
     /// Adds a journal record. `change` gets the rows of the records so far.
     pub fn commit(&self, change: impl FnOnce(&mut Rows)) {
-        let found = self.drives()[0].run("".into(), |top| {
-            let (pool, disk) = top.members()?[0];
-            DiskReport::read(&top.within(&label::root_name(pool, disk)), pool)
-        });
-        let mut replica = found
-            .ok()
-            .and_then(|found| found.replica)
-            .expect("the sample is valid");
-        change(&mut replica.journal.changes);
-        let (record, _) = journal::encode(
-            &replica.head.history,
-            replica.journal.tip,
-            &replica.journal.changes,
-        );
+        let access = Access {
+            read_only: true,
+            ..Access::default()
+        };
+        let daemon =
+            Instance::start(&self.0, self.1, access, Some(1)).expect("the sample is valid");
+        let (_, report) = replica::reports(daemon.pool.disks().all(), self.1).remove(0);
+        let mut found = report.checkpoint.expect("the sample is valid");
+        change(&mut found.journal.rows);
+        let rows = found
+            .journal
+            .rows
+            .iter()
+            .map(|(key, it)| (&key[..], it.as_deref()));
+        let (record, _) = journal::encode(&found.superblock.history, found.journal.tip, rows);
         self.rewrite(files::JOURNAL, |file| {
             file.truncate(
                 file.chunks(PAGE)
@@ -175,18 +139,19 @@ impl Sample {
     /// Mounts, reads, changes, scrubs and unmounts, whatever fails on the way.
     /// Returns whether the files read right.
     pub fn exercise(&self) -> bool {
-        let Ok(fs) = self.open() else { return false };
+        let Ok(Instance { pool, fs, jobs, .. }) = self.open() else {
+            return false;
+        };
         let intact = FILES.into_iter().all(|(name, len)| {
             fs.lookup(ROOT, name).ok().flatten().is_some_and(|file| {
                 fs.read(file.ino, 0, 1 << 20)
                     .is_ok_and(|bytes| bytes == content(len))
             })
         });
-        let upkeep = Upkeep::new(fs.clone());
         let _ = (
-            Status::of(&fs.pool, &upkeep, None),
-            fs.usage(),
-            upkeep.start_scrub(),
+            inspection::status(&pool, &jobs, None),
+            fs.disk_free(),
+            jobs.start_scrub(),
         );
         for ino in ROOT..8 {
             let _ = fs.list(ino, 0, false, |_, _, _| true);
@@ -200,12 +165,12 @@ impl Sample {
             let _ = (
                 fs.write(ino, 20_000, &[1; 20_000], None),
                 make(&fs, ino, b"new", libc::S_IFDIR),
-                fs.pool.locate(ino),
+                pool.locate(ino),
             );
             let _ = fs.setattr(
                 CALLER,
                 ino,
-                fs::Changes {
+                AttrChanges {
                     size: Some(30_000),
                     mode: Some(0),
                     ..Default::default()
@@ -217,9 +182,9 @@ impl Sample {
             fs.remove(ROOT, b"small", false),
         );
         (0..24)
-            .take_while(|_| upkeep.step(Thrift::Idle) == Ok(true))
+            .take_while(|_| jobs.step(Urgency::Idle) == Ok(true))
             .count();
-        let _ = (upkeep::lost_files(&fs.pool), fs.close());
+        let _ = (pool.read(jobs::lost_files), fs.close());
         intact
     }
 }

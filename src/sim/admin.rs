@@ -6,18 +6,20 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::observe::Observation;
-use super::ops::Pick;
-use super::run::{self, Daemon, Run};
+use super::ops::{self, Pick};
+use super::run::Run;
 use super::schedule::Shape;
-use super::{Verdict, machine, must, require};
-use crate::disk::{Drive, Scheduling};
+use super::{Verdict, must, require};
+use crate::catalog::stripes;
+use crate::data::Urgency;
+use crate::disk::BackingDir;
 use crate::error::{Error, Result};
 use crate::format::rows::Placement;
 use crate::format::{block, files};
-use crate::ids::{MemberId, Members};
-use crate::meta::tables::{Counters, Stripes};
-use crate::pool::{Flush, Options, Pool, Thrift};
-use crate::upkeep::audit;
+use crate::ids::{MemberId, Members, StripeId};
+use crate::pool::{Flush, Pool, membership};
+use crate::replica::Access;
+use crate::testing::{self, Instance};
 
 /// Jobs that take more steps than this are taken never to end.
 const STEP_LIMIT: usize = 2000;
@@ -41,19 +43,16 @@ impl Run {
         }
     }
 
-    pub fn enlist(&mut self, change: impl FnOnce(&Pool, Arc<Drive>) -> Result<()>) -> Verdict {
+    pub fn enlist(&mut self, change: impl FnOnce(&Pool, Arc<BackingDir>) -> Result<()>) -> Verdict {
         let bay = self.machine.lock().install(self.rig.disk_kib << 10);
         self.bays.push(bay);
-        self.administer(change(
-            &self.daemon().pool,
-            machine::drive(&self.machine, bay, Scheduling::Inline),
-        ))
+        self.administer(change(&self.daemon().pool, self.daemon().backing(bay)))
     }
 
     pub fn replace(&mut self, member: MemberId) -> Verdict {
         // Forcing is a promise that the disks which are away stay away, or at least are few.
         let force = !self.reckless && !self.is_writable();
-        self.enlist(|pool, drive| pool.replace(member, drive, force))
+        self.enlist(|pool, backing| membership::replace(pool, member, backing, force))
     }
 
     pub fn reshape(&mut self, shape: Shape) -> Verdict {
@@ -61,14 +60,14 @@ impl Run {
             return Ok(());
         }
         self.parity = self.parity.min(shape.2);
-        self.administer(self.daemon().pool.reshape(&shape.request(), true).map(drop))
+        self.administer(membership::reshape(&self.daemon().pool, &shape.request(), true).map(drop))
     }
 
     pub fn probe(&mut self) -> Verdict {
         let pool = self.daemon().pool.clone();
         let committed = pool.commit(Flush::Changes);
-        pool.inspect(true);
-        let health = pool.view(|state| state.health());
+        pool.disks().inspect();
+        let health = pool.read(|view| pool.redundancy(view));
         let sure = committed.is_ok() && self.is_writable() && !self.damaged && !self.is_dead();
         self.acknowledge(committed)?;
         let (Ok(tolerates @ 0..), true) = (health.map(|health| health.tolerates), sure) else {
@@ -76,9 +75,9 @@ impl Run {
         };
 
         let mut copy = self.machine.lock().clone();
-        let at_hand = pool.disks.all().into_iter().filter(|it| it.is_readable());
+        let at_hand = pool.disks().all().into_iter().filter(|it| it.is_readable());
         let mut kept: Vec<_> = at_hand
-            .filter_map(|disk| machine::bay_at(disk.drive()?.path()))
+            .filter_map(|disk| testing::bay_at(disk.backing()?.path()))
             .collect();
         self.rng.shuffle(&mut kept);
         kept.truncate(kept.len() - tolerates as usize);
@@ -88,12 +87,12 @@ impl Run {
         }
         copy.doom = None;
         copy.restart(true);
-        let options = Options {
+        let access = Access {
             read_only: true,
-            ..run::options(0)
+            ..Access::default()
         };
         let what = format!("`tolerates` is {tolerates}, but reading from {kept:?}");
-        let daemon = Daemon::start(&Arc::new(Mutex::new(copy)), self.id, options);
+        let daemon = Instance::start(&Arc::new(Mutex::new(copy)), self.id, access, Some(0));
         let seen = daemon.and_then(|daemon| Observation::take(&daemon.fs, &BTreeSet::new()));
         let seen = must(&what, seen)?;
         require!(seen.unreadable.is_empty(), "{what} gave EIO");
@@ -102,7 +101,7 @@ impl Run {
 
     pub fn finish_jobs(&self) -> Verdict {
         for _ in 0..STEP_LIMIT {
-            if !must("a job", self.daemon().upkeep.step(Thrift::Idle))? {
+            if !must("a job", self.daemon().jobs.step(Urgency::Idle))? {
                 return Ok(());
             }
         }
@@ -118,7 +117,7 @@ impl Run {
             }
         }
         for _ in 0..STEP_LIMIT {
-            match self.daemon().upkeep.step(Thrift::Idle) {
+            match self.daemon().jobs.step(Urgency::Idle) {
                 Ok(true) => {}
                 result => return self.excuse(result.map(drop)).and_then(|()| self.heal()),
             }
@@ -129,14 +128,14 @@ impl Run {
     pub fn heal(&mut self) -> Verdict {
         self.machine.lock().doom = None;
         self.restore_all();
-        let Daemon { pool, upkeep, .. } = self.daemon();
-        let (pool, upkeep) = (pool.clone(), upkeep.clone());
+        let Instance { pool, jobs, .. } = self.daemon();
+        let (pool, jobs) = (pool.clone(), jobs.clone());
         // The first commit may only find out that a disk had been away.
         let _ = pool.sync();
         must("taking the disks back", pool.sync())?;
         self.finish_jobs()?;
         if self.damaged {
-            must("starting a scrub", upkeep.start_scrub())?;
+            must("starting a scrub", jobs.start_scrub())?;
             self.finish_jobs()?;
             // A disk may have dropped out over what the scrub found.
             must("a sync", pool.sync())?;
@@ -145,11 +144,12 @@ impl Run {
         must("a sync", pool.sync())?;
         self.acknowledge(Ok(()))?;
         self.check()?;
-        let problems = must("the audit", audit(&pool))?;
+        let problems = must("the audit", self.daemon().audit())?;
         require!(problems.count == 0, "the audit finds {problems:?}");
         self.find_leaks()?;
 
-        let standing = pool.view(|state| Ok((state.health()?, state.current_code().r())));
+        let standing =
+            pool.read(|view| Ok((pool.redundancy(view)?, view.geometry().current_code().r())));
         let (health, r) = must("status", standing)?;
         let left = (health.owed_bytes.len(), health.leaving_bytes);
         if (health.tolerates, left, health.outdated_bytes) == (r as i64, (0, 0), 0) {
@@ -164,15 +164,18 @@ impl Run {
         Ok(())
     }
 
+    pub fn sealed_stripes(&self) -> Verdict<Vec<(StripeId, Placement)>> {
+        let found =
+            (self.daemon().pool).read(|view| stripes::sealed_from(view, StripeId::MIN, usize::MAX));
+        Ok(must("listing the stripes", found)?.0)
+    }
+
     /// Checks that each member has the block files that the tables name, and no others.
     fn find_leaks(&self) -> Verdict {
-        let stripes = (self.daemon().pool).view(|state| state.store.all::<Stripes>());
-        let stripes = must("listing the stripes", stripes)?;
+        let sealed = self.sealed_stripes()?;
         for (member, bay) in self.members() {
             let files = |on: fn(&Placement) -> Members| -> BTreeSet<_> {
-                let held = stripes.iter().filter(|(_, record)| {
-                    (record.placement.as_ref()).is_some_and(|it| on(it).contains(member))
-                });
+                let held = sealed.iter().filter(|(_, it)| on(it).contains(member));
                 held.map(|(id, _)| block::file(*id)).collect()
             };
             // A damaged block stays until there is room for its replacement.
@@ -195,7 +198,10 @@ impl Run {
     pub fn empty(&mut self) -> Verdict {
         self.heal()?;
         let fs = self.daemon().fs.clone();
-        self.model.held.iter().for_each(|&ino| fs.forget(ino, 1));
+        self.model
+            .held
+            .iter()
+            .for_each(|&ino| ops::forget(&fs, ino));
         self.model = self.model.unmounted();
         while !self.model.names.is_empty() {
             for (place, ino) in self.model.names.clone() {
@@ -206,9 +212,9 @@ impl Run {
             }
         }
         self.heal()?;
-        let totals = fs.pool.view(|state| {
-            let totals = state.store.get_or_default::<Counters>(&())?;
-            let stripes = state.store.all::<Stripes>()?.len();
+        let totals = fs.pool().read(|view| {
+            let totals = stripes::totals(view)?;
+            let stripes = stripes::first_from(view, StripeId::MIN)?.iter().len();
             Ok((totals.inodes, totals.live_bytes, totals.dead_bytes, stripes))
         });
         require!(totals == Ok((1, 0, 0, 0)), "an empty pool has {totals:?}");

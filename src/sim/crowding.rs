@@ -55,7 +55,7 @@ impl Run {
         let pool = self.daemon().pool.clone();
         self.machine.lock().doom = None;
         while let Some(&ino) = self.model.held.first() {
-            self.daemon().fs.forget(ino, 1);
+            ops::forget(&self.daemon().fs, ino);
             self.model.release(ino);
         }
         loop {

@@ -7,24 +7,26 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::ops::{Op, Pick};
-use super::run::{self, Daemon, Run};
+use super::run::Run;
 use super::schedule::Step;
 use super::{Verdict, must, require};
 use crate::buf::PAGE;
+use crate::catalog::progress;
 use crate::error::Result;
 use crate::format::rows::{ROOT, ScrubReport};
 use crate::format::{block, files};
-use crate::fs::{Caller, Changes, Fs};
-use crate::meta::tables::{Jobs, Stripes};
-use crate::pool::{Flush, Options};
+use crate::fs::{AttrChanges, Caller, Fs};
+use crate::pool::Flush;
+use crate::replica::Access;
+use crate::testing::Instance;
 
 /// A multiple of the CRC's polynomial: wherever it is added, the CRC stays the same.
 const INVISIBLE: [u8; 5] = [0xf1, 0x76, 0xec, 0x05, 0x01];
 
 fn chown_root(fs: &Fs, uid: u32) -> Result<()> {
-    let changes = Changes {
+    let changes = AttrChanges {
         uid: Some(uid),
-        ..Changes::default()
+        ..AttrChanges::default()
     };
     fs.setattr(Caller::default(), ROOT, changes)?;
     fs.fsync()
@@ -46,11 +48,11 @@ impl Run {
             noted.lock().extend(outcomes);
         };
         self.machine.lock().interlude = Some((calls, Arc::new(interlude)));
-        let options = Options {
+        let access = Access {
             takeover: true,
-            ..run::options(self.rng.u64(..))
+            ..Access::default()
         };
-        let second = Daemon::start(&self.machine, self.id, options);
+        let second = Instance::start(&self.machine, self.id, access, Some(self.rng.u64(..)));
         self.machine.lock().interlude = None;
         for (uid, outcome) in outcomes.lock().drain(..) {
             self.model.file(ROOT).uid = uid;
@@ -62,7 +64,7 @@ impl Run {
         let second = must("taking the pool over", second)?;
         require!(chown_root(&first, 7).is_err(), "both daemons commit");
         // Nor may anything else that the first tries do harm.
-        let _ = (first.pool.sync(), first.close());
+        let _ = (first.pool().sync(), first.close());
         self.adopt(second)?;
         require!(self.is_writable(), "the second daemon is read-only");
         Ok(())
@@ -123,23 +125,24 @@ impl Run {
     }
 
     fn scrub(&mut self) -> Verdict<ScrubReport> {
-        must("starting a scrub", self.daemon().upkeep.start_scrub())?;
+        must("starting a scrub", self.daemon().jobs.start_scrub())?;
         self.finish_jobs()?;
-        let jobs = (self.daemon().pool).view(|state| state.store.get_or_default::<Jobs>(&()));
+        let jobs = (self.daemon().pool).read(progress::get);
         Ok(must("status", jobs)?.last_scrub.unwrap_or_default())
     }
 
     /// Changes a block but not its checksum. A scrub must mend that block, or touch none.
     pub fn forge(&mut self) -> Verdict {
         self.heal()?;
-        let stripes = self.daemon().pool.view(|state| {
-            let placed = state.store.all::<Stripes>()?.into_iter();
-            let placed = placed.filter_map(|(id, record)| Some((id, record.placement?)));
-            placed
-                .map(|(id, it)| state.stripe(id, &it))
-                .collect::<Result<Vec<_>>>()
-        });
-        let stripe = self.rng.choice(must("listing the stripes", stripes)?);
+        let (sealed, geometry) = (
+            self.sealed_stripes()?,
+            self.daemon().pool.catalog().geometry(),
+        );
+        let stripe = self
+            .rng
+            .choice(sealed)
+            .map(|(id, it)| geometry.stripe(id, &it));
+        let stripe = must("listing the stripes", stripe.transpose())?;
         let Some(stripe) = stripe.filter(|_| !self.may_be_full()) else {
             return Ok(());
         };

@@ -4,18 +4,19 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::machine::{self, Fault, Machine};
-use super::run::{self, Daemon};
+use super::run;
 use super::schedule::{Rig, Shape};
+use crate::catalog::{progress, spoil};
 use crate::code::CodeKind;
-use crate::disk::{MOUNTED_ELSEWHERE, Scheduling};
+use crate::data::Urgency;
 use crate::error::{Error, Result};
 use crate::format::rows::{ROOT, ScrubReport};
-use crate::fs::{Caller, Changes, Node};
+use crate::fs::{AttrChanges, Caller, Node};
 use crate::ids::PoolId;
-use crate::meta::Store;
-use crate::meta::tables::{self, Table};
-use crate::pool::{Flush, Options, Thrift};
+use crate::pool::{Flush, membership};
+use crate::reasons::ReadOnly;
+use crate::replica::Access;
+use crate::testing::{Fault, Instance, Machine};
 
 const RIG: Rig = Rig::new(Shape(CodeKind::Rs, 2, 1), 3);
 const MARK: u32 = 77;
@@ -28,12 +29,12 @@ impl Bench {
         Bench(Arc::new(Mutex::new(machine)), id)
     }
 
-    fn mount(&self, read_only: bool) -> Result<Daemon> {
-        let options = Options {
+    fn mount(&self, read_only: bool) -> Result<Instance> {
+        let access = Access {
             read_only,
-            ..run::options(0)
+            ..Access::default()
         };
-        Daemon::start(&self.0, self.1, options)
+        Instance::start(&self.0, self.1, access, Some(0))
     }
 
     fn arm(&self, fault: Fault, after: u32) {
@@ -51,31 +52,29 @@ impl Bench {
     }
 }
 
-impl Daemon {
-    /// Commits a change to the journal.
-    fn mark(&self) {
-        let changes = Changes {
-            uid: Some(MARK),
-            ..Changes::default()
-        };
-        self.fs.setattr(Caller::default(), ROOT, changes).unwrap();
-        self.fs.fsync().unwrap();
-    }
+/// Commits a change to the journal.
+fn mark(daemon: &Instance) {
+    let changes = AttrChanges {
+        uid: Some(MARK),
+        ..AttrChanges::default()
+    };
+    daemon.fs.setattr(Caller::default(), ROOT, changes).unwrap();
+    daemon.fs.fsync().unwrap();
+}
 
-    /// Writes a short file, and commits nothing.
-    fn write_file(&self) {
-        let node = Node {
-            mode: libc::S_IFREG,
-            ..Node::default()
-        };
-        let file = self.fs.make(Caller::default(), ROOT, Some(b"a"), node);
-        let ino = file.unwrap().ino;
-        self.fs.write(ino, 0, &[7; 5000], None).unwrap();
-    }
+/// Writes a short file, and commits nothing.
+fn write_file(daemon: &Instance) {
+    let node = Node {
+        mode: libc::S_IFREG,
+        ..Node::default()
+    };
+    let file = daemon.fs.make(Caller::default(), ROOT, Some(b"a"), node);
+    let ino = file.unwrap().ino;
+    daemon.fs.write(ino, 0, &[7; 5000], None).unwrap();
+}
 
-    fn is_marked(&self) -> bool {
-        self.fs.getattr(ROOT).unwrap().inode.uid == MARK
-    }
+fn is_marked(daemon: &Instance) -> bool {
+    daemon.fs.getattr(ROOT).unwrap().inode.uid == MARK
 }
 
 #[test]
@@ -84,12 +83,12 @@ fn a_read_error_never_rolls_a_writable_pool_back() {
     for after in 0..12 {
         let bench = Bench::new();
         bench.restart_with(&[0, 1]);
-        bench.mount(false).unwrap().mark();
+        mark(&bench.mount(false).unwrap());
         bench.restart_with(&[1, 2]);
         bench.arm(Fault::ReadError, after);
         match bench.mount(false) {
-            Ok(daemon) => assert!(daemon.is_marked(), "read {after} failed"),
-            Err(Error::Refused(reason)) if reason.contains("`-o ro`") => {
+            Ok(daemon) => assert!(is_marked(&daemon), "read {after} failed"),
+            Err(Error::Refused(reason)) if reason.to_string().contains("`-o ro`") => {
                 refusals += 1;
                 bench.arm(Fault::ReadError, after);
                 bench.mount(true).unwrap();
@@ -106,22 +105,22 @@ fn a_failed_stat_does_not_make_a_scrub_zero_the_metadata() {
         let bench = Bench::new();
         bench.restart_with(&[0, 1]);
         let daemon = bench.mount(false).unwrap();
-        daemon.mark();
+        mark(&daemon);
         bench.arm(Fault::LookError, after);
         // It fails if the disk drops out.
-        let _ = daemon.pool.verify_heads();
+        let _ = daemon.pool.monitor().verify_superblocks();
         bench.restart_with(&[1, 2]);
-        assert!(bench.mount(true).unwrap().is_marked(), "look {after}");
+        assert!(is_marked(&bench.mount(true).unwrap()), "look {after}");
     }
 }
 
 #[test]
 fn a_disk_that_is_leaving_cannot_be_replaced_again() {
     let bench = Bench::new();
-    let pool = bench.mount(false).unwrap().pool;
+    let daemon = bench.mount(false).unwrap();
     let replace = || {
         let bay = bench.0.lock().install(RIG.disk_kib << 10);
-        pool.replace(1, machine::drive(&bench.0, bay, Scheduling::Inline), false)
+        membership::replace(&daemon.pool, 1, daemon.backing(bay), false)
     };
     replace().unwrap();
     assert!(matches!(replace(), Err(Error::Refused(_))));
@@ -131,7 +130,7 @@ fn a_disk_that_is_leaving_cannot_be_replaced_again() {
 fn a_daemon_that_has_lost_the_pool_writes_no_block() {
     let bench = Bench::new();
     let first = bench.mount(false).unwrap();
-    first.write_file();
+    write_file(&first);
     let _second = bench.mount(false).unwrap();
     let files = || bench.0.lock().bays[0].volume.files().count();
     let before = files();
@@ -143,44 +142,26 @@ fn a_daemon_that_has_lost_the_pool_writes_no_block() {
 fn a_daemon_that_knows_of_a_rival_writes_to_no_disk() {
     let bench = Bench::new();
     let pool = bench.mount(false).unwrap().pool;
-    assert_eq!(pool.disks.write_all(|_, _| Ok(())).len(), 3);
-    pool.disks.claim.give_up(MOUNTED_ELSEWHERE.to_owned());
-    assert!(pool.disks.write_all(|_, _| Ok(())).is_empty());
-}
-
-fn drop_a_row<T: Table>(store: &mut Store) {
-    let (key, _) = store.all::<T>().unwrap().remove(0);
-    store.remove::<T>(&key);
+    assert_eq!(pool.disks().write_all(|_, _| Ok(())).len(), 3);
+    pool.disks().claim().give_up(ReadOnly::MountedElsewhere);
+    assert!(pool.disks().write_all(|_, _| Ok(())).is_empty());
 }
 
 /// Scrubs a pool of one short file, after `spoil` has changed its tables.
-fn scrub_after(spoil: fn(&mut Store)) -> ScrubReport {
+fn scrub_after(spoil: spoil::Spoil) -> ScrubReport {
     let daemon = Bench::new().mount(false).unwrap();
-    daemon.write_file();
-    let Daemon { pool, upkeep, .. } = daemon;
+    write_file(&daemon);
+    let Instance { pool, jobs, .. } = daemon;
     pool.sync().unwrap();
-    let spoilt = pool.change(|state| {
-        spoil(&mut state.store);
-        Ok(())
-    });
-    spoilt.and_then(|()| upkeep.start_scrub()).unwrap();
-    while upkeep.step(Thrift::Idle).unwrap() {}
-    let jobs = pool.view(|state| state.store.get_or_default::<tables::Jobs>(&()));
-    jobs.unwrap().last_scrub.unwrap()
+    let spoilt = pool.change(spoil);
+    spoilt.and_then(|()| jobs.start_scrub()).unwrap();
+    while jobs.step(Urgency::Idle).unwrap() {}
+    pool.read(progress::get).unwrap().last_scrub.unwrap()
 }
 
 #[test]
 fn a_scrub_rebuilds_the_tables_that_can_be_derived() {
-    for (number, spoil) in [
-        drop_a_row::<tables::Backrefs>,
-        drop_a_row::<tables::Worklists>,
-        drop_a_row::<tables::Layouts>,
-        drop_a_row::<tables::DiskUsage>,
-        drop_a_row::<tables::Names>,
-    ]
-    .into_iter()
-    .enumerate()
-    {
+    for (number, spoil) in spoil::DERIVED_ROWS.into_iter().enumerate() {
         let report = scrub_after(spoil);
         assert_eq!(
             (report.repaired, report.inconsistencies),
@@ -192,10 +173,7 @@ fn a_scrub_rebuilds_the_tables_that_can_be_derived() {
 
 #[test]
 fn a_scrub_does_not_hide_a_lost_extent_or_name() {
-    for spoil in [
-        drop_a_row::<tables::Extents>,
-        drop_a_row::<tables::Listings>,
-    ] {
+    for spoil in spoil::SOURCE_ROWS {
         let report = scrub_after(spoil);
         assert!(
             report.repaired == 0 && report.inconsistencies > 1,

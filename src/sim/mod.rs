@@ -5,9 +5,10 @@
 //! `docs/faults.md` has the fault model, and how to replay a seed.
 
 mod admin;
+mod clock;
 mod crowding;
+mod deadlines;
 mod impostors;
-mod machine;
 mod mishaps;
 mod model;
 mod observe;
@@ -17,7 +18,6 @@ mod schedule;
 mod search;
 mod tests;
 mod threads;
-mod volume;
 
 /// What the oracle objects to, if anything.
 type Verdict<T = ()> = Result<T, String>;

@@ -10,7 +10,7 @@ use super::model::{Answer, File, Model, Place};
 use super::{Verdict, require};
 use crate::error::Result;
 use crate::format::rows::Time;
-use crate::fs::{Allocate, Caller, Changes, Fs, Node, Rename, Seek, SetXattr};
+use crate::fs::{Allocate, AttrChanges, Caller, Fs, Node, Rename, Seek, SetXattr};
 use crate::ids::Ino;
 
 /// Picks a file of the kind that the operation needs.
@@ -84,6 +84,14 @@ pub fn removal(model: &Model, place: &Place) -> Op {
     }
 }
 
+/// Gives back one reference, as the kernel does.
+pub fn forget(fs: &Fs, ino: Ino) {
+    if fs.release(ino, 1) {
+        // On failure it stays due.
+        let _ = fs.free(ino);
+    }
+}
+
 pub fn noise(rng: &mut Rng, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     rng.fill(&mut bytes);
@@ -116,7 +124,7 @@ fn make(fs: &Fs, model: &mut Model, place: Place, kind: Kind) -> Verdict<Answers
         model.held.insert(ino);
         return Ok((made.map(drop), Ok(())));
     }
-    let made = made.map(|attr| fs.forget(attr.ino, 1));
+    let made = made.map(|attr| forget(fs, attr.ino));
     Ok((made, model.link(ino, place)))
 }
 
@@ -160,7 +168,7 @@ impl Op {
             },
             Op::Link(pick, name) => {
                 let (ino, place) = (any(pick), place(model, name));
-                let linked = fs.link(ino, place.0, &place.1).map(|_| fs.forget(ino, 1));
+                let linked = fs.link(ino, place.0, &place.1).map(|_| forget(fs, ino));
                 match model.is_directory(ino) {
                     true => (linked, Err(Errno::PERM)),
                     false => (linked, model.link(ino, place)),
@@ -192,11 +200,11 @@ impl Op {
                 let file = model.file(ino);
                 file.mode = file.kind() | u32::from(value) & 0o777;
                 (file.uid, file.atime) = (value.into(), Some(seconds));
-                let changes = Changes {
+                let changes = AttrChanges {
                     mode: Some(file.mode),
                     uid: Some(file.uid),
                     atime: Some(Time { seconds, nanos: 0 }),
-                    ..Changes::default()
+                    ..AttrChanges::default()
                 };
                 (fs.setattr(root, ino, changes).map(drop), Ok(()))
             }
@@ -206,7 +214,7 @@ impl Op {
             },
             Op::Close(pick) => {
                 if let Some(ino) = nth(model.held.iter().copied(), pick) {
-                    fs.forget(ino, 1);
+                    forget(fs, ino);
                     model.release(ino);
                 }
                 (Ok(()), Ok(()))
@@ -239,9 +247,9 @@ impl Op {
             }
             Op::Truncate(_, size) => {
                 file.resize(size);
-                let changes = Changes {
+                let changes = AttrChanges {
                     size: Some(size as u64),
-                    ..Changes::default()
+                    ..AttrChanges::default()
                 };
                 fs.setattr(Caller::default(), ino, changes).map(drop)
             }

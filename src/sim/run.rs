@@ -7,30 +7,25 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
 use fastrand::Rng;
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
-use super::machine::{self, Doom, Fault, Machine, SyncOf};
 use super::model::Model;
 use super::observe::Observation;
 use super::ops::{Op, Pick};
 use super::schedule::{self, Crash, Mishap, Rig, Schedule, Step};
-use super::volume::Volume;
 use super::{Verdict, must, require};
-use crate::disk::{Drive, Scheduling};
+use crate::data::Urgency;
 use crate::error::{Error, Result};
-use crate::fs::Fs;
 use crate::ids::{MemberId, Members, PoolId};
-use crate::pool::{Blueprint, Options, Pool, Thrift};
-use crate::upkeep::Upkeep;
-
-pub struct Daemon {
-    pub pool: Arc<Pool>,
-    pub fs: Arc<Fs>,
-    pub upkeep: Arc<Upkeep>,
-}
+use crate::pool::membership;
+use crate::pool::timers::TICK;
+use crate::replica::Access;
+use crate::runtime::Runtime;
+use crate::testing::{self, Doom, Fault, Instance, Machine, SyncOf, Volume};
 
 pub struct Run {
     pub rig: Rig,
@@ -38,7 +33,7 @@ pub struct Run {
     pub rng: Rng,
     pub machine: Arc<Mutex<Machine>>,
     pub id: PoolId,
-    daemon: Option<Daemon>,
+    daemon: Option<Instance>,
     /// How the daemon will die, when its time comes.
     doom: Crash,
     /// The percentage of recoveries that crash too.
@@ -64,47 +59,18 @@ pub struct Run {
     pub copy: Option<(usize, Volume)>,
 }
 
-fn drives(machine: &Arc<Mutex<Machine>>, scheduling: Scheduling) -> Vec<Arc<Drive>> {
-    let bays = 0..machine.lock().bays.len();
-    bays.map(|bay| machine::drive(machine, bay, scheduling))
-        .collect()
-}
-
-pub fn options(seed: u64) -> Options {
-    Options {
-        scheduling: Scheduling::Inline,
-        seed: Some(seed),
-        ..Options::default()
-    }
-}
-
 /// A machine with a new pool. Each rig is made only once.
 pub fn created(rig: Rig) -> (Machine, PoolId) {
     static MADE: LazyLock<Mutex<HashMap<Rig, (Machine, PoolId)>>> = LazyLock::new(Mutex::default);
     let create = || {
-        let machine = Arc::new(Mutex::new(Machine::new()));
-        for _ in 0..rig.disks {
-            machine.lock().install(rig.disk_kib << 10);
-        }
-        let blueprint = Blueprint {
-            code: rig.shape.request(),
-            block_size: Some(rig.block_kib << 10),
-            uid: 0,
-            gid: 0,
-        };
-        let created = Pool::create(drives(&machine, Scheduling::Inline), &blueprint, options(0));
-        (machine.lock().clone(), created.expect("a valid rig").id)
+        testing::create_pool(
+            rig.disks,
+            rig.disk_kib << 10,
+            rig.shape.request(),
+            rig.block_kib << 10,
+        )
     };
     MADE.lock().entry(rig).or_insert_with(create).clone()
-}
-
-impl Daemon {
-    pub fn start(machine: &Arc<Mutex<Machine>>, id: PoolId, options: Options) -> Result<Daemon> {
-        let pool = Pool::open(drives(machine, options.scheduling), id, options)?;
-        let fs = Fs::new(pool.clone())?;
-        let upkeep = Upkeep::new(fs.clone());
-        Ok(Daemon { pool, fs, upkeep })
-    }
 }
 
 /// Plays `schedule`, and returns how many crash points it passed.
@@ -144,7 +110,7 @@ pub fn play(schedule: &Schedule, ignored: Option<SyncOf>) -> Verdict<u32> {
 }
 
 impl Run {
-    pub fn daemon(&self) -> &Daemon {
+    pub fn daemon(&self) -> &Instance {
         self.daemon.as_ref().expect("the pool is mounted")
     }
 
@@ -153,8 +119,7 @@ impl Run {
     }
 
     pub fn is_writable(&self) -> bool {
-        let writable = (self.daemon().pool).view(|state| Ok(state.read_only.is_none()));
-        writable == Ok(true)
+        self.daemon().pool.membership().is_writable()
     }
 
     fn is_overdrawn(&self) -> bool {
@@ -167,11 +132,9 @@ impl Run {
 
     /// The active members, each with its bay.
     pub fn members(&self) -> Vec<(MemberId, Option<usize>)> {
-        let members = self.daemon().pool.view(|state| {
-            let bay = |member| (member, machine::bay_at(&state.path_of(member)));
-            Ok(state.roster.voters().iter().map(bay).collect())
-        });
-        members.unwrap_or_default()
+        let pool = &self.daemon().pool;
+        let bay = |member| (member, testing::bay_at(&pool.membership().path_of(member)));
+        pool.roster().voters().iter().map(bay).collect()
     }
 
     /// Passes a failure only if there is a reason for it.
@@ -180,14 +143,14 @@ impl Run {
         let sound = |bay: Option<usize>| bay.is_some_and(|bay| !self.tainted.contains(&bay));
         let members = self.members().into_iter();
         let sound: Members = members.filter(|m| sound(m.1)).map(|m| m.0).collect();
-        let quorum = (self.daemon().pool).view(|state| Ok(state.roster.can_commit_on(sound)));
+        let quorum = self.daemon().pool.roster().can_commit_on(sound);
         let excused = match &error {
             _ if self.is_dead() => true,
             _ if error.errno() == Errno::NOSPC => self.may_be_full(),
             Error::Unavailable(_) | Error::ReadOnly(_) | Error::Refused(_) => {
                 // A change of members or shape needs the old quorum too.
                 let changed = self.changed && !self.tainted.is_empty();
-                self.is_overdrawn() || quorum != Ok(true) || (changed && !self.is_writable())
+                self.is_overdrawn() || !quorum || (changed && !self.is_writable())
             }
             _ => false,
         };
@@ -224,8 +187,19 @@ impl Run {
 
     pub fn restore_all(&mut self) {
         log::debug!("all disks are restored");
-        let bays = &mut self.machine.lock().bays;
-        bays.iter_mut().for_each(|bay| bay.restore());
+        self.machine
+            .lock()
+            .bays
+            .iter_mut()
+            .for_each(|bay| bay.restore());
+        self.wake_disks();
+    }
+
+    /// Lets the calls return on disks that no longer hang.
+    fn wake_disks(&self) {
+        if let Some(daemon) = &self.daemon {
+            daemon.clock().block_for(Duration::ZERO);
+        }
     }
 
     /// Reads everything, and finds which of `models` it is. If too many disks
@@ -241,7 +215,7 @@ impl Run {
             self.restore_all();
             let doom = self.machine.lock().doom.take();
             // What matters is whether the files can be read after it.
-            let _ = self.daemon().pool.look_around(true);
+            let _ = self.daemon().pool.monitor().look(true);
             self.machine.lock().doom = doom;
             seen = Observation::take(&self.daemon().fs, held);
         }
@@ -261,7 +235,12 @@ impl Run {
         let mut restored = false;
         let daemon = loop {
             log::debug!("mounting");
-            match Daemon::start(&self.machine, self.id, options(self.rng.u64(..))) {
+            match Instance::start(
+                &self.machine,
+                self.id,
+                Access::default(),
+                Some(self.rng.u64(..)),
+            ) {
                 _ if self.is_dead() => self.go_down(self.doom),
                 Ok(daemon) => break daemon,
                 Err(_) if self.is_overdrawn() && !std::mem::replace(&mut restored, true) => {
@@ -276,7 +255,7 @@ impl Run {
     }
 
     /// Goes on with a daemon that has just mounted the pool.
-    pub fn adopt(&mut self, daemon: Daemon) -> Verdict {
+    pub fn adopt(&mut self, daemon: Instance) -> Verdict {
         self.daemon = Some(daemon);
         self.model = self.identify(&self.possible.clone())?;
         self.provisional = !self.is_writable();
@@ -310,6 +289,7 @@ impl Run {
                 let nth = usize::from(pick) % self.tainted.len().max(1);
                 if let Some(&bay) = self.tainted.iter().nth(nth) {
                     self.machine.lock().bays[bay].restore();
+                    self.wake_disks();
                 }
             }
             Mishap::RestoreAll => self.restore_all(),
@@ -319,6 +299,12 @@ impl Run {
                     self.machine.lock().bays[bay].arm(fault, after, lasts);
                     self.damaged |= fault.is_silent();
                     self.cramped |= fault == Fault::Full;
+                }
+            }
+            Mishap::Hang(pick, tenths) => {
+                if let Some(bay) = self.victim(pick) {
+                    let until = self.daemon().clock().now() + TICK * tenths.into();
+                    self.machine.lock().bays[bay].hung_until = Some(until);
                 }
             }
             Mishap::Rot(..) if self.reckless => {}
@@ -378,7 +364,7 @@ impl Run {
     }
 
     fn take(&mut self, step: Step) -> Verdict {
-        let Daemon { pool, fs, upkeep } = self.daemon();
+        let Instance { pool, fs, jobs, .. } = self.daemon();
         match step {
             Step::Do(op) => self.perform(op)?,
             Step::Scatter(file) => {
@@ -388,6 +374,7 @@ impl Run {
             }
             Step::Commit(flush) => self.acknowledge(pool.commit(flush))?,
             Step::SyncPool => self.acknowledge(pool.sync())?,
+            Step::Wait(ticks) => self.wait(ticks)?,
             Step::Check => self.check()?,
             Step::Remount => {
                 self.acknowledge(fs.close())?;
@@ -398,19 +385,22 @@ impl Run {
                 }
             }
             Step::Work(steps) => {
-                self.excuse((0..steps).try_for_each(|_| upkeep.step(Thrift::Idle).map(drop)))?
+                self.excuse((0..steps).try_for_each(|_| jobs.step(Urgency::Idle).map(drop)))?
             }
-            Step::Clean => self.excuse(pool.clean(&pool.turn(), Thrift::Desperate).map(drop))?,
-            Step::Scrub => self.excuse(upkeep.start_scrub())?,
-            Step::Look => self.excuse(pool.look_around(true))?,
+            Step::Clean => self.excuse(
+                pool.clean(&pool.data().reclaimer().lock_blocks(), Urgency::Desperate)
+                    .map(drop),
+            )?,
+            Step::Scrub => self.excuse(jobs.start_scrub())?,
+            Step::Look => self.excuse(pool.monitor().look(true))?,
             Step::CrashNow(crash) => {
                 self.go_down(crash);
                 self.mount()?;
             }
             Step::Suffer(mishap) => self.suffer(mishap),
             Step::Replace(pick) => self.replace(self.member(pick))?,
-            Step::Add => self.enlist(|pool, drive| pool.add(drive))?,
-            Step::Remove(pick) => self.administer(pool.remove(self.member(pick)))?,
+            Step::Add => self.enlist(membership::add)?,
+            Step::Remove(pick) => self.administer(membership::remove(pool, self.member(pick)))?,
             Step::Reshape(shape) => self.reshape(shape)?,
             Step::Crowd(count) => self.crowd(count)?,
             Step::Thin(nth) => self.thin(nth)?,
@@ -426,6 +416,21 @@ impl Run {
             Step::Empty => self.empty()?,
         }
         Ok(())
+    }
+
+    /// An idle pool commits by itself within two seconds.
+    fn wait(&mut self, ticks: u8) -> Verdict {
+        let mut is_sure = ticks >= 20;
+        for _ in 0..ticks {
+            let result = self.daemon().tick();
+            is_sure &= result.is_ok() && self.is_writable();
+            self.excuse(result)?;
+        }
+        if is_sure {
+            self.acknowledge(Ok(()))
+        } else {
+            Ok(())
+        }
     }
 
     fn rot(&mut self, pick: Pick, files: u8) {

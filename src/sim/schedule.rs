@@ -3,11 +3,11 @@
 use fastrand::Rng;
 
 use self::Mishap::*;
-use super::machine::Fault;
 use super::ops::{Kind, Op, Pick};
 use crate::code::CodeKind::{self, *};
 use crate::code::CodeRequest;
 use crate::pool::Flush;
+use crate::testing::Fault;
 
 /// A code, with k and r.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -41,6 +41,8 @@ pub enum Mishap {
     RestoreAll,
     /// With the calls that it spares, and those that it then strikes.
     Inject(Pick, Fault, u32, u32),
+    /// The disk answers nothing for so many tenths of a second.
+    Hang(Pick, u16),
     /// Damages so many files of a disk.
     Rot(Pick, u8),
     /// Deletes the file of that name from a disk.
@@ -59,6 +61,8 @@ pub enum Step {
     Commit(Flush),
     /// `regenfs sync`.
     SyncPool,
+    /// So many tenths of a second pass, in which the pool's timers run.
+    Wait(u8),
     /// Reads everything back.
     Check,
     Remount,
@@ -155,8 +159,8 @@ fn crash(rng: &mut Rng) -> Crash {
     [Crash::PowerCut, Crash::PowerCut, Crash::Kill][rng.usize(..3)]
 }
 
-fn upkeep(rng: &mut Rng) -> Step {
-    match rng.u8(..20) {
+fn housekeeping(rng: &mut Rng) -> Step {
+    match rng.u8(..22) {
         0..7 => Step::Commit(Flush::Changes),
         7..9 => Step::Commit(Flush::Seal),
         9 => Step::Commit(Flush::Checkpoint),
@@ -165,6 +169,7 @@ fn upkeep(rng: &mut Rng) -> Step {
         15 => Step::Clean,
         16 => Step::Check,
         17 => [Step::Scrub, Step::Remount][rng.usize(..2)],
+        18..20 => Step::Wait([3, 12, 20, 25][rng.usize(..4)]),
         _ => Step::Look,
     }
 }
@@ -189,12 +194,13 @@ fn injection(rng: &mut Rng) -> Mishap {
 }
 
 fn mishap(rng: &mut Rng) -> Mishap {
-    match rng.u8(..18) {
+    match rng.u8(..20) {
         0 => CrashInCheckpoint(crash(rng)),
         1..5 => CrashAfter(rng.u32(..120) >> rng.u8(..3), crash(rng)),
         5..8 => Unplug(rng.u8(..)),
         8..11 => Restore(rng.u8(..)),
         11..16 => injection(rng),
+        16..18 => Hang(rng.u8(..), [3, 50, 400, u16::MAX][rng.usize(..4)]),
         _ => Rot(rng.u8(..), rng.u8(1..12)),
     }
 }
@@ -262,7 +268,7 @@ impl Schedule {
                     op => Step::Do(op),
                 },
                 88 => Step::Scatter(rng.u8(..2)),
-                89..150 => upkeep(rng),
+                89..150 => housekeeping(rng),
                 150..153 => Step::Probe,
                 153 => Step::Heal,
                 154 => Step::Renew,
@@ -303,7 +309,7 @@ impl Schedule {
                     rng.usize(..400_000),
                     rng.usize(1..30_000),
                 )),
-                9..12 => upkeep(rng),
+                9..12 => housekeeping(rng),
                 12 => Step::Suffer(Unplug(rng.u8(..))),
                 13 => Step::Suffer(Restore(rng.u8(..))),
                 _ => Step::Suffer(CrashAfter(rng.u32(..200), crash(rng))),
@@ -336,7 +342,7 @@ impl Schedule {
             rig.disk_kib = 6 * rig.block_kib + 1040;
         }
         let step = |_| match rng.u16(..400) {
-            0..40 => upkeep(rng),
+            0..40 => housekeeping(rng),
             40..42 => Step::Scatter(rng.u8(..)),
             42..45 => Step::Suffer(Unplug(rng.u8(..))),
             45 => Step::Suffer(Restore(rng.u8(..))),

@@ -3,9 +3,9 @@
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use super::machine::SyncOf;
 use super::schedule::{Crash, Mishap, Schedule, Step};
 use super::{Verdict, run};
+use crate::testing::SyncOf;
 
 fn setting(name: &str) -> Option<u64> {
     let value = std::env::var(name).ok()?;

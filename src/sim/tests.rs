@@ -1,6 +1,5 @@
 //! The simulator's tests: seeded schedules, every crash point, and past failures.
 
-use super::machine::{Fault, SyncOf};
 use super::ops::Op::*;
 use super::schedule::Crash::*;
 use super::schedule::Mishap::{self, *};
@@ -10,6 +9,7 @@ use super::search::{assert_all_pass, assert_passes, attempt, seeds, visit_every_
 use crate::code::CodeKind::*;
 use crate::fs::{Rename, SetXattr};
 use crate::pool::Flush::{Changes, Checkpoint, Seal};
+use crate::testing::{Fault, SyncOf};
 
 const THREE: Rig = Rig::new(Shape(Rs, 2, 1), 3);
 const THREE_ON_FOUR: Rig = Rig::new(Shape(Rs, 2, 1), 4);

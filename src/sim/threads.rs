@@ -10,19 +10,19 @@ use std::time::Duration;
 use fastrand::Rng;
 use parking_lot::Mutex;
 
-use super::machine::{self, Doom, Machine};
 use super::model::File;
 use super::ops::noise;
-use super::run::{self, Daemon};
 use super::schedule::{Rig, Shape};
-use super::{Verdict, must, require, search};
+use super::{Verdict, must, require, run, search};
 use crate::code::CodeKind::{Clay, PmRbt, Rs};
+use crate::data::Urgency;
 use crate::error::{Error, Result};
 use crate::format::rows::ROOT;
 use crate::fs::{Caller, Fs, Node};
 use crate::ids::Ino;
-use crate::pool::{Flush, Options, Thrift};
-use crate::upkeep::audit;
+use crate::pool::{Flush, membership, timers};
+use crate::replica::Access;
+use crate::testing::{Doom, Instance, Machine};
 
 const RIG: Rig = Rig::new(Shape(PmRbt, 2, 2), 5);
 const WRITERS: u8 = 3;
@@ -33,8 +33,7 @@ const DEADLOCK: Duration = Duration::from_secs(300);
 
 struct Round {
     machine: Arc<Mutex<Machine>>,
-    daemon: Daemon,
-    options: Options,
+    daemon: Instance,
 }
 
 impl Round {
@@ -68,12 +67,12 @@ impl Round {
     }
 
     fn operate(&self, rng: &mut Rng) -> Result<()> {
-        let Daemon { pool, upkeep, .. } = &self.daemon;
+        let Instance { pool, jobs, .. } = &self.daemon;
         let blank = || {
             let bay = self.machine.lock().install(RIG.disk_kib << 10);
-            machine::drive(&self.machine, bay, self.options.scheduling)
+            self.daemon.backing(bay)
         };
-        let voters = pool.view(|state| Ok(state.roster.voters()))?;
+        let voters = pool.roster().voters();
         let member = rng.choice(voters.iter().collect::<Vec<_>>());
         let member = member.expect("a pool has members");
         let shape = [Shape(Rs, 3, 2), Shape(Clay, 2, 2), Shape(Rs, 2, 1)][rng.usize(..3)];
@@ -85,14 +84,14 @@ impl Round {
         }
         let result = match rng.u8(..20) {
             0..7 => Ok(()),
-            7..13 => pool.look_around(true),
+            7..13 => pool.monitor().look(true),
             13 => pool.sync(),
             14 => pool.commit(Flush::Checkpoint),
-            15 => upkeep.start_scrub(),
-            16 => pool.add(blank()),
-            17 => pool.replace(member, blank(), false),
-            18 => pool.remove(member),
-            _ => pool.reshape(&shape.request(), true).map(drop),
+            15 => jobs.start_scrub(),
+            16 => membership::add(pool, blank()),
+            17 => membership::replace(pool, member, blank(), false),
+            18 => membership::remove(pool, member),
+            _ => membership::reshape(pool, &shape.request(), true).map(drop),
         };
         match result {
             Err(Error::Refused(_)) => Ok(()),
@@ -108,7 +107,7 @@ impl Round {
     /// Returns what each file may hold after the power cut.
     fn live(&self, files: &[Ino], rng: &mut Rng) -> Verdict<Vec<Vec<Vec<u8>>>> {
         let job = || {
-            if !self.daemon.upkeep.step(Thrift::Idle)? {
+            if !self.daemon.jobs.step(Urgency::Idle)? {
                 thread::sleep(Duration::from_millis(1));
             }
             Ok(())
@@ -149,17 +148,16 @@ fn make_files(fs: &Fs) -> Result<Vec<Ino>> {
 
 fn play(seed: u64) -> Verdict {
     let (mut rng, (machine, id)) = (Rng::with_seed(seed), run::created(RIG));
-    let (machine, options) = (Arc::new(Mutex::new(machine)), Options::default());
-    let daemon = must("mounting", Daemon::start(&machine, id, options.clone()))?;
+    let machine = Arc::new(Mutex::new(machine));
+    let daemon = must(
+        "mounting",
+        Instance::start(&machine, id, Access::default(), None),
+    )?;
     let files = must("making files", make_files(&daemon.fs))?;
     let calls = machine.lock().calls + rng.u32(500..6000);
     machine.lock().doom = Some(Doom::InPlaceOf(calls));
-    let threads = daemon.pool.start_threads();
-    let round = Round {
-        machine,
-        daemon,
-        options,
-    };
+    let threads = timers::start_threads(&daemon.pool);
+    let round = Round { machine, daemon };
     let possible = round.live(&files, &mut rng);
     round.daemon.pool.stop();
     threads
@@ -169,13 +167,18 @@ fn play(seed: u64) -> Verdict {
     let mut machine = round.machine.lock().clone();
     machine.restart(true);
     (machine.doom, machine.bays[LOOSE].unplugged) = (None, true);
-    let recovered = Daemon::start(&Arc::new(Mutex::new(machine)), id, run::options(seed));
-    let (possible, Daemon { pool, fs, .. }) = (possible?, must("recovery", recovered)?);
+    let recovered = Instance::start(
+        &Arc::new(Mutex::new(machine)),
+        id,
+        Access::default(),
+        Some(seed),
+    );
+    let (possible, recovered) = (possible?, must("recovery", recovered)?);
     for (ino, possible) in files.into_iter().zip(possible) {
-        let found = must("reading", fs.read(ino, 0, 1 << 20))?.to_vec();
+        let found = must("reading", recovered.fs.read(ino, 0, 1 << 20))?.to_vec();
         require!(possible.contains(&found), "inode {ino} has wrong bytes");
     }
-    let problems = must("the audit", audit(&pool))?;
+    let problems = must("the audit", recovered.audit())?;
     require!(problems.count == 0, "the audit finds {problems:?}");
     Ok(())
 }

@@ -7,14 +7,16 @@
 
 use std::collections::{HashSet, VecDeque};
 use std::ops::Range;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::{Condvar, Mutex};
 
-use super::fetch::{Fetcher, Pieces, Route, Urgency};
-use super::{Stripe, split};
+use super::fetch::{Fetcher, Pieces, Route};
+use super::layout::{Stripe, split};
 use crate::buf::PAGE;
+use crate::disk::Priority;
 use crate::error::Result;
 use crate::ids::{MemberId, StripeId};
 
@@ -26,7 +28,7 @@ const SPENT_BYTES: usize = 16 << 20;
 type Key = (StripeId, usize, usize);
 
 pub struct ReadCache {
-    pub fetcher: Fetcher,
+    fetcher: Arc<Fetcher>,
     windows: Mutex<Windows>,
     loaded: Condvar,
 }
@@ -83,7 +85,7 @@ fn is_worth_loading(stripe: &Stripe, sub: usize, window: usize, useful: &Range<u
 impl ReadCache {
     pub const CAPACITY: usize = 128 << 20;
 
-    pub fn new(fetcher: Fetcher) -> ReadCache {
+    pub fn new(fetcher: Arc<Fetcher>) -> ReadCache {
         ReadCache {
             fetcher,
             windows: Mutex::new(Windows::new()),
@@ -133,7 +135,7 @@ impl ReadCache {
                 Some(bytes) => bytes,
                 None => self
                     .fetcher
-                    .fetch(stripe, &[sub], pages, Pieces::new(), Urgency::Foreground)?
+                    .fetch(stripe, &[sub], pages, Pieces::new(), Priority::Urgent)?
                     .pieces[&sub]
                     .clone(),
             };
@@ -201,7 +203,7 @@ impl ReadCache {
         let range = window * len..stripe.sub_len().min((window + 1) * len);
         let fetched = self
             .fetcher
-            .fetch(stripe, &wanted, range, known, Urgency::Foreground);
+            .fetch(stripe, &wanted, range, known, Priority::Urgent);
 
         let mut windows = self.windows.lock();
         for &sub in &touched {

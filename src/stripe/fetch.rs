@@ -10,16 +10,16 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::Stripe;
+use super::layout::Stripe;
 use super::read::BlockReader;
 use crate::buf::{Buf, PAGE};
 use crate::code::Plan;
-use crate::disk::{Batch, Disk, DiskSet};
+use crate::disk::{self, Batch, Disk, DiskSet, Priority};
 use crate::error::{Error, Result};
 use crate::ids::{MemberId, Members, StripeId};
 
@@ -30,21 +30,13 @@ const SLUGGISH: Duration = Duration::from_secs(1);
 /// The same range of several sub-blocks, by sub-block number.
 pub type Pieces = BTreeMap<usize, Bytes>;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Urgency {
-    /// A program is waiting, or soon will be.
-    Foreground,
-    /// A job, for which reading little matters more than latency.
-    Background,
-}
-
 pub struct Fetcher {
     disks: Arc<DiskSet>,
     blocks: Arc<BlockReader>,
     /// Blocks that failed a read and await repair.
     suspects: Mutex<BTreeSet<(StripeId, MemberId)>>,
     /// Reads that Reed-Solomon would have needed on top of ours.
-    pub saved_bytes: AtomicU64,
+    saved_bytes: AtomicU64,
 }
 
 pub struct Fetched {
@@ -90,6 +82,15 @@ impl Fetcher {
         }
     }
 
+    /// What has been saved since [`take_saved_bytes`](Self::take_saved_bytes).
+    pub fn saved_bytes(&self) -> u64 {
+        self.saved_bytes.load(Relaxed)
+    }
+
+    pub fn take_saved_bytes(&self) -> u64 {
+        self.saved_bytes.swap(0, Relaxed)
+    }
+
     /// A stripe with blocks that await repair.
     pub fn first_suspect(&self) -> Option<StripeId> {
         self.suspects.lock().first().map(|&(stripe, _)| stripe)
@@ -102,7 +103,7 @@ impl Fetcher {
     }
 
     /// Takes blocks off the queue for repair.
-    pub fn acquit(&self, stripe: StripeId, members: Members) {
+    pub fn clear_suspects(&self, stripe: StripeId, members: Members) {
         let mut suspects = self.suspects.lock();
         members
             .iter()
@@ -154,7 +155,7 @@ impl Fetcher {
         wanted: &[usize],
         range: Range<usize>,
         known: Pieces,
-        urgency: Urgency,
+        priority: Priority,
     ) -> Result<Fetched> {
         let mut attempt = Attempt {
             fetcher: self,
@@ -162,12 +163,12 @@ impl Fetcher {
             range: range.clone(),
             pieces: known,
             asked: BTreeSet::new(),
-            batch: Batch::default(),
+            batch: Batch::new(priority),
             failed: vec![false; stripe.code.n()],
             read_bytes: 0,
             hindrance: None,
         };
-        if let Some(fetched) = attempt.run(wanted, urgency) {
+        if let Some(fetched) = attempt.run(wanted, priority) {
             return Ok(fetched);
         } else if let Some(error) = attempt.hindrance {
             return Err(error);
@@ -185,7 +186,7 @@ impl Fetcher {
         let middle = range.start + range.len() / PAGE / 2 * PAGE;
         let mut halves = Vec::new();
         for half in [range.start..middle, middle..range.end] {
-            let mut fetched = self.fetch(stripe, wanted, half, Pieces::new(), urgency)?;
+            let mut fetched = self.fetch(stripe, wanted, half, Pieces::new(), priority)?;
             fetched.pieces.retain(|sub, _| wanted.contains(sub));
             read_bytes += fetched.read_bytes;
             halves.push(fetched.pieces);
@@ -217,10 +218,11 @@ struct Attempt<'a> {
 }
 
 impl Attempt<'_> {
-    fn run(&mut self, wanted: &[usize], urgency: Urgency) -> Option<Fetched> {
-        let patience = self.fetcher.disks.patience(match urgency {
-            Urgency::Foreground => Duration::from_millis(150),
-            Urgency::Background => Duration::from_secs(5),
+    fn run(&mut self, wanted: &[usize], priority: Priority) -> Option<Fetched> {
+        let patience = self.fetcher.disks.patience(match priority {
+            Priority::Urgent => Duration::from_millis(150),
+            // For a job, reading little matters more than latency.
+            Priority::Bulk => Duration::from_secs(5),
         });
         let mut prompt = self.fetcher.prompt_blocks(self.stripe);
         let mut routes: Vec<Route> = Vec::new();
@@ -231,7 +233,7 @@ impl Attempt<'_> {
             if routes.iter().all(|tried| tried.reads != route.reads) {
                 routes.push(route);
             }
-            let limit = Instant::now() + patience;
+            let limit = self.fetcher.disks.now() + patience;
             loop {
                 let complete =
                     |route: &&Route| route.reads.iter().all(|sub| self.pieces.contains_key(sub));
@@ -294,7 +296,7 @@ impl Attempt<'_> {
             let (block, subs, range) = (stripe.block(index), subs.to_vec(), self.range.clone());
             let (sub_len, alpha) = (stripe.sub_len(), stripe.code.alpha());
             let (blocks, source) = (self.fetcher.blocks.clone(), disk.clone());
-            let (began, too_long) = (Instant::now(), self.fetcher.disks.patience(SLUGGISH));
+            let (began, too_long) = (disk.now(), self.fetcher.disks.patience(SLUGGISH));
             disk.submit(&mut self.batch, (index, disk.clone()), move |dir| {
                 let mut pieces = Pieces::new();
                 // Whole sub-blocks that adjoin are one read.
@@ -304,10 +306,11 @@ impl Attempt<'_> {
                         blocks.read(&block, dir, start..start + run.len() * range.len())?;
                     pieces.extend(run.iter().map(|&sub| (sub, bytes.split_to(range.len()))));
                 }
-                if began.elapsed().min(source.read_latency()) > too_long {
+                let took = source.now() - began;
+                if took.min(source.read_latency()) > too_long {
                     source.set_slow();
                 }
-                source.note_read(began.elapsed());
+                source.note_read(took);
                 Ok(pieces)
             });
         }
@@ -315,7 +318,7 @@ impl Attempt<'_> {
 
     fn note_failure(&mut self, block: usize, disk: &Disk, error: &io::Error) {
         self.failed[block] = true;
-        if let Some(hindrance) = Error::of_host(&disk.name(), error) {
+        if let Some(hindrance) = disk::host_error(&disk.name(), error) {
             self.hindrance = Some(hindrance);
             return;
         }

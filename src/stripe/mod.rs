@@ -2,105 +2,12 @@
 
 mod cache;
 mod fetch;
+mod layout;
 mod read;
 mod write;
 
-use std::ops::Range;
-use std::sync::Arc;
-
-use crate::buf::PAGE;
-use crate::code::Code;
-use crate::format::block::Block;
-use crate::ids::{MemberId, Members, PoolId, StripeId};
-
 pub use cache::{Ahead, ReadCache};
-pub use fetch::{Fetcher, Pieces, Urgency};
+pub use fetch::{Fetcher, Pieces};
+pub use layout::{MAX_STRIPE_BYTES, Stripe, capacity, split, sub_len};
 pub use read::read_whole;
-pub use write::{BlockWrites, Install, encode};
-
-/// No stripe, parity included, is larger. It bounds what one stripe allocates.
-pub const MAX_STRIPE_BYTES: usize = 1 << 30;
-
-/// All that is needed to read or write one stripe.
-#[derive(Clone)]
-pub struct Stripe {
-    pub pool: PoolId,
-    pub id: StripeId,
-    /// The number of `code` in the pool's table of shapes.
-    pub shape: u32,
-    pub code: Arc<Code>,
-    /// Bytes of data, without padding.
-    pub len: usize,
-    /// The member that holds each block.
-    pub members: Vec<MemberId>,
-    /// Members whose block was never written.
-    pub owed: Members,
-}
-
-/// The length of each sub-block of a stripe that holds `len` bytes.
-pub fn sub_len(code: &Code, len: usize) -> usize {
-    len.max(1)
-        .div_ceil(code.data_sub_blocks())
-        .next_multiple_of(PAGE)
-}
-
-/// The data that a stripe holds with blocks of about `block_size` bytes.
-pub fn capacity(code: &Code, block_size: usize) -> usize {
-    (block_size / code.alpha() / PAGE).max(1) * PAGE * code.data_sub_blocks()
-}
-
-impl Stripe {
-    pub fn sub_len(&self) -> usize {
-        sub_len(&self.code, self.len)
-    }
-
-    pub fn block_len(&self) -> usize {
-        self.sub_len() * self.code.alpha()
-    }
-
-    pub fn block(&self, index: usize) -> Block {
-        Block::new(
-            self.pool,
-            self.id,
-            (index, self.block_len()),
-            (self.shape, self.len),
-        )
-    }
-
-    pub fn block_of(&self, sub: usize) -> usize {
-        sub / self.code.alpha()
-    }
-
-    pub fn subs_of(&self, block: usize) -> Range<usize> {
-        block * self.code.alpha()..(block + 1) * self.code.alpha()
-    }
-}
-
-/// Cuts `range` at the multiples of `unit`: each unit's number, and the range within it.
-pub fn split(range: Range<usize>, unit: usize) -> impl Iterator<Item = (usize, Range<usize>)> {
-    let units = if range.is_empty() {
-        0..0
-    } else {
-        range.start / unit..range.end.div_ceil(unit)
-    };
-    units.map(move |number| {
-        let base = number * unit;
-        (
-            number,
-            range.start.max(base) - base..range.end.min(base + unit) - base,
-        )
-    })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn split_cuts_at_unit_boundaries() {
-        let cut = |range| split(range, 10).collect::<Vec<_>>();
-        assert_eq!(cut(3..3), []);
-        assert_eq!(cut(10..20), [(1, 0..10)]);
-        assert_eq!(cut(7..21), [(0, 7..10), (1, 0..10), (2, 0..1)]);
-    }
-}
+pub use write::{BlockWrites, Install, encode, write_stripe};

@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::Stripe;
-use crate::buf::Buf;
-use crate::disk::{Batch, Dir, Disk, DiskSet};
+use super::layout::Stripe;
+use crate::buf::{Buf, PAGE};
+use crate::disk::{Batch, Dir, Disk, DiskSet, Priority, reserve};
+use crate::error::{Error, Result};
 use crate::format::block::{self, Block};
 use crate::format::files;
 use crate::ids::{MemberId, Members};
@@ -61,7 +62,7 @@ pub struct Written {
 
 impl BlockWrites {
     pub fn new(disks: Arc<DiskSet>) -> BlockWrites {
-        let batch = Batch::default();
+        let batch = Batch::new(Priority::Bulk);
         BlockWrites { disks, batch }
     }
 
@@ -75,7 +76,7 @@ impl BlockWrites {
             let len = block::file_len(block.len) as u64;
             let result = match install {
                 // Some is left for the metadata that will point to the block.
-                Install::Accepted => dir.with_reserve(len, len / 4, attempt),
+                Install::Accepted => reserve::draw_for(dir, len, len / 4, attempt),
                 Install::New | Install::Replace => attempt(),
             };
             target.remeasure(dir);
@@ -98,6 +99,36 @@ impl BlockWrites {
             }
         }
         written
+    }
+}
+
+/// Encodes and writes a whole stripe. Returns the members that lack their blocks.
+pub fn write_stripe(
+    disks: &Arc<DiskSet>,
+    stripe: &Stripe,
+    mut data: Bytes,
+    install: Install,
+) -> Result<Members> {
+    let padded = stripe.sub_len() * stripe.code.data_sub_blocks();
+    if data.len() != padded || !data.as_ptr().addr().is_multiple_of(PAGE) {
+        let mut copy = Buf::new(padded);
+        copy[..stripe.len].copy_from_slice(&data[..stripe.len]);
+        copy[stripe.len..].fill(0);
+        data = copy.freeze();
+    }
+    let mut writes = BlockWrites::new(disks.clone());
+    for (index, parts) in encode(stripe, &data).into_iter().enumerate() {
+        let block = stripe.block(index);
+        writes.start(stripe.members[index], block, parts, install);
+    }
+    let written = writes.finish();
+    let (durable, k) = (written.durable.len(), stripe.code.k());
+    match durable >= k {
+        true => Ok(stripe.members.iter().copied().collect::<Members>() - written.durable),
+        false if written.full => Err(Error::NoSpace),
+        false => Err(Error::Unavailable(format!(
+            "only {durable} disks took a stripe that needs {k}"
+        ))),
     }
 }
 

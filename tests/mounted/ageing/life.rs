@@ -65,14 +65,16 @@ impl Life {
         self.pool.status()["available_bytes"].as_u64().unwrap() as usize
     }
 
-    /// What the pool would hold if it were emptied now. The metadata keeps what it has grown to.
+    /// What the pool would at least hold if it were emptied now. The metadata keeps what it has
+    /// grown to, and the disk where that is most can hold back all others.
     pub fn room(&self) -> usize {
         let disks = self.pool.disks.iter().enumerate();
         let present = disks.filter(|(_, disk)| !self.away.contains(disk));
         let pages = present.map(|(index, _)| self.pool.root_of(index).join("pages"));
-        let kept: u64 = pages.map(|pages| pages.metadata().unwrap().len()).sum();
+        let most = pages.map(|pages| pages.metadata().unwrap().len()).max();
+        let kept = most.unwrap() as usize * self.layout.disks_mib.len();
         let (data, parity) = (self.layout.data, self.layout.parity);
-        self.capacity - kept as usize * data / (data + parity)
+        self.capacity - kept * data / (data + parity)
     }
 
     /// Those of the disks that are present.

@@ -1,0 +1,192 @@
+//! The pool's block size and codes, and the sizes that follow from them.
+//!
+//! A *shape* is the number of a code. Shapes come in pairs: a code, and Reed-Solomon of the
+//! same k and r for stripes that the code would mostly pad. No number is used twice.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::tables::{Config, Shapes, Table};
+use crate::buf::PAGE;
+use crate::code::{Code, CodeSpec};
+use crate::db;
+use crate::error::{Error, Result};
+use crate::format::rows::{Placement, Settings};
+use crate::format::{block, journal};
+use crate::ids::{Epoch, Members, PoolId, StripeId};
+use crate::reasons::Refusal;
+use crate::stripe::{self, MAX_STRIPE_BYTES, Stripe};
+
+pub struct Geometry {
+    pool: PoolId,
+    epoch: Epoch,
+    settings: Settings,
+    codes: BTreeMap<u32, Arc<Code>>,
+    stripe_capacity: usize,
+}
+
+fn unknown(shape: u32) -> Error {
+    Error::Corrupt(format!("shape {shape} is unknown"))
+}
+
+pub(super) fn put_shape(
+    rows: &mut db::View,
+    shape: u32,
+    spec: &CodeSpec,
+    block_size: u32,
+) -> Result<()> {
+    let tiny = CodeSpec::reed_solomon(spec.k(), spec.r());
+    let tiny = tiny.map_err(|error| Refusal::NoSuchCode(error.to_string()))?;
+    let tiny_shape = shape + 1;
+    Shapes::put(rows, &shape, spec);
+    Shapes::put(rows, &tiny_shape, &tiny);
+    Config::put(
+        rows,
+        &(),
+        &Settings {
+            block_size,
+            shape,
+            tiny_shape,
+        },
+    );
+    Ok(())
+}
+
+impl Geometry {
+    pub(super) fn load(rows: &db::View, pool: PoolId, epoch: Epoch) -> Result<Geometry> {
+        let mut codes = BTreeMap::new();
+        for (shape, spec) in Shapes::all(rows)? {
+            let code = Code::new(&spec).map_err(|error| Error::Corrupt(error.to_string()))?;
+            codes.insert(shape, Arc::new(code));
+        }
+        let settings = Config::get_or_default(rows, &())?;
+        let code = |shape| codes.get(&shape).ok_or_else(|| unknown(shape));
+        let (code, block_size) = (
+            code(settings.tiny_shape).and(code(settings.shape))?,
+            settings.block_size as usize,
+        );
+        if block_size < PAGE || block_size * code.n() > MAX_STRIPE_BYTES {
+            return Err(Error::Corrupt(format!("the block size is {block_size}")));
+        }
+        let stripe_capacity = stripe::capacity(code, block_size);
+        Ok(Geometry {
+            pool,
+            epoch,
+            settings,
+            codes,
+            stripe_capacity,
+        })
+    }
+
+    /// Makes `spec` the code of new stripes.
+    pub(super) fn with_code(&self, rows: &mut db::View, spec: &CodeSpec) -> Result<Geometry> {
+        let shape = self.codes.keys().next_back().map_or(0, |last| last + 1);
+        put_shape(rows, shape, spec, self.settings.block_size)?;
+        Geometry::load(rows, self.pool, self.epoch)
+    }
+
+    pub fn pool(&self) -> PoolId {
+        self.pool
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        self.epoch
+    }
+
+    pub fn code(&self, shape: u32) -> Result<&Arc<Code>> {
+        self.codes.get(&shape).ok_or_else(|| unknown(shape))
+    }
+
+    /// The code that was chosen for stripes of `shape`, though they may use its stand-in.
+    pub fn chosen_code(&self, shape: u32) -> Result<&Arc<Code>> {
+        self.code(shape & !1)
+    }
+
+    /// The shape of new stripes.
+    pub fn current_shape(&self) -> u32 {
+        self.settings.shape
+    }
+
+    pub fn current_code(&self) -> &Arc<Code> {
+        &self.codes[&self.settings.shape]
+    }
+
+    /// Whether stripes of `shape` need no reshape. A pool may go back to a code that it had.
+    pub fn is_current(&self, shape: u32) -> bool {
+        (self.chosen_code(shape)).is_ok_and(|code| code.spec() == self.current_code().spec())
+    }
+
+    pub fn outdated_shapes(&self) -> impl Iterator<Item = u32> {
+        (self.codes.keys().copied()).filter(|&shape| !self.is_current(shape))
+    }
+
+    pub fn block_size(&self) -> usize {
+        self.settings.block_size as usize
+    }
+
+    /// The length of a full block's file.
+    pub fn block_file_len(&self) -> u64 {
+        block::file_len(self.block_size()) as u64
+    }
+
+    /// The data that a full stripe holds.
+    pub fn stripe_capacity(&self) -> usize {
+        self.stripe_capacity
+    }
+
+    pub fn journal_len(&self) -> usize {
+        journal::len_for(self.block_size())
+    }
+
+    fn shape_for(&self, len: usize) -> u32 {
+        match len < self.current_code().data_sub_blocks() * PAGE / 2 {
+            true => self.settings.tiny_shape,
+            false => self.settings.shape,
+        }
+    }
+
+    /// The length to which a new stripe of `len` bytes is padded.
+    pub fn padded_len(&self, len: usize) -> usize {
+        let code = &self.codes[&self.shape_for(len)];
+        stripe::sub_len(code, len) * code.data_sub_blocks()
+    }
+
+    /// A new stripe of `len` bytes that has no disks yet, and how many it needs.
+    pub fn unplaced(&self, len: usize) -> (Placement, usize) {
+        let shape = self.shape_for(len);
+        let code = &self.codes[&shape];
+        let placement = Placement {
+            shape,
+            len: len as u32,
+            block_len: (stripe::sub_len(code, len) * code.alpha()) as u32,
+            members: Vec::new(),
+            owed: Members::NONE,
+            short: len < self.stripe_capacity / 4,
+            lost: false,
+        };
+        (placement, code.n())
+    }
+
+    /// Checks a placement from the tables, and makes it readable.
+    pub fn stripe(&self, id: StripeId, placement: &Placement) -> Result<Stripe> {
+        let stripe = Stripe {
+            pool: self.pool,
+            id,
+            shape: placement.shape,
+            code: self.code(placement.shape)?.clone(),
+            len: placement.len as usize,
+            members: placement.members.clone(),
+            owed: placement.owed,
+        };
+        let n = stripe.code.n();
+        if (stripe.members.len(), placement.member_set().len()) != (n, n)
+            || stripe.block_len() != placement.block_len as usize
+            || stripe.block_len() * n > MAX_STRIPE_BYTES
+        {
+            return Err(Error::Corrupt(format!(
+                "stripe {id} does not match its shape"
+            )));
+        }
+        Ok(stripe)
+    }
+}

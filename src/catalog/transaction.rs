@@ -1,0 +1,63 @@
+//! The tables at one moment, and changes to them that nobody else sees yet.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+
+use super::geometry::Geometry;
+use crate::db;
+use crate::ids::{Members, StripeId};
+
+#[derive(Clone)]
+pub struct View {
+    pub(super) rows: db::View,
+    pub(super) geometry: Arc<Geometry>,
+}
+
+impl View {
+    pub fn geometry(&self) -> &Arc<Geometry> {
+        &self.geometry
+    }
+}
+
+impl Deref for View {
+    type Target = db::View;
+
+    fn deref(&self) -> &db::View {
+        &self.rows
+    }
+}
+
+impl DerefMut for View {
+    fn deref_mut(&mut self) -> &mut db::View {
+        &mut self.rows
+    }
+}
+
+/// It sees its own changes, and rolls back when it is dropped.
+pub struct Transaction {
+    pub(super) view: View,
+    pub(super) released: Vec<Released>,
+}
+
+/// Block files that the tables may have ceased to name.
+#[derive(Clone, Copy)]
+pub struct Released {
+    pub stripe: StripeId,
+    pub members: Members,
+    /// The length of each, or 0 if they need not be garbage.
+    pub file_len: u64,
+}
+
+impl Deref for Transaction {
+    type Target = View;
+
+    fn deref(&self) -> &View {
+        &self.view
+    }
+}
+
+impl DerefMut for Transaction {
+    fn deref_mut(&mut self) -> &mut View {
+        &mut self.view
+    }
+}

@@ -1,0 +1,264 @@
+//! The words for refusals, notices and the reasons why a pool is read-only.
+
+use std::fmt::{self, Display, Formatter};
+use std::path::PathBuf;
+
+use crate::format::wire::FORMAT_VERSION;
+use crate::ids::MAX_DISKS;
+use crate::reasons::{Notice, ReadOnly, Refusal};
+use crate::text::{self, count, path, size};
+
+fn paths(dirs: &[PathBuf]) -> String {
+    text::list(dirs.iter().map(|dir| path(dir)))
+}
+
+fn asides(notices: &[Notice]) -> String {
+    notices
+        .iter()
+        .map(|notice| format!(" ({notice})"))
+        .collect()
+}
+
+impl Display for ReadOnly {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::ByChoice => "it was mounted that way",
+            Self::Opening => "it is being opened",
+            Self::Unmounting => "it is being unmounted",
+            Self::Closed => "it is closed",
+            Self::MountedElsewhere => "it has been mounted elsewhere since; unmount it here",
+            Self::GoneBack => "most of its disks have gone back to an older state",
+            Self::TooFewDisks {
+                needed,
+                total,
+                missing,
+            } => {
+                return write!(
+                    f,
+                    "a write must reach {needed} of its {total} disks, and {missing} cannot take it"
+                );
+            }
+        })
+    }
+}
+
+impl Display for Notice {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let left_alone = |dir, why: &str| format!("{} {why}, and is left alone", path(dir));
+        f.write_str(&match self {
+            Self::OtherPool(dir) => left_alone(dir, "belongs to another pool"),
+            Self::FormerMember(dir) => left_alone(dir, "is no longer part of the pool"),
+            Self::NewerFormat(dir) => left_alone(dir, "was written by a newer release"),
+            Self::Forked(dir) => left_alone(dir, "holds changes that were made apart from this mount"),
+            Self::Duplicate { dir, of } => left_alone(dir, &format!("is the same disk as {}, or a copy of it", path(of))),
+            Self::Unreadable { dir, error } => format!("cannot read {}: {error}", path(dir)),
+            Self::MayHideCommits { dir, error } => format!("{} may hide the latest changes, and counts only with `-o ro`: {error}", path(dir)),
+            Self::OlderCopies(dirs) => format!(
+                "{} hold an older state of the pool than the other disks, as after a restore from copies. \
+                 To use that state, mount those alone, and replace the others. To give it up, mount with \
+                 `-o force_newer`", paths(dirs)),
+            Self::SharedFilesystem(dirs) => format!("{} share one filesystem, so one failure can take them all; its space is counted once", paths(dirs)),
+            Self::SharedDrive(dirs) => format!("{} lie on one backing, so one failure can take them all", paths(dirs)),
+            Self::JobStuck => "what is left needs a disk that is missing, full or damaged".to_owned(),
+            Self::Slow(dir) => format!("{} is far slower than the other disks, and writes wait for it; if that lasts, replace it", path(dir)),
+        })
+    }
+}
+
+impl Display for Refusal {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        macro_rules! tell {
+            ($($words:tt)*) => { write!(f, $($words)*) };
+        }
+        match self {
+            Self::CannotRead { dir, error } => tell!("cannot read {}: {error}", path(dir)),
+            Self::NoPool(dirs) => tell!(
+                "no pool found in {}; name the directories on its disks, and check that those are \
+                 mounted. `regenfs create` makes a new pool",
+                paths(dirs)
+            ),
+            Self::TwoPools(first, second) => tell!(
+                "these are disks of two pools: {} and {}; name the directories of one",
+                paths(first),
+                paths(second)
+            ),
+            Self::NewerFormat {
+                dir,
+                version,
+                features,
+            } => tell!(
+                "{} has format {version} with features {features:#x}, and this release reads \
+                 format {FORMAT_VERSION}; use a newer regenfs",
+                path(dir)
+            ),
+            Self::NoMetadata(notices) => tell!(
+                "no readable metadata was found{}; name more of the pool's disks, as a user who \
+                 may read them",
+                asides(notices)
+            ),
+            Self::Forked { theirs, ours } => tell!(
+                "the pool has forked: {} were written apart from {}. Nothing was changed. Mount \
+                 each side alone to compare them, and keep one by replacing the other side's disks",
+                paths(theirs),
+                paths(ours)
+            ),
+            Self::TooFewToMount {
+                needed,
+                total,
+                missing,
+                last_at,
+                notices,
+            } => tell!(
+                "too few disks: the pool needs {needed} of its {total}, and lacks {missing} (last \
+                 at {}){}. Mount those disks, or save what is left with `regenfs extract`",
+                paths(last_at),
+                asides(notices)
+            ),
+            Self::OnlyFormerMembers => {
+                tell!("only a disk that has left the pool was found; name the pool's present disks")
+            }
+            Self::Locked(dir) => tell!(
+                "the pool is already mounted: another daemon is writing to {}, or was stopped \
+                 while it did; end that daemon first",
+                path(dir)
+            ),
+            Self::MountedOnHost(host) => tell!(
+                "the pool is mounted on host {}; unmount it there, or if that host is down, mount \
+                 with `-o takeover`",
+                text::name(host.as_bytes())
+            ),
+            Self::MountedOutOfSight => tell!(
+                "the pool is already mounted, in another container or by another user; unmount it \
+                 there, or mount with `-o takeover`"
+            ),
+            Self::RivalKeepsWriting => {
+                tell!("another daemon goes on writing to the pool; unmount it there first")
+            }
+
+            Self::CannotUse { dir, error } => tell!("cannot use {}: {error}", path(dir)),
+            Self::CannotWrite { dir, error } => tell!(
+                "cannot write to {}: {}",
+                path(dir),
+                error.as_deref().unwrap_or("it has gone")
+            ),
+            Self::HoldsAPool { dir, member_dir } => tell!(
+                "{} already belongs to a pool; if its data is no longer needed, delete {} first",
+                path(dir),
+                path(member_dir)
+            ),
+            Self::NoSuchCode(explanation) => tell!("{explanation}"),
+            Self::BlockSize {
+                asked,
+                width,
+                least,
+                most,
+            } => tell!(
+                "a block size of {} is not possible; with {width} blocks per stripe it is from {} \
+                 to {}",
+                size(*asked),
+                size(*least),
+                size(*most)
+            ),
+            Self::DiskCount(given) => {
+                tell!("a pool has from 3 to {MAX_DISKS} disks, and {given} were given")
+            }
+            Self::WiderThanPool { k, r, disks } => {
+                let parity = *r.clamp(&1, &(disks - 2));
+                tell!(
+                    "{k}+{r} is not possible on {disks} disks; the nearest that works is --data {} \
+                     --parity {parity}",
+                    disks - parity
+                )
+            }
+            Self::DisksTooSmall { needed } => tell!(
+                "the disks are too small or too full: each needs more than {} free; free some \
+                 space, or give a smaller --block-size",
+                size(*needed)
+            ),
+
+            Self::NoSuchSlot { slot, slots } => tell!(
+                "the pool has no slot {slot}; its slots are {}",
+                text::list(slots)
+            ),
+            Self::NotOneDisk(dir) => tell!(
+                "{} does not name one disk of this pool; `regenfs status` lists their slots",
+                path(dir)
+            ),
+            Self::JustRetired => {
+                tell!("that disk has just been replaced or removed; see `regenfs status`")
+            }
+            Self::AlreadyMember(dir) => tell!("{} is a disk of this pool already", path(dir)),
+            Self::CannotTakeBack(dir) => tell!(
+                "{} holds a disk of this pool, which cannot be read or has other changes; see \
+                 `regenfs status`",
+                path(dir)
+            ),
+            Self::TooLittleFree { dir, free } => tell!(
+                "{} has only {} free, which is too little to hold any data",
+                path(dir),
+                size(*free)
+            ),
+            Self::TooManyDisks => tell!("a pool has at most {MAX_DISKS} disks"),
+            Self::TooManyLeaving => {
+                tell!("too many disks are being replaced at once; wait for that to finish")
+            }
+            Self::TooFewLeft => {
+                tell!("a pool has at least 3 disks; use `regenfs replace` to swap this one")
+            }
+            Self::StripesNeedTheDisk { code, left } => {
+                let r = code.r().min(left - 1);
+                let force = if r < code.r() { " --force" } else { "" };
+                tell!(
+                    "stripes of {code} need {} disks, and {left} would be left; first run `regenfs \
+                     reshape --data {} --parity {r}{force} MOUNTPOINT`",
+                    code.n(),
+                    left - r
+                )
+            }
+            Self::ReshapeUnfinished(code) => {
+                tell!("stripes of {code} still need every disk; wait for the reshape to finish")
+            }
+            Self::NoRoomToDrain { holds, fits } => tell!(
+                "the disk holds {}, and only {} of that has room elsewhere; delete files and wait \
+                 for the cleaner, or use a larger disk",
+                size(*holds),
+                size(*fits)
+            ),
+            Self::TooFewToRebuild(missing) => {
+                tell!("too few disks are left to rebuild from: bring back {missing}")
+            }
+            Self::NeedsForce(reason) => tell!(
+                "the pool is read-only: {reason}. Bring a missing disk back, or if they are gone \
+                 for good, use `regenfs replace --force`"
+            ),
+            Self::WouldBeReadOnly(missing) => tell!(
+                "the pool would be read-only without {missing}; bring back or replace those disks \
+                 first"
+            ),
+
+            Self::ReshapeTooWide { k, r, disks } => tell!(
+                "{k}+{r} needs {} disks, and the pool has {disks}; `regenfs add` more first",
+                k.saturating_add(*r)
+            ),
+            Self::ReshapeLowersParity { from, to } => tell!(
+                "the pool would survive the loss of {} instead of {from}; add --force if that is \
+                 what you want",
+                count(*to, "disk")
+            ),
+            Self::ReshapeWouldNotFit { code, holds, fits } => tell!(
+                "the pool holds {}, and as {code} it would have room for {}; delete files or add a \
+                 disk first",
+                size(*holds),
+                size(*fits)
+            ),
+            Self::ReshapeWouldBeReadOnly { code, missing } => tell!(
+                "as {code} the pool would be read-only without {missing}; replace those disks first"
+            ),
+
+            Self::NotSealed => tell!(
+                "part of the file is not in block files yet; try again once it is idle and the \
+                 pool is writable"
+            ),
+        }
+    }
+}

@@ -1,0 +1,189 @@
+//! The state of a pool, for people and programs. The field names are those of
+//! `status --json`, and so are fixed.
+
+use serde::{Deserialize, Serialize};
+
+use crate::jobs::JobReport;
+use crate::text;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum PoolState {
+    Healthy,
+    /// All data can be read, with less redundancy than it should have.
+    Degraded,
+    /// Some data cannot be read.
+    Damaged,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum DiskState {
+    Ok,
+    Missing,
+    /// Its directory is there, and answers with errors.
+    Failed,
+    Hung,
+    /// It refuses writes.
+    ReadOnly,
+    /// It lacks changes that it missed.
+    Behind,
+    Rebuilding,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub pool: String,
+    pub mountpoint: Option<String>,
+    pub state: PoolState,
+    /// Further disk losses survived.
+    pub tolerates: u64,
+    /// Why, if it is.
+    pub read_only: Option<String>,
+    pub used_bytes: u64,
+    pub available_bytes: u64,
+    pub files: u64,
+    pub block_size: u64,
+    /// The shape of new stripes first.
+    pub shapes: Vec<Shape>,
+    pub disks: Vec<DiskStatus>,
+    /// Replaced or removed disks that stripes still name.
+    pub leaving: Vec<DiskStatus>,
+    pub jobs: Vec<JobReport>,
+    pub lost_stripes: u64,
+    /// Reads that Reed-Solomon would have needed on top of ours.
+    pub saved_bytes: u64,
+    pub last_rebuild: LastRebuild,
+    pub last_scrub: Option<LastScrub>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Shape {
+    pub code: String,
+    pub data: usize,
+    pub parity: usize,
+    pub stripes: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DiskStatus {
+    pub slot: u8,
+    pub path: String,
+    pub state: DiskState,
+    /// `data`, `parity`, `mixed` where it varies by stripe, or `leaving`.
+    pub role: String,
+    pub used_bytes: u64,
+    /// Of its filesystem, if it is present.
+    pub free_bytes: Option<u64>,
+    pub owed_bytes: u64,
+    pub read_errors: u64,
+    pub write_errors: u64,
+    pub checksum_errors: u64,
+    pub repaired: u64,
+    /// Why it has failed, or refuses writes.
+    pub error: Option<String>,
+    /// It refuses writes only for lack of space.
+    #[serde(default)]
+    pub full: bool,
+    /// The mount was not given its directory.
+    #[serde(default)]
+    pub unlisted: bool,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct LastRebuild {
+    pub read_bytes: u64,
+    pub rebuilt_bytes: u64,
+    pub copied_bytes: u64,
+    pub reed_solomon_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct LastScrub {
+    /// Seconds since 1970.
+    pub finished: u64,
+    pub checked_bytes: u64,
+    pub repaired: u64,
+    pub unrepaired: u64,
+    pub inconsistencies: u64,
+}
+
+impl PoolState {
+    pub fn name(self) -> &'static str {
+        match self {
+            PoolState::Healthy => "healthy",
+            PoolState::Degraded => "degraded",
+            PoolState::Damaged => "damaged",
+        }
+    }
+}
+
+impl DiskState {
+    /// Whether nothing can be read from it.
+    pub fn is_away(self) -> bool {
+        matches!(
+            self,
+            DiskState::Missing | DiskState::Failed | DiskState::Hung
+        )
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            DiskState::Ok => "ok",
+            DiskState::Missing => "missing",
+            DiskState::Failed => "failed",
+            DiskState::Hung => "hung",
+            DiskState::ReadOnly => "read-only",
+            DiskState::Behind => "behind",
+            DiskState::Rebuilding => "rebuilding",
+        }
+    }
+}
+
+impl Status {
+    /// Whether a scrub has left tables that disagree, and nothing else is wrong.
+    pub fn is_only_inconsistent(&self) -> bool {
+        self.last_scrub.is_some_and(|it| it.inconsistencies > 0)
+            && self.lost_stripes == 0
+            && self.disks.iter().all(|disk| disk.state == DiskState::Ok)
+    }
+
+    /// The pool's health in a sentence or two.
+    pub fn verdict(&self) -> String {
+        let margin = match (self.state, self.tolerates) {
+            _ if self.is_only_inconsistent() => "its tables disagree".to_owned(),
+            (PoolState::Damaged, _) => "some data cannot be read".to_owned(),
+            (PoolState::Healthy, count) => {
+                format!("it survives the loss of any {}", text::count(count, "disk"))
+            }
+            (_, 0) => "no more disks may be lost".to_owned(),
+            (_, count) => format!(
+                "it survives the loss of {count} more disk{}",
+                if count == 1 { "" } else { "s" }
+            ),
+        };
+        let troubled = self.disks.iter().filter(|disk| disk.state != DiskState::Ok);
+        let disks: String = troubled
+            .map(|disk| {
+                format!(
+                    " Slot {} {} {}.",
+                    disk.slot,
+                    if disk.state == DiskState::Failed {
+                        "has"
+                    } else {
+                        "is"
+                    },
+                    disk.state.name()
+                )
+            })
+            .collect();
+        let read_only = self.read_only.as_ref().map_or(String::new(), |reason| {
+            format!(" It is read-only: {reason}.")
+        });
+        format!(
+            "The pool is {}: {margin}.{disks}{read_only}",
+            self.state.name()
+        )
+    }
+}

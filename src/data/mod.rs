@@ -1,0 +1,27 @@
+//! The bytes of files, from a write to their block files and back.
+
+pub mod capacity;
+mod cleaner;
+mod file_map;
+mod in_flight;
+mod mover;
+mod parts;
+mod prefetcher;
+mod reader;
+mod reclaimer;
+pub mod rooms;
+mod sealer;
+mod space;
+mod unsealed;
+mod write_buffer;
+mod writer;
+
+pub use cleaner::Urgency;
+pub use file_map::FileMap;
+pub use mover::Purpose;
+pub use parts::Data;
+pub use reader::BlockRange;
+pub use reclaimer::BlockLock;
+pub use rooms::{RESERVED_STRIPES, Room, Rooms};
+pub use space::Space;
+pub use writer::Obstacle;

@@ -1,0 +1,266 @@
+//! Copying live bytes into a new stripe: how the cleaner, a reshape and the
+//! salvage of a broken stripe all move data.
+//!
+//! Extents are pointed at the copy only once it is durable and as safe as what
+//! it replaces. Bytes that were overwritten meanwhile keep their newer home.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::reclaimer::{BlockLock, Reclaimer};
+use super::rooms::Rooms;
+use super::space::Space;
+use super::unsealed::Unsealed;
+use super::write_buffer::WriteBuffer;
+use crate::buf::{self, Buf};
+use crate::catalog::{Catalog, Geometry, Span, Transaction, View, disputes, extents, stripes};
+use crate::error::{Error, Result};
+use crate::format::rows::{Extent, Placement};
+use crate::ids::{Members, StripeId};
+use crate::replica::Replicas;
+use crate::stripe::{self, Install, ReadCache};
+
+/// Bounds the rows that one new stripe changes.
+const MAX_SPANS: usize = 1 << 15;
+const REPOINT_BATCH: usize = 256;
+
+pub struct Mover {
+    catalog: Arc<Catalog>,
+    replicas: Arc<Replicas>,
+    buffer: Arc<WriteBuffer>,
+    space: Arc<Space>,
+    reclaimer: Arc<Reclaimer>,
+    cache: Arc<ReadCache>,
+}
+
+/// What a copy may make do with.
+#[derive(Clone, Copy, Default)]
+pub struct Purpose {
+    /// It gives room back soon, and so may borrow from the reserve.
+    pub frees_room: bool,
+    /// The members whose blocks it may do without.
+    pub excused: Members,
+}
+
+/// A span, and its place in the new stripe.
+type Move = (Span, usize);
+
+/// A new stripe that nothing points to yet.
+pub struct Copied {
+    id: StripeId,
+    placement: Placement,
+    moves: Vec<Move>,
+}
+
+impl Copied {
+    /// The changes that point the extents at it.
+    pub fn repointings(&self) -> impl Iterator<Item = impl Fn(&mut Transaction) -> Result<()>> {
+        let batches = self.moves.chunks(REPOINT_BATCH);
+        batches.map(|batch| {
+            |txn: &mut Transaction| batch.iter().try_for_each(|it| self.repoint(txn, it))
+        })
+    }
+
+    fn repoint(&self, txn: &mut Transaction, (old, at): &Move) -> Result<()> {
+        let range = old.start..old.end();
+        let spans = extents::spans(txn, old.ino, range.clone(), usize::MAX)?;
+        for now in spans.iter().filter_map(|span| span.clip(range.clone())) {
+            if old.clip(now.start..now.end()) == Some(now) {
+                let (stripe, at) = (self.id, *at as u32 + (now.start - old.start) as u32);
+                let extent = Extent {
+                    stripe,
+                    at,
+                    ..now.extent
+                };
+                extents::map(txn, Span { extent, ..now }, Some(&self.placement))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Mover {
+    pub fn new(
+        catalog: Arc<Catalog>,
+        replicas: Arc<Replicas>,
+        buffer: Arc<WriteBuffer>,
+        space: Arc<Space>,
+        reclaimer: Arc<Reclaimer>,
+        cache: Arc<ReadCache>,
+    ) -> Mover {
+        Mover {
+            catalog,
+            replicas,
+            buffer,
+            space,
+            reclaimer,
+            cache,
+        }
+    }
+
+    /// The losses that a stripe survives once all its disks are back and the `excused`
+    /// ones have caught up, capped at what a new stripe can offer.
+    fn safety(
+        &self,
+        geometry: &Geometry,
+        placement: &Placement,
+        excused: Members,
+    ) -> Result<usize> {
+        let leaving = placement.member_set() & self.replicas.membership().roster().leaving();
+        let lacking = (placement.owed | (leaving - self.replicas.disks().readable())) - excused;
+        let left = geometry
+            .code(placement.shape)?
+            .r()
+            .saturating_sub(lacking.len());
+        Ok(left.min(geometry.current_code().r()))
+    }
+
+    /// As many live extents of `sources`, taken in order, as fill one stripe.
+    /// Sources that are out of reach, or that a new stripe would be less safe
+    /// than, are passed over. A copy may do without the blocks of `excused` members.
+    pub fn gather(&self, view: &View, sources: &[StripeId], excused: Members) -> Result<Vec<Span>> {
+        let geometry = view.geometry();
+        let new = (self.space).placement_in(
+            &self.space.rooms(view)?,
+            geometry,
+            geometry.stripe_capacity(),
+        );
+        let (offered, readable) = (
+            self.safety(geometry, &new, excused)?,
+            self.replicas.disks().readable(),
+        );
+        let (mut spans, mut room, disputed) =
+            (Vec::new(), u64::from(new.len), disputes::all(view)?);
+        for &id in sources {
+            // A copy of a disputed stripe would make its data look right.
+            let sound = |placement: &Placement| !placement.lost && !disputed.contains_key(&id);
+            let Some(placement) = stripes::placement(view, id)?.filter(sound) else {
+                continue;
+            };
+            let at_hand = (placement.member_set() & readable) - placement.owed;
+            if self.safety(geometry, &placement, excused)? > offered
+                || at_hand.len() < geometry.code(placement.shape)?.k()
+            {
+                continue;
+            }
+            for span in extents::spans_in(view, id, MAX_SPANS - spans.len())? {
+                spans.extend(span.clip(0..span.start.saturating_add(room)));
+                room = room.saturating_sub(span.len() as u64);
+            }
+            if room == 0 || spans.len() == MAX_SPANS {
+                break;
+            }
+        }
+        Ok(spans)
+    }
+
+    fn check_room(&self, placement: &Placement, mut rooms: Rooms, purpose: Purpose) -> Result<()> {
+        // Accepted writes have the first claim on the reserve.
+        if purpose.frees_room && self.buffer.look(Unsealed::is_empty) {
+            rooms = rooms.with_loans();
+        }
+        let mut takers = (placement.member_set() - placement.owed).iter();
+        match takers.all(|member| rooms.accepts(member, placement.block_len as usize)) {
+            true => Ok(()),
+            false => Err(Error::NoSpace),
+        }
+    }
+
+    /// Reads what `span` points to, unless its stripe has died. The lock keeps its blocks in place.
+    pub fn read(&self, _lock: &BlockLock<'_>, span: &Span) -> Result<Option<Vec<Bytes>>> {
+        let stripe = self.catalog.read(|view| stripes::holding(view, span))?;
+        stripe
+            .map(|it| self.cache.read(&it, span.in_stripe(), 0..it.len))
+            .transpose()
+    }
+
+    /// Reads `spans` into `data`, in the order of their files. Returns those
+    /// that could be read, and their total length.
+    fn read_all(
+        &self,
+        lock: &BlockLock<'_>,
+        mut spans: Vec<Span>,
+        data: &mut [u8],
+    ) -> (Vec<Move>, usize) {
+        spans.sort_by_key(|span| (span.ino, span.start));
+        let ends = spans.iter().scan(0, |end, span| {
+            Some((*span, std::mem::replace(end, *end + span.len())))
+        });
+        let mut moves: Vec<Move> = ends.collect();
+        // The disks are read in their own order.
+        moves.sort_by_key(|(span, _)| (span.extent.stripe, span.extent.at));
+        moves.retain(|(span, at)| {
+            let parts = self.read(lock, span).ok().flatten();
+            parts
+                .map(|it| buf::copy_out(&it, 0, &mut data[*at..][..span.len()]))
+                .is_some()
+        });
+        // A gap would be dead bytes in the copy, and the cleaner would never end.
+        moves.sort_by_key(|(_, at)| *at);
+        let mut len = 0;
+        for (span, at) in &mut moves {
+            if *at != len {
+                data.copy_within(*at..*at + span.len(), len);
+            }
+            (*at, len) = (len, len + span.len());
+        }
+        (moves, len)
+    }
+
+    /// Copies `spans`, which fit in one stripe, to a new one. Those that cannot be read are left out.
+    pub fn copy(
+        &self,
+        lock: &BlockLock<'_>,
+        spans: Vec<Span>,
+        purpose: Purpose,
+    ) -> Result<Option<Copied>> {
+        let (geometry, wanted) = (self.catalog.geometry(), spans.iter().map(Span::len).sum());
+        if wanted == 0 {
+            return Ok(None);
+        }
+        // Before anything is read or changed, so that a full pool stays silent.
+        let rooms = self.catalog.read(|view| self.space.rooms(view))?;
+        self.check_room(
+            &self.space.placement_in(&rooms, &geometry, wanted),
+            rooms,
+            purpose,
+        )?;
+        let mut data = Buf::new(geometry.padded_len(wanted));
+        let (moves, len) = self.read_all(lock, spans, &mut data);
+        if moves.is_empty() {
+            return Ok(None);
+        }
+        data[len..].fill(0);
+        let (sources, mut needed) = (moves.iter().map(|(span, _)| span.extent.stripe), 0);
+        for source in BTreeSet::from_iter(sources) {
+            let source = self.catalog.read(|view| stripes::placement(view, source))?;
+            if let Some(source) = source.filter(|it| !it.lost) {
+                needed = needed.max(self.safety(&geometry, &source, purpose.excused)?);
+            }
+        }
+
+        self.replicas.membership().check_writable()?;
+        let id = self.catalog.change(stripes::new_id)?;
+        let booking = self.catalog.read(|view| self.space.book(view, len))?;
+        let mut placement = booking.placement.clone();
+        self.check_room(&placement, booking.rooms.clone(), purpose)?;
+        let install = if purpose.frees_room {
+            Install::Accepted
+        } else {
+            Install::New
+        };
+        // In case nothing comes to point at it.
+        self.reclaimer.release(id, placement.member_set());
+        let stripe = geometry.stripe(id, &placement)?;
+        placement.owed =
+            stripe::write_stripe(self.replicas.disks(), &stripe, data.freeze(), install)?;
+        let is_safe = self.safety(&geometry, &placement, purpose.excused)? >= needed;
+        Ok(is_safe.then_some(Copied {
+            id,
+            placement,
+            moves,
+        }))
+    }
+}

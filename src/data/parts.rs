@@ -1,0 +1,112 @@
+//! The parts of this folder, put together for one mount.
+
+use std::sync::Arc;
+
+use super::cleaner::Cleaner;
+use super::mover::Mover;
+use super::reader::Reader;
+use super::reclaimer::Reclaimer;
+use super::sealer::Sealer;
+use super::space::Space;
+use super::write_buffer::WriteBuffer;
+use super::writer::Writer;
+use crate::catalog::Catalog;
+use crate::error::Result;
+use crate::replica::Replicas;
+use crate::stripe::{Fetcher, ReadCache};
+
+pub struct Data {
+    buffer: Arc<WriteBuffer>,
+    space: Arc<Space>,
+    reclaimer: Arc<Reclaimer>,
+    mover: Arc<Mover>,
+    fetcher: Arc<Fetcher>,
+    writer: Writer,
+    sealer: Sealer,
+    cleaner: Cleaner,
+    reader: Reader,
+}
+
+impl Data {
+    pub fn open(catalog: &Arc<Catalog>, replicas: &Arc<Replicas>) -> Result<Data> {
+        let (disks, tables, members) = (replicas.disks(), || catalog.clone(), || replicas.clone());
+        let buffer =
+            Arc::new(catalog.read(|view| WriteBuffer::recover(view, disks.runtime().clone()))?);
+        let fetcher = Arc::new(Fetcher::new(disks.clone()));
+        let cache = Arc::new(ReadCache::new(fetcher.clone()));
+        let reclaimer = Arc::new(Reclaimer::new(tables(), members(), buffer.clone()));
+        let space = Arc::new(Space::new(
+            tables(),
+            members(),
+            buffer.clone(),
+            reclaimer.clone(),
+        ));
+        let mover = Arc::new(Mover::new(
+            tables(),
+            members(),
+            buffer.clone(),
+            space.clone(),
+            reclaimer.clone(),
+            cache.clone(),
+        ));
+        Ok(Data {
+            writer: Writer::new(tables(), buffer.clone(), space.clone()),
+            sealer: Sealer::new(
+                tables(),
+                members(),
+                buffer.clone(),
+                space.clone(),
+                reclaimer.clone(),
+            ),
+            cleaner: Cleaner::new(members(), space.clone(), mover.clone()),
+            reader: Reader::new(
+                tables(),
+                members(),
+                buffer.clone(),
+                reclaimer.clone(),
+                cache,
+            ),
+            buffer,
+            space,
+            reclaimer,
+            mover,
+            fetcher,
+        })
+    }
+
+    pub fn buffer(&self) -> &WriteBuffer {
+        &self.buffer
+    }
+
+    pub fn writer(&self) -> &Writer {
+        &self.writer
+    }
+
+    pub fn sealer(&self) -> &Sealer {
+        &self.sealer
+    }
+
+    pub fn space(&self) -> &Space {
+        &self.space
+    }
+
+    pub fn reader(&self) -> &Reader {
+        &self.reader
+    }
+
+    pub fn fetcher(&self) -> &Fetcher {
+        &self.fetcher
+    }
+
+    pub fn mover(&self) -> &Mover {
+        &self.mover
+    }
+
+    pub fn cleaner(&self) -> &Cleaner {
+        &self.cleaner
+    }
+
+    pub fn reclaimer(&self) -> &Reclaimer {
+        &self.reclaimer
+    }
+}

@@ -1,0 +1,311 @@
+//! Room on each disk, and where a new block goes.
+//!
+//! Each disk keeps back a *reserve*, a real file that accepted writes, the
+//! cleaner and metadata may use up, and a *margin* of free space for jobs and
+//! the mirror.
+
+use std::collections::BTreeMap;
+use std::ops::Deref;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::in_flight::InFlight;
+use crate::catalog::{Geometry, View, stripes};
+use crate::disk::{Disk, FsStats};
+use crate::error::Result;
+use crate::format::block;
+use crate::format::rows::worklist;
+use crate::ids::{MemberId, Members};
+use crate::reasons::Notice;
+use crate::replica::Replicas;
+
+/// The reserve has room for a block of this many stripes. Writers wait before
+/// more is in memory, so what they were told is accepted outlasts a disk that
+/// another program fills.
+pub const RESERVED_STRIPES: usize = 3;
+/// With smaller blocks, the reserve would not hold the metadata that may be in memory.
+const LEAST_RESERVED_BLOCK: usize = 128 << 10;
+/// The last inodes of a disk are part of its margin.
+const SPARE_INODES: u64 = 16;
+/// A block may need a directory as well as a file.
+const INODES_FOR_A_BLOCK: u64 = 2;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Room {
+    /// Free bytes above the margin. Negative within it.
+    pub bytes: i64,
+    pub margin: i64,
+    /// What the cleaner may borrow once the margin is gone.
+    pub loan: i64,
+    /// Bytes in its block files, owed ones too.
+    pub used: u64,
+    /// Bytes that a catch-up is going to write.
+    pub owed: u64,
+    /// Its share of the blocks of leaving members.
+    pub inherited: u64,
+    /// Orders disks for new blocks. Unlike `bytes`, it tells apart directories on one
+    /// filesystem, and counts the blocks that are being written.
+    pub rank: i64,
+    pub writable: bool,
+}
+
+/// The room of each active member.
+#[derive(Clone, Debug)]
+pub struct Rooms(BTreeMap<MemberId, Room>);
+
+fn clamp(bytes: u64) -> i64 {
+    bytes.min(1 << 56) as i64
+}
+
+impl Room {
+    /// Whether a job may put a block here.
+    pub fn fits(&self, block_len: usize) -> bool {
+        self.bytes + self.margin >= block::file_len(block_len) as i64
+    }
+
+    fn debt(&self) -> i64 {
+        clamp(self.owed.saturating_add(self.inherited))
+    }
+
+    /// What new data may take once `freed` bytes have come back.
+    pub fn spare(&self, freed: u64) -> u64 {
+        (self.bytes + clamp(freed) - self.debt()).max(0) as u64
+    }
+
+    /// What it can hold, all told, with its margin whole.
+    pub fn budget(&self) -> u64 {
+        self.used
+            .saturating_add_signed(self.bytes - clamp(self.owed))
+    }
+}
+
+impl Deref for Rooms {
+    type Target = BTreeMap<MemberId, Room>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
+
+impl Rooms {
+    /// By the last measurement of each disk, and what each could hold before it went: its `budgets`.
+    pub(super) fn measure(
+        view: &View,
+        replicas: &Replicas,
+        budgets: &BTreeMap<MemberId, u64>,
+    ) -> Result<Rooms> {
+        let (disks, membership) = (replicas.disks(), replicas.membership());
+        let (roster, mut rooms) = (membership.roster(), BTreeMap::new());
+        for sharers in grouped(replicas, |space| space.filesystem) {
+            for disk in &sharers {
+                let up_to_date = disk.is_writable() || !membership.is_writable();
+                if let Some(space) = disk.space().filter(|_| up_to_date) {
+                    rooms.insert(disk.member, measured(view, disk, space, &sharers)?);
+                }
+            }
+        }
+        if stripes::any_on(view, worklist::OWED)? {
+            for ((_, _, owed), usage) in stripes::layouts(view)? {
+                let add = |room: &mut Room| room.owed = room.owed.saturating_add(usage.file_bytes);
+                owed.iter()
+                    .for_each(|member| _ = rooms.entry(member).and_modify(add));
+            }
+        }
+        let known: Members = rooms.keys().copied().collect();
+        let usual = rooms.values().map(|room| room.bytes).sum::<i64>() / rooms.len().max(1) as i64;
+        for member in (roster.voters() - known).iter() {
+            let (space, budget) = (
+                disks.get(member).and_then(|it| it.space()),
+                budgets.get(&member),
+            );
+            rooms.insert(
+                member,
+                guessed(view, member, space, budget.copied(), usual)?,
+            );
+        }
+        for leaving in roster.leaving().iter() {
+            let heirs = roster.heir(leaving).map_or(roster.voters(), Members::of);
+            let share = used_on(view, leaving)? / heirs.len() as u64;
+            for heir in heirs.iter() {
+                rooms.entry(heir).and_modify(|room| room.inherited += share);
+            }
+        }
+        Ok(Rooms(rooms))
+    }
+
+    /// With the ranks that they have once these blocks have arrived.
+    pub(super) fn expecting(mut self, in_flight: &InFlight) -> Rooms {
+        for (&member, room) in &mut self.0 {
+            room.rank = in_flight.rank(member, room.rank);
+        }
+        self
+    }
+
+    /// The best `count` members for a new stripe. A disk that is away gets a block only
+    /// where the others would have to give their margins.
+    pub fn roomiest(&self, count: usize, block_len: usize) -> Members {
+        let mut rooms: Vec<_> = self.0.iter().collect();
+        rooms.sort_by_key(|(_, room)| {
+            let fits = room.fits(block_len);
+            let spare = room.bytes >= block::file_len(block_len) as i64;
+            std::cmp::Reverse((spare, fits, fits && room.writable, room.rank - room.debt()))
+        });
+        rooms
+            .into_iter()
+            .take(count)
+            .map(|(&member, _)| member)
+            .collect()
+    }
+
+    pub fn accepts(&self, member: MemberId, block_len: usize) -> bool {
+        self.0
+            .get(&member)
+            .is_some_and(|room| room.writable && room.fits(block_len))
+    }
+
+    /// The rooms as the cleaner sees them. What it borrows, it soon gives back.
+    pub fn with_loans(mut self) -> Rooms {
+        for room in self.0.values_mut() {
+            room.margin += room.loan;
+        }
+        self
+    }
+
+    /// The roomiest member outside `taken` that accepts a block.
+    pub fn best_outside(&self, taken: Members, block_len: usize) -> Option<MemberId> {
+        let open = self
+            .0
+            .keys()
+            .copied()
+            .filter(|&member| !taken.contains(member) && self.accepts(member, block_len));
+        open.max_by_key(|member| self.0[member].rank)
+    }
+
+    /// Accounts for a block that is about to be written (`sign` 1) or unlinked (−1).
+    pub fn book(&mut self, member: MemberId, block_len: usize, sign: i64) {
+        if let Some(room) = self.0.get_mut(&member) {
+            let bytes = sign * block::file_len(block_len) as i64;
+            (room.bytes, room.rank) = (room.bytes - bytes.max(0), room.rank - bytes);
+        }
+    }
+}
+
+pub fn reserve_len(geometry: &Geometry) -> u64 {
+    let block_size = geometry.block_size().max(LEAST_RESERVED_BLOCK);
+    (RESERVED_STRIPES * block::file_len(block_size) + geometry.journal_len()) as u64
+}
+
+/// The active members that are present, grouped by `key`.
+fn grouped(replicas: &Replicas, key: fn(&FsStats) -> u64) -> Vec<Vec<Arc<Disk>>> {
+    let (mut groups, roster) = (BTreeMap::<_, Vec<_>>::new(), replicas.membership().roster());
+    for disk in roster.active().filter_map(|it| replicas.disks().get(it.id)) {
+        if let Some(space) = disk.space().filter(|_| disk.is_present()) {
+            groups.entry(key(&space)).or_default().push(disk);
+        }
+    }
+    groups.into_values().collect()
+}
+
+/// The smallest share of free space that any writable member has.
+pub(super) fn least_free_bytes(replicas: &Replicas) -> u64 {
+    let share = |sharers: Vec<Arc<Disk>>| {
+        let space = sharers.iter().find(|disk| disk.is_writable())?.space()?;
+        Some(space.free_bytes / sharers.len() as u64)
+    };
+    let filesystems = grouped(replicas, |space| space.filesystem).into_iter();
+    filesystems.filter_map(share).min().unwrap_or(0)
+}
+
+/// The disks that one failure can take together.
+pub fn sharing_notices(replicas: &Replicas) -> Vec<Notice> {
+    let shared = |key| -> Vec<Vec<PathBuf>> {
+        let groups = grouped(replicas, key).into_iter().filter(|it| it.len() > 1);
+        groups
+            .map(|group| group.iter().map(|disk| disk.path()).collect())
+            .collect()
+    };
+    let (filesystems, mut drives) = (shared(|it| it.filesystem), shared(|it| it.device));
+    drives.retain(|group| !filesystems.contains(group));
+    let filesystems = filesystems.into_iter().map(Notice::SharedFilesystem);
+    filesystems
+        .chain(drives.into_iter().map(Notice::SharedDrive))
+        .collect()
+}
+
+/// The room of a directory with this share of a filesystem, and its margin.
+fn room_and_margin(
+    geometry: &Geometry,
+    space: FsStats,
+    sharers: u64,
+    reserve_bytes: u64,
+) -> (i64, i64) {
+    let file_len = geometry.block_file_len();
+    let margin = clamp(2 * file_len + (space.total_bytes / 256).min(256 << 20) / sharers);
+    let lacking = clamp(reserve_len(geometry).saturating_sub(reserve_bytes));
+    let by_bytes = clamp(space.free_bytes / sharers) - lacking - margin;
+    let by_inodes = match space.free_inodes / sharers {
+        ..INODES_FOR_A_BLOCK => -margin,
+        inodes => clamp(inodes.saturating_sub(SPARE_INODES).saturating_mul(file_len)),
+    };
+    (by_bytes.min(by_inodes), margin)
+}
+
+/// The room of a directory that holds nothing yet. The free space of a shared
+/// filesystem is there for whichever directory needs it.
+pub fn of_newcomer(geometry: &Geometry, space: FsStats) -> u64 {
+    (room_and_margin(geometry, space, 1, 0).0 - geometry.journal_len() as i64).max(0) as u64
+}
+
+fn used_on(view: &View, member: MemberId) -> Result<u64> {
+    Ok(clamp(stripes::usage_of(view, member)?.file_bytes) as u64)
+}
+
+fn measured(view: &View, disk: &Disk, space: FsStats, sharers: &[Arc<Disk>]) -> Result<Room> {
+    let (count, geometry) = (sharers.len() as u64, view.geometry());
+    let (bytes, margin) = room_and_margin(geometry, space, count, disk.reserve_bytes());
+    let all_used = sharers.iter().map(|other| used_on(view, other.member));
+    let (mean_used, used) = (
+        all_used.sum::<Result<u64>>()? / count,
+        used_on(view, disk.member)?,
+    );
+    let lends = space.free_inodes / count >= INODES_FOR_A_BLOCK;
+    let lendable = RESERVED_STRIPES as i64 * geometry.block_file_len() as i64;
+    Ok(Room {
+        bytes,
+        margin,
+        loan: if lends { lendable } else { 0 },
+        used,
+        rank: bytes + mean_used as i64 - used as i64,
+        writable: disk.is_writable(),
+        ..Room::default()
+    })
+}
+
+/// A disk that misses writes misses deletions too, so its free space says
+/// little. It is taken to have the `usual` room, or what has been deleted from it
+/// since it went if that is more, as far as its size allows.
+fn guessed(
+    view: &View,
+    member: MemberId,
+    space: Option<FsStats>,
+    budget: Option<u64>,
+    usual: i64,
+) -> Result<Room> {
+    let used = used_on(view, member)?;
+    let at_most = |space: FsStats| {
+        let emptied = FsStats {
+            free_bytes: space.total_bytes,
+            free_inodes: u64::MAX,
+            ..space
+        };
+        room_and_margin(view.geometry(), emptied, 1, 0).0 - used as i64
+    };
+    let likely = budget.map_or(usual, |budget| usual.max(budget as i64 - used as i64));
+    let bytes = space.map_or(likely, at_most).min(likely);
+    Ok(Room {
+        bytes,
+        used,
+        rank: bytes,
+        ..Room::default()
+    })
+}

@@ -1,0 +1,211 @@
+//! Writing the journaled layer into the database, and publishing that.
+//!
+//! New pages go beside the old ones, and checkpoints are kept small enough for that. But another
+//! program can take the room, and an earlier release may have left a journal that is too much for
+//! it. Then the pages are overwritten *in place*, on one disk after another. At any moment all
+//! disks but one hold the old state or the new one whole, and that one is marked as unverified.
+
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::Arc;
+
+use super::base::Base;
+use super::database::Database;
+use super::layer::Layer;
+use crate::buf::PAGE;
+use crate::disk::{Disk, reserve};
+use crate::error::{Error, Result};
+use crate::format::files;
+use crate::format::page_table::PageTable;
+use crate::ids::Members;
+use crate::replica::{CommitState, Draft, Mirror, Replicas, Target};
+
+/// What a checkpoint may count on when the disks are full.
+#[derive(Clone, Copy)]
+pub struct Allowance {
+    pub reserve_len: u64,
+    /// What it may write before some of that has to be freed.
+    pub least_room: u64,
+}
+
+/// The members that took a state, and its hash.
+type Published = (Members, u64);
+
+struct Checkpointer<'a> {
+    database: &'a Database,
+    replicas: &'a Replicas,
+    state: &'a mut CommitState,
+    allowance: Allowance,
+    rows: &'a Layer,
+}
+
+pub fn write(
+    database: &Database,
+    replicas: &Replicas,
+    state: &mut CommitState,
+    allowance: Allowance,
+) -> Result<()> {
+    let (mut draft, disks) = (state.begin_checkpoint(), replicas.disks());
+    let claimed = disks.confirm_claim();
+    state.require_quorum(claimed)?;
+    let (done, hash) = database.freeze(|old, rows| {
+        let mut it = Checkpointer {
+            database,
+            replicas,
+            state,
+            allowance,
+            rows,
+        };
+        let published = it.beside(old, &draft).inspect_err(|_| old.discard())?;
+        if it.state.shortfall(published.0).is_none() {
+            return Ok(published);
+        }
+        old.discard();
+        let willing = claimed & disks.those(Disk::is_sweepable);
+        if it.state.shortfall(willing).is_some() {
+            return Ok(published);
+        }
+        draft = it.state.begin_checkpoint();
+        Ok(it.in_place(willing, &draft))
+    })?;
+    state.end_checkpoint(draft, done, hash)
+}
+
+impl Checkpointer<'_> {
+    /// Unless a quorum takes the new state, `old` stays in use.
+    fn beside(&mut self, old: &Base, draft: &Draft) -> Result<Published> {
+        let disks = self.replicas.disks();
+        // What `pages` takes, it does not give back. A checkpoint in place needs a little too.
+        let target = Target::Writable {
+            keep: self.allowance.reserve_len / 4,
+        };
+        let new = match old.apply(
+            self.rows.iter(),
+            self.state.displaced(),
+            draft.number(),
+            target,
+        ) {
+            // It could not read back pages that no disk had room for.
+            Err(_) if self.state.shortfall(disks.writable()).is_some() => {
+                return Ok((disks.writable(), 0));
+            }
+            applied => applied?,
+        };
+        // The first state to land may win a mount, so its pages must be everywhere by then.
+        let synced = disks.write_all(|_, dir| dir.sync(files::PAGES));
+        if self.state.shortfall(synced).is_some() {
+            return Ok((synced, 0));
+        }
+        let (write, hash) = self.state.state_writer(draft, new.table());
+        let done = disks.write_all(write);
+        self.state.note_states(done);
+        if self.state.shortfall(done).is_none() {
+            self.install(new);
+        }
+        Ok((done, hash))
+    }
+
+    fn install(&mut self, base: Base) {
+        self.database.install(base);
+        self.state.clear_displaced();
+    }
+
+    fn in_place(&mut self, members: Members, draft: &Draft) -> Published {
+        log::warn!(
+            "the disks are too full for a checkpoint, so the metadata is rewritten in place"
+        );
+        let (mut disks, old) = (
+            self.replicas.disks().among(members),
+            self.replicas.mirror().published(),
+        );
+        disks.iter().for_each(|disk| disk.drop_out());
+        // Garbage is not unlinked from a disk that is out.
+        self.replicas.sweep_marks().mark(members);
+        // Disks with a whole copy go last. One that an earlier try has torn goes first.
+        let is_whole = |disk: &&Arc<Disk>| Mirror::lacking_on(disk, &old).is_empty();
+        let whole: Members = disks.iter().filter(is_whole).map(|it| it.member).collect();
+        disks.sort_by_cached_key(|disk| {
+            let mark = disk.run(|dir| dir.size_if_any(files::UNVERIFIED));
+            let room = disk.space().map_or(0, |space| space.free_bytes) + disk.reserve_bytes();
+            (
+                whole.contains(disk.member),
+                !matches!(mark, Ok(Some(_))),
+                Reverse(room),
+            )
+        });
+        let mut done = Members::NONE;
+        if whole.is_empty() && self.rows.len() > 0 {
+            return (done, 0);
+        }
+        self.state.unmark_later(members);
+
+        let base = self.rewrite_on(&disks[0], old, draft);
+        let Ok(base) = base.inspect_err(|error| log::error!("{error}")) else {
+            return (done, 0);
+        };
+        let (table, mut base) = (base.table().clone(), Some(base));
+        let (write, hash) = self.state.state_writer(draft, &table);
+        for disk in &disks {
+            let publish = |()| self.replicas.disks().write_one(disk, write.clone());
+            if let Err(error) = self.overwrite(disk, &table).and_then(publish) {
+                disk.write_failed(&error);
+                // The next disk would be a second one without a whole state.
+                break;
+            }
+            disk.set_writable();
+            done.insert(disk.member);
+            base.take().into_iter().for_each(|base| self.install(base));
+        }
+        self.state.note_states(done);
+        (done, hash)
+    }
+
+    /// Marks a disk's pages as not to be trusted, and cuts off what lies past `table`.
+    fn give_up_pages(&self, disk: &Arc<Disk>, table: &PageTable) -> io::Result<()> {
+        let len = table.file_len();
+        self.replicas.disks().write_one(disk, move |_, dir| {
+            reserve::mark(dir, files::UNVERIFIED)?;
+            if dir.size(files::PAGES)? > len {
+                dir.allocate(files::PAGES, len)?;
+            }
+            dir.sync(files::PAGES)
+        })
+    }
+
+    /// Applies the rows on one disk, a few at a time, so that each lot reuses what the last freed.
+    fn rewrite_on(&self, disk: &Arc<Disk>, old: Arc<PageTable>, draft: &Draft) -> Result<Base> {
+        let (mirror, lot) = (
+            self.replicas.mirror(),
+            (self.allowance.least_room as usize / PAGE / 2).max(1),
+        );
+        let given_up = self.give_up_pages(disk, &old);
+        given_up.map_err(|error| Error::Unavailable(format!("{}: {error}", disk.name())))?;
+        let (mut base, mut rows) = (
+            Base::open(mirror, old.clone())?,
+            self.rows.iter().peekable(),
+        );
+        let rewritten = loop {
+            mirror.protect_only(base.table());
+            let lot = rows.by_ref().take(lot);
+            match base.apply(lot, &BTreeSet::new(), draft.number(), Target::Only(disk)) {
+                Ok(next) if rows.peek().is_some() => base = next,
+                last => break last,
+            }
+        };
+        // Until a disk has published the new state, the old one is the pool's.
+        mirror.protect(&old);
+        rewritten
+    }
+
+    /// Makes all pages of `table` durable on `disk`.
+    fn overwrite(&self, disk: &Arc<Disk>, table: &PageTable) -> io::Result<()> {
+        self.give_up_pages(disk, table)?;
+        (self.replicas.mirror()).copy_to(disk, Mirror::lacking_on(disk, table))?;
+        let reserve_len = self.allowance.reserve_len;
+        self.replicas.disks().write_one(disk, move |_, dir| {
+            dir.sync(files::PAGES)?;
+            reserve::refill(dir, reserve_len)
+        })
+    }
+}

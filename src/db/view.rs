@@ -1,0 +1,92 @@
+//! The rows as they were at one moment: three layers, newest on top.
+//!
+//! *Pending* changes are only in memory. *Journaled* ones have been cut for a commit. The *base*
+//! is the database of the last checkpoint. A view can also *stage* changes that it alone sees.
+//! That makes it a transaction, which rolls back when it is dropped.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::base::{Base, KeyRange};
+use super::layer::{Change, Layer};
+use crate::error::Result;
+use crate::format::journal::Row;
+use crate::format::key::RawKey;
+
+#[derive(Clone)]
+pub struct View {
+    pub(super) staged: BTreeMap<RawKey, Change>,
+    pub(super) pending: Layer,
+    pub(super) journaled: Layer,
+    pub(super) base: Arc<Base>,
+    pub(super) version: u64,
+}
+
+impl View {
+    /// Counts transactions, so that a caller can tell whether its own is durable.
+    pub fn version(&self) -> u64 {
+        self.version
+    }
+
+    pub fn stage(&mut self, key: RawKey, value: Option<&[u8]>) {
+        self.staged.insert(key, value.map(Arc::from));
+    }
+
+    pub fn has_staged(&self) -> bool {
+        !self.staged.is_empty()
+    }
+
+    pub fn get<T>(&self, key: &[u8], decode: impl FnOnce(&[u8]) -> T) -> Result<Option<T>> {
+        let change = (self.staged.get(key))
+            .or_else(|| self.pending.get(key))
+            .or_else(|| self.journaled.get(key));
+        Ok(match change {
+            Some(change) => change.as_deref().map(decode),
+            None => self.base.get(key)?.map(|value| decode(value.value())),
+        })
+    }
+
+    /// Shows `visit` the keys and values in a range, in order, until it returns false.
+    pub fn scan(
+        &self,
+        keys: KeyRange<'_>,
+        visit: &mut dyn FnMut(&[u8], &[u8]) -> Result<bool>,
+    ) -> Result<()> {
+        let staged = self.staged.range::<[u8], _>(keys);
+        let staged = staged.map(|(key, change)| (&key[..], change.as_deref()));
+        let committed = over(self.pending.range(keys), self.journaled.range(keys));
+        let mut changes = over(staged, committed).peekable();
+        let mut rest = self.base.range(keys)?;
+        let mut stored = rest.next().transpose()?;
+        loop {
+            let below = stored
+                .as_ref()
+                .map(|(key, it)| (key.value(), Some(it.value())));
+            let change = changes.next_if(|(key, _)| below.is_none_or(|below| *key <= below.0));
+            let Some((key, value)) = change.or(below) else {
+                return Ok(());
+            };
+            if !value.map_or(Ok(true), |value| visit(key, value))? {
+                return Ok(());
+            } else if below.is_some_and(|below| below.0 == key) {
+                stored = rest.next().transpose()?;
+            }
+        }
+    }
+}
+
+/// Merges two ascending runs of rows. Where both have a key, `upper` wins.
+fn over<'a>(
+    upper: impl Iterator<Item = Row<'a>>,
+    lower: impl Iterator<Item = Row<'a>>,
+) -> impl Iterator<Item = Row<'a>> {
+    let (mut upper, mut lower) = (upper.peekable(), lower.peekable());
+    std::iter::from_fn(move || {
+        let Some(row) = upper.next_if(|row| lower.peek().is_none_or(|below| row.0 <= below.0))
+        else {
+            return lower.next();
+        };
+        lower.next_if(|below| below.0 == row.0);
+        Some(row)
+    })
+}

@@ -1,0 +1,136 @@
+//! Which thread answers a request.
+//!
+//! Most are answered by the thread that read them from the kernel. So that one of those is always
+//! free, there are two ways out:
+//!
+//! - A change or an `fsync` that would wait for a seal, a commit or room is *parked*: put in a
+//!   queue, which one thread works off.
+//! - Any other request may wait for a read. Once all but one of the threads are busy, further
+//!   requests go to spare threads.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::threads::RequestThreads;
+use crate::buf;
+use crate::error::{Error, Result};
+use crate::format::rows::ROOT;
+use crate::fs::Fs;
+use crate::ids::Ino;
+use crate::runtime::System;
+use crate::work_queue::WorkQueue;
+
+/// Spare threads. Requests past these wait in line.
+const SPARE_THREADS: usize = 256;
+/// Once parked writes hold this much, further ones wait in their threads.
+const PARKED_BYTES: usize = 256 << 20;
+
+pub struct Dispatcher {
+    fs: Arc<Fs>,
+    /// The same, where it must not wait.
+    prompt: Fs,
+    threads: RequestThreads,
+    spare: Arc<WorkQueue>,
+    writes: Arc<WorkQueue>,
+    changes: Arc<WorkQueue>,
+    fsyncs: Arc<WorkQueue>,
+    parked_bytes: AtomicUsize,
+}
+
+impl Dispatcher {
+    pub fn new(fs: Arc<Fs>) -> Arc<Dispatcher> {
+        let queue = |name, threads| WorkQueue::new(name, threads, Arc::new(System));
+        Arc::new(Dispatcher {
+            prompt: fs.without_waiting(),
+            fs,
+            threads: RequestThreads::default(),
+            spare: queue("spare", SPARE_THREADS),
+            writes: queue("parked write", 1),
+            changes: queue("parked change", 1),
+            fsyncs: queue("parked fsync", 1),
+            parked_bytes: AtomicUsize::new(0),
+        })
+    }
+
+    pub fn fs(&self) -> &Fs {
+        &self.prompt
+    }
+
+    /// Runs `job` on a thread that reads no requests.
+    pub fn aside(self: &Arc<Self>, job: impl FnOnce(&Arc<Self>) + Send + 'static) {
+        let this = self.clone();
+        self.spare.push(move || job(&this));
+    }
+
+    /// Runs `job` for a request from the thread `caller` of some program.
+    pub fn serve(
+        self: &Arc<Self>,
+        caller: Option<u32>,
+        job: impl FnOnce(&Arc<Self>) + Send + 'static,
+    ) {
+        match self.threads.enter(caller) {
+            Some(_busy) => job(self),
+            None => self.aside(job),
+        }
+    }
+
+    /// Makes a change now, or parks it.
+    pub fn attempt<T>(
+        self: &Arc<Self>,
+        change: impl Fn(&Fs) -> Result<T> + Send + 'static,
+        reply: impl FnOnce(&Arc<Self>, Result<T>) + Send + 'static,
+    ) {
+        match change(&self.prompt) {
+            Err(Error::WouldWait) => {
+                let this = self.clone();
+                self.changes.push(move || reply(&this, change(&this.fs)));
+            }
+            result => reply(self, result),
+        }
+    }
+
+    /// The same, and where the mount asks for that, commits it before the reply.
+    pub fn change<T: Send + 'static>(
+        self: &Arc<Self>,
+        change: impl Fn(&Fs) -> Result<T> + Send + 'static,
+        reply: impl FnOnce(Result<T>) + Send + 'static,
+    ) {
+        self.attempt(change, |this, result| match result {
+            Ok(answer) if this.fs.is_dirsync() => {
+                this.fsync(ROOT, |synced| reply(synced.map(|()| answer)))
+            }
+            result => reply(result),
+        });
+    }
+
+    pub fn fsync(&self, ino: Ino, reply: impl FnOnce(Result<()>) + Send + 'static) {
+        match self.fs.begin_fsync(ino) {
+            Some(finish) => self.fsyncs.push(move || reply(finish())),
+            None => reply(Ok(())),
+        }
+    }
+
+    /// `data` is copied only if `write` cannot have it at once.
+    pub fn write(
+        self: &Arc<Self>,
+        caller: u32,
+        data: &[u8],
+        write: impl Fn(&Fs, &[u8]) -> Result<()> + Send + 'static,
+        reply: impl FnOnce(Result<()>) + Send + 'static,
+    ) {
+        let busy = self.threads.enter(Some(caller));
+        let result = busy.as_ref().map(|_| write(&self.prompt, data));
+        if let Some(result) = result.filter(|it| *it != Err(Error::WouldWait)) {
+            return reply(result);
+        } else if self.parked_bytes.load(SeqCst) > PARKED_BYTES {
+            return reply(write(&self.fs, data));
+        }
+        self.parked_bytes.fetch_add(data.len(), SeqCst);
+        let (this, data) = (self.clone(), buf::copy_of(data));
+        self.writes.push(move || {
+            reply(write(&this.fs, &data));
+            this.parked_bytes.fetch_sub(data.len(), SeqCst);
+        });
+    }
+}

@@ -1,0 +1,56 @@
+//! The jobs that remember nothing between steps.
+
+use super::job::{Job, Step};
+use super::rewrite;
+use crate::data::Urgency;
+use crate::error::Result;
+use crate::ids::Members;
+use crate::pool::membership;
+
+/// Frees the files that have neither a name nor a user.
+pub struct FreeOrphans;
+
+impl Job for FreeOrphans {
+    fn step(&mut self, step: &Step<'_>) -> Result<bool> {
+        step.repeat(step.pool.limits().extents, || step.fs.free_some_orphans())
+    }
+}
+
+/// Rewrites the blocks that reads found damaged.
+pub struct RepairBlocks;
+
+impl Job for RepairBlocks {
+    fn step(&mut self, step: &Step<'_>) -> Result<bool> {
+        let fetcher = step.pool.data().fetcher();
+        let Some(id) = fetcher.first_suspect() else {
+            return Ok(false);
+        };
+        // A repair may find more damage. Each block is tried once, or two disks that
+        // garble every read would have each other's blocks rewritten for ever.
+        let mut tried = Members::NONE;
+        while let Some(member) = (fetcher.suspects_in(id) - tried).iter().next() {
+            rewrite::damaged(step, id, Members::of(member))?;
+            tried.insert(member);
+        }
+        fetcher.clear_suspects(id, tried);
+        Ok(true)
+    }
+}
+
+/// Gives dead bytes back, when the pool is at least this quiet.
+pub struct Clean(pub Urgency);
+
+impl Job for Clean {
+    fn step(&mut self, step: &Step<'_>) -> Result<bool> {
+        Ok(step.urgency >= self.0 && step.pool.clean(step.lock, self.0)?)
+    }
+}
+
+/// Lets go of the disks that have been drained.
+pub struct DropDrained;
+
+impl Job for DropDrained {
+    fn step(&mut self, step: &Step<'_>) -> Result<bool> {
+        membership::drop_drained(step.pool, step.lock)
+    }
+}

@@ -1,0 +1,53 @@
+//! What every job has in common.
+
+use std::sync::atomic::AtomicBool;
+use std::time::{Duration, Instant};
+
+use super::pass::Pass;
+use crate::data::{BlockLock, Urgency};
+use crate::error::Result;
+use crate::fs::Fs;
+use crate::pool::Pool;
+
+/// However slow the disks are, a step starts nothing new after this long.
+/// Commands and more urgent jobs wait for a step to end.
+const STEP_TIME: Duration = Duration::from_secs(1);
+
+pub trait Job: Send {
+    /// Does a bounded amount of work. Returns whether there was any.
+    fn step(&mut self, step: &Step<'_>) -> Result<bool>;
+
+    /// Called in place of a step when a more urgent job has taken it.
+    fn pass_over(&mut self, _step: &Step<'_>) {}
+
+    /// Where it is in the table of stripes, if it is a job that can get stuck.
+    fn pass(&mut self) -> Option<&mut Pass> {
+        None
+    }
+}
+
+/// What a job has for one step.
+pub struct Step<'a> {
+    pub fs: &'a Fs,
+    pub pool: &'a Pool,
+    pub lock: &'a BlockLock<'a>,
+    pub urgency: Urgency,
+    pub began: Instant,
+    /// Set it to have stuck jobs try once more. Nothing else shows that read errors have ended.
+    pub retry: &'a AtomicBool,
+}
+
+impl Step<'_> {
+    pub fn is_overdue(&self) -> bool {
+        self.pool.disks().now() - self.began > STEP_TIME
+    }
+
+    /// Repeats `work` up to `most` times while there is some, and time for it. Returns whether there was any.
+    pub fn repeat(&self, most: usize, mut work: impl FnMut() -> Result<bool>) -> Result<bool> {
+        let mut done = 0;
+        while done < most && (done == 0 || !self.is_overdue()) && work()? {
+            done += 1;
+        }
+        Ok(done > 0)
+    }
+}

@@ -1,0 +1,23 @@
+//! Background work: one trait, and a list of jobs by priority.
+//!
+//! What is left to do follows from the tables, so every job resumes after a crash by looking.
+
+mod agreement;
+mod audit;
+mod chores;
+mod job;
+mod pages;
+mod pass;
+mod rebalance;
+mod rebuild;
+mod report;
+mod reshape;
+mod rewrite;
+mod salvage;
+mod scheduler;
+mod scrub;
+mod sweep;
+
+pub use report::{JobKind, JobReport};
+pub use salvage::lost_files;
+pub use scheduler::Scheduler;

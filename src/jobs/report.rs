@@ -1,0 +1,176 @@
+//! The running jobs, as people see them: how far along, and how long still.
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
+
+use super::pass::Conditions;
+use super::rebuild;
+use crate::catalog::{View, progress, stripes};
+use crate::data::{Room, Rooms};
+use crate::error::{Error, Result};
+use crate::ids::StripeId;
+use crate::pool::{Pool, Redundancy};
+use crate::reasons::Notice;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum JobKind {
+    Rebuild,
+    CatchUp,
+    Rebalance,
+    Reshape,
+    Scrub,
+}
+
+impl JobKind {
+    pub fn name(self) -> &'static str {
+        match self {
+            JobKind::Rebuild => "rebuild",
+            JobKind::CatchUp => "catch-up",
+            JobKind::Rebalance => "rebalance",
+            JobKind::Reshape => "reshape",
+            JobKind::Scrub => "scrub",
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct JobReport {
+    pub kind: JobKind,
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+    pub seconds_left: Option<u64>,
+    /// What it is waiting for, if it cannot go on.
+    pub blocked: Option<String>,
+}
+
+/// What the working thread tells those who ask.
+#[derive(Default)]
+pub struct JobStatus {
+    /// Why the last step failed.
+    failure: Option<String>,
+    stuck: BTreeMap<JobKind, Conditions>,
+    /// When each job was first seen, and what was left of it then.
+    first_seen: BTreeMap<JobKind, (Instant, u64)>,
+}
+
+/// A job that the tables show to be unfinished.
+pub struct Running {
+    kind: JobKind,
+    left: u64,
+    /// If the tables know.
+    done: Option<u64>,
+    /// The job whose pass does the work, and the conditions that it has now.
+    pass: Option<(JobKind, Conditions)>,
+}
+
+/// Bytes that lie on disks with less than the mean room.
+fn imbalance(rooms: &Rooms) -> u64 {
+    let mean = rooms.values().map(|room| room.rank).sum::<i64>() / rooms.len().max(1) as i64;
+    let excess = |room: &Room| ((mean - room.rank).max(0) as u64).min(room.used);
+    rooms.values().map(excess).sum()
+}
+
+pub fn running(pool: &Pool, view: &View, redundancy: &Redundancy) -> Result<Vec<Running>> {
+    let (saved, roster, mut all) = (progress::get(view)?, pool.roster(), Vec::new());
+    let mut add = |kind, left, done, pass| {
+        all.push(Running {
+            kind,
+            left,
+            done,
+            pass,
+        })
+    };
+    let rebuild = Some((
+        JobKind::Rebuild,
+        rebuild::conditions(pool, view, redundancy)?,
+    ));
+    if !roster.leaving().is_empty() {
+        let done = (saved.rebuild.rebuilt_bytes).saturating_add(saved.rebuild.copied_bytes);
+        add(
+            JobKind::Rebuild,
+            redundancy.leaving_bytes,
+            Some(done),
+            rebuild,
+        );
+    }
+    if let left @ 1.. = rebuild::catch_up_bytes(pool, redundancy) {
+        add(JobKind::CatchUp, left, None, rebuild);
+    }
+    if saved.rebalance_cursor.is_some() {
+        add(
+            JobKind::Rebalance,
+            imbalance(&pool.data().space().rooms(view)?),
+            None,
+            None,
+        );
+    }
+    if let left @ 1.. = redundancy.outdated_bytes {
+        let pass = Some((JobKind::Reshape, Conditions::now(pool, view, left)?));
+        add(JobKind::Reshape, left, Some(redundancy.current_bytes), pass);
+    }
+    if let Some(cursor) = saved.scrub_cursor {
+        let (mut stored, done) = (0u64, saved.scrub.checked_bytes);
+        for member in roster.members.iter().filter(|_| cursor != StripeId::MAX) {
+            stored = stored.saturating_add(stripes::usage_of(view, member.id)?.file_bytes);
+        }
+        add(
+            JobKind::Scrub,
+            stored.saturating_sub(done),
+            Some(done),
+            None,
+        );
+    }
+    Ok(all)
+}
+
+impl JobStatus {
+    pub fn set_failure(&mut self, error: Option<&Error>) {
+        self.failure = error.map(ToString::to_string);
+    }
+
+    pub fn set_stuck(&mut self, kind: JobKind, under: Option<Conditions>) {
+        match under {
+            Some(conditions) => self.stuck.insert(kind, conditions),
+            None => self.stuck.remove(&kind),
+        };
+    }
+
+    /// Such a job may wait for something that the tables do not show, like free space.
+    pub fn is_any_stuck(&self) -> bool {
+        !self.stuck.is_empty()
+    }
+
+    pub fn reports(&mut self, pool: &Pool, running: Vec<Running>) -> Vec<JobReport> {
+        (self.first_seen).retain(|kind, _| running.iter().any(|job| job.kind == *kind));
+        let now = pool.disks().now();
+        let report = |Running {
+                          kind,
+                          left,
+                          done,
+                          pass,
+                      }| {
+            let (since, at_first) = self.first_seen.entry(kind).or_insert((now, left));
+            *at_first = left.max(*at_first);
+            let (gained, took) = (*at_first - left, (now - *since).as_secs_f64());
+            let is_stuck = pass.is_some_and(|(kind, now)| self.stuck.get(&kind) == Some(&now));
+            let blocked = match pool.membership().check_writable() {
+                Err(error) => Some(error.to_string()),
+                Ok(()) if is_stuck && left > 0 => Some(Notice::JobStuck.to_string()),
+                Ok(()) => self.failure.clone(),
+            };
+            let done_bytes = done.unwrap_or(gained);
+            JobReport {
+                kind,
+                done_bytes,
+                total_bytes: done_bytes.saturating_add(left),
+                seconds_left: (gained > 0 && blocked.is_none())
+                    .then(|| (took * left as f64 / gained as f64).ceil() as u64),
+                blocked,
+            }
+        };
+        running.into_iter().map(report).collect()
+    }
+}

@@ -1,0 +1,235 @@
+//! Giving each step to the most urgent job that has work.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::chores::{Clean, DropDrained, FreeOrphans, RepairBlocks};
+use super::job::{Job, Step};
+use super::pages::RepairPages;
+use super::pass::Pass;
+use super::rebalance::Rebalance;
+use super::rebuild::Rebuild;
+use super::report::{self, JobKind, JobReport, JobStatus};
+use super::reshape::Reshape;
+use super::scrub::{self, Scrub};
+use super::sweep::Sweep;
+use crate::catalog::View;
+use crate::data::Urgency;
+use crate::error::Result;
+use crate::fs::Fs;
+use crate::ids::Members;
+use crate::pool::{Flush, Pool, Redundancy};
+
+const POLL: Duration = Duration::from_millis(50);
+/// The cleaner waits for this much quiet, so that it does not chase a writer.
+const CLEAN_AFTER: Duration = Duration::from_secs(3);
+const FIRST_BACKOFF: Duration = Duration::from_secs(1);
+/// A program that has used the pool this lately is taken to be using it still.
+const IN_USE: Duration = Duration::from_millis(200);
+
+/// How long jobs stand back after a step that `took` so long.
+fn pause_after(took: Duration, quiet_for: Duration) -> Duration {
+    if quiet_for < took.max(IN_USE) {
+        (2 * took).min(Duration::from_secs(4))
+    } else {
+        Duration::ZERO
+    }
+}
+
+/// Most urgent first. The kinds are those that can be seen to be stuck.
+fn by_priority() -> Vec<(Option<JobKind>, Box<dyn Job>)> {
+    vec![
+        (None, Box::new(FreeOrphans)),
+        (None, Box::new(RepairBlocks)),
+        (None, Box::<RepairPages>::default()),
+        (None, Box::<Sweep>::default()),
+        (Some(JobKind::Rebuild), Box::<Rebuild>::default()),
+        (None, Box::new(Clean(Urgency::Busy))),
+        (None, Box::new(DropDrained)),
+        (None, Box::new(Rebalance)),
+        (Some(JobKind::Reshape), Box::<Reshape>::default()),
+        (None, Box::<Scrub>::default()),
+        (None, Box::new(Clean(Urgency::Idle))),
+    ]
+}
+
+pub struct Scheduler {
+    fs: Arc<Fs>,
+    worker: Mutex<Worker>,
+    status: Mutex<JobStatus>,
+    /// See [`Step::retry`].
+    retry: AtomicBool,
+}
+
+/// What the working thread remembers. None of it needs to survive a restart.
+struct Worker {
+    jobs: Vec<(Option<JobKind>, Box<dyn Job>)>,
+    last_commit: Option<Instant>,
+    /// How things stood when there last was nothing to do.
+    idle_at: Option<(u64, [Members; 4], Urgency)>,
+}
+
+impl Scheduler {
+    pub fn new(fs: Arc<Fs>) -> Arc<Scheduler> {
+        let worker = Mutex::new(Worker {
+            jobs: by_priority(),
+            last_commit: None,
+            idle_at: None,
+        });
+        Arc::new(Scheduler {
+            fs,
+            worker,
+            status: Mutex::default(),
+            retry: AtomicBool::new(false),
+        })
+    }
+
+    /// Takes steps until the pool stops. While programs use the pool, jobs get
+    /// at most a third of the time.
+    pub fn run(&self) {
+        let (activity, mut backoff) = (self.fs.pool().activity(), FIRST_BACKOFF);
+        while !activity.is_stopping() {
+            let began = Instant::now();
+            let urgency = if activity.quiet_for() >= CLEAN_AFTER {
+                Urgency::Idle
+            } else {
+                Urgency::Busy
+            };
+            let step = if activity.is_held() {
+                Ok(false)
+            } else {
+                self.step(urgency)
+            };
+            self.status.lock().set_failure(step.as_ref().err());
+            let pause = match step {
+                Ok(true) => {
+                    backoff = FIRST_BACKOFF;
+                    pause_after(began.elapsed(), activity.quiet_for())
+                }
+                Ok(false) => POLL,
+                Err(error) => {
+                    log::warn!("a background job will be tried again: {error}");
+                    backoff = (2 * backoff).min(Duration::from_secs(60));
+                    backoff
+                }
+            };
+            let until = Instant::now() + pause;
+            while Instant::now() < until && !activity.is_stopping() {
+                std::thread::sleep(POLL.min(pause));
+            }
+        }
+    }
+
+    /// Whether there is work that neither the tables nor the set of disks show.
+    fn has_unseen_work(&self, pool: &Pool) -> bool {
+        pool.data().fetcher().first_suspect().is_some()
+            || !pool.replicas().mirror().suspects().is_empty()
+            || self.fs.has_orphans()
+            || self.status.lock().is_any_stuck()
+    }
+
+    /// Does a little of the most urgent job. Returns whether there was one.
+    pub fn step(&self, urgency: Urgency) -> Result<bool> {
+        let (pool, worker) = (&**self.fs.pool(), &mut *self.worker.lock());
+        let members = [
+            pool.disks().readable(),
+            pool.disks().writable(),
+            pool.replicas().sweep_marks().unswept(),
+            // Removing a dead disk that holds no block changes nothing else.
+            pool.roster().leaving(),
+        ];
+        let standing = Some((pool.catalog().database().version(), members, urgency));
+        if !pool.membership().is_writable()
+            || (worker.idle_at == standing && !self.has_unseen_work(pool))
+        {
+            return Ok(false);
+        }
+        worker.idle_at = None;
+        let lock = pool.data().reclaimer().lock_blocks();
+        let step = Step {
+            fs: &self.fs,
+            pool,
+            lock: &lock,
+            urgency,
+            began: pool.disks().now(),
+            retry: &self.retry,
+        };
+        if self.retry.swap(false, SeqCst) {
+            let passes = worker.jobs.iter_mut().filter_map(|(_, job)| job.pass());
+            passes.for_each(Pass::unstick);
+        }
+        let mut worked = false;
+        for (kind, job) in &mut worker.jobs {
+            if worked {
+                job.pass_over(&step);
+                continue;
+            }
+            worked = job.step(&step)?;
+            if let Some((kind, pass)) = kind.zip(job.pass()) {
+                self.status.lock().set_stuck(kind, pass.stuck());
+            }
+        }
+        match worked {
+            true => worker.commit(&step)?,
+            false => worker.idle_at = standing,
+        }
+        Ok(worked)
+    }
+
+    /// Starts a scrub, unless one is running. Stuck jobs try again first.
+    pub fn start_scrub(&self) -> Result<()> {
+        let pool = self.fs.pool();
+        // Disks that have lost their files join again first. If that fails, so does the change.
+        let _ = pool.monitor().look(true);
+        self.retry.store(true, SeqCst);
+        pool.change(scrub::start)?;
+        pool.commit(Flush::Seal)
+    }
+
+    /// The jobs that people follow.
+    pub fn reports(&self, view: &View, redundancy: &Redundancy) -> Result<Vec<JobReport>> {
+        let running = report::running(self.fs.pool(), view, redundancy)?;
+        Ok(self.status.lock().reports(self.fs.pool(), running))
+    }
+}
+
+impl Worker {
+    /// Commits a step and frees what it left. A commit holds up a busy writer,
+    /// so beside one it is made only now and then.
+    fn commit(&mut self, Step { pool, lock, .. }: &Step<'_>) -> Result<()> {
+        let second = Duration::from_secs(1);
+        let is_long_ago = self
+            .last_commit
+            .is_none_or(|last| pool.disks().now() - last > second);
+        if pool.committer().is_cheap() || pool.activity().quiet_for() > second / 5 || is_long_ago {
+            pool.commit(Flush::Changes)?;
+            self.last_commit = Some(pool.disks().now());
+        }
+        pool.data().reclaimer().collect_all(lock)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn jobs_take_a_third_of_the_time_while_programs_use_the_pool() {
+        let ms = Duration::from_millis;
+        for (took, quiet_for, pause) in [
+            (300, 0, 600),
+            (1200, 900, 2400),
+            // A program's requests may be further apart than a step is long.
+            (10, 50, 20),
+            (300, 400, 0),
+            // A step that waited for a hung disk.
+            (30_000, 0, 4000),
+        ] {
+            assert_eq!(pause_after(ms(took), ms(quiet_for)), ms(pause));
+        }
+    }
+}

@@ -1,0 +1,223 @@
+//! Reading everything, to find damage while it can still be repaired.
+//!
+//! In order: every block file, each disk's copy of the metadata, and the tables
+//! against each other.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::agreement::{self, Agreement};
+use super::audit::AuditTables;
+use super::job::{Job, Step};
+use super::pages::PageCheck;
+use super::rewrite;
+use crate::catalog::{Transaction, disputes, progress, stripes};
+use crate::disk::{self, Batch, Priority};
+use crate::error::Result;
+use crate::format::block;
+use crate::format::rows::{JobState, ScrubReport, Time};
+use crate::ids::{Members, StripeId};
+use crate::pool::Flush;
+use crate::stripe::{self, Stripe};
+
+const STEP_BYTES: u64 = 256 << 20;
+const STEP_STRIPES: usize = 64;
+
+#[derive(Default)]
+pub struct Scrub {
+    /// Stripes after this one were written since the scrub began.
+    last: Option<StripeId>,
+    /// `None` until the stripes are done.
+    pages: Option<PageCheck>,
+    audit: AuditTables,
+}
+
+/// Does nothing if one is running.
+pub fn start(txn: &mut Transaction) -> Result<()> {
+    progress::edit(txn, |jobs| {
+        if jobs.scrub_cursor.is_none() {
+            (jobs.scrub_cursor, jobs.scrub) = (Some(StripeId::MIN), ScrubReport::default());
+        }
+    })
+}
+
+fn scrub_stripe(
+    step @ Step { pool, .. }: &Step<'_>,
+    stripe: &Stripe,
+    report: &mut ScrubReport,
+) -> Result<()> {
+    let (mut batch, readable) = (
+        Batch::new(Priority::Bulk),
+        pool.disks().readable() - stripe.owed,
+    );
+    for (index, &member) in stripe
+        .members
+        .iter()
+        .enumerate()
+        .filter(|(_, member)| readable.contains(**member))
+    {
+        if let Some(disk) = pool.disks().get(member) {
+            let block = stripe.block(index);
+            disk.submit(&mut batch, (index, disk.clone()), move |dir| {
+                stripe::read_whole(&block, dir)
+            });
+        }
+    }
+    let (mut blocks, mut bad) = (vec![None; stripe.code.n()], Members::NONE);
+    let (mut hindrance, mut unchecked) = (None, 0);
+    for ((index, disk), result) in batch {
+        report.checked_bytes += block::file_len(stripe.block_len()) as u64;
+        let error = match result {
+            Ok(block) => {
+                blocks[index] = Some(block);
+                continue;
+            }
+            Err(error) => error,
+        };
+        if let Some(error) = disk::host_error(&disk.name(), &error) {
+            hindrance = Some(error);
+        } else if disk.is_readable() && error.kind() != std::io::ErrorKind::TimedOut {
+            log::warn!(
+                "disk {}: block of stripe {}: {error}",
+                disk.name(),
+                stripe.id
+            );
+            disk.read_failed(&error);
+            bad.insert(disk.member);
+        } else {
+            unchecked += 1;
+        }
+    }
+    hindrance.map_or(Ok(()), Err)?;
+    report.unrepaired += unchecked;
+    let agreement = agreement::judge(stripe, &blocks);
+    let is_disputed = pool.change(|txn| {
+        match agreement {
+            Agreement::Disputed => disputes::open(txn, stripe.id)?,
+            Agreement::Agreed if blocks.contains(&None) => {}
+            Agreement::Agreed | Agreement::Wrong(_) => disputes::close(txn, stripe.id)?,
+        }
+        Ok(disputes::all(txn)?.contains_key(&stripe.id))
+    })?;
+    match agreement {
+        Agreement::Agreed => report.unrepaired += u64::from(is_disputed),
+        Agreement::Wrong(index) => {
+            if let Some(disk) = pool.disks().get(stripe.members[index]) {
+                log::warn!(
+                    "disk {}: block of stripe {} is wrong",
+                    disk.name(),
+                    stripe.id
+                );
+                disk.read_failed(&block::damaged());
+                bad.insert(disk.member);
+            }
+        }
+        Agreement::Disputed => {
+            log::error!(
+                "the blocks of stripe {} disagree, and nothing tells which is wrong",
+                stripe.id
+            );
+            report.unrepaired += 1 + bad.len() as u64;
+            return Ok(());
+        }
+    }
+    // Catch-up goes before a scrub, so what is still owed to a disk at hand is stuck.
+    let bad = bad | (stripe.owed & pool.disks().readable());
+    if !bad.is_empty() || blocks.into_iter().flatten().count() < stripe.code.k() {
+        let repaired = rewrite::damaged(step, stripe.id, bad)?;
+        // Wrong bytes may have been read ahead.
+        pool.data().reader().rest();
+        report.repaired += repaired.len() as u64;
+        report.unrepaired += (bad - repaired).len() as u64;
+    }
+    Ok(())
+}
+
+impl Scrub {
+    /// Returns the next stripe to check.
+    fn check_stripes(
+        &mut self,
+        step: &Step<'_>,
+        first: StripeId,
+        found: &mut ScrubReport,
+    ) -> Result<StripeId> {
+        let last = *self.last.get_or_insert(step.pool.read(stripes::last_id)?);
+        let (sealed, next) =
+            (step.pool).read(|view| stripes::sealed_from(view, first, STEP_STRIPES))?;
+        for (id, placement) in sealed {
+            if id > last {
+                return Ok(StripeId::MAX);
+            } else if found.checked_bytes >= STEP_BYTES
+                || (found.checked_bytes > 0 && step.is_overdue())
+            {
+                return Ok(id);
+            }
+            // A record that makes no sense is for the audit to count.
+            if let Ok(stripe) = step.pool.catalog().geometry().stripe(id, &placement) {
+                scrub_stripe(step, &stripe, found)?;
+            }
+        }
+        Ok(next.unwrap_or(StripeId::MAX))
+    }
+
+    fn conclude(
+        &mut self,
+        Step { pool, retry, .. }: &Step<'_>,
+        (repaired, inconsistencies): (u64, u64),
+    ) -> Result<()> {
+        // Members that are at hand, but cannot be repaired.
+        let at_hand = pool
+            .disks()
+            .those(|disk| disk.is_present() || disk.failure().is_some());
+        let failing = (at_hand & pool.roster().voters()) - pool.disks().writable();
+        let conclude = |jobs: &mut JobState| {
+            let mut report = std::mem::take(&mut jobs.scrub);
+            report.add(&ScrubReport {
+                repaired,
+                unrepaired: failing.len() as u64,
+                ..ScrubReport::default()
+            });
+            (report.finished, report.inconsistencies) =
+                (Time::now().seconds as u64, inconsistencies);
+            (jobs.scrub_cursor, jobs.last_scrub) = (None, Some(report));
+        };
+        pool.change(|txn| progress::edit(txn, conclude))?;
+        *self = Scrub::default();
+        // It may have rebuilt what a job was stuck on.
+        retry.store(true, SeqCst);
+        pool.committer().save_faults()?;
+        pool.commit(Flush::Changes)
+    }
+}
+
+impl Job for Scrub {
+    fn step(&mut self, step @ Step { pool, .. }: &Step<'_>) -> Result<bool> {
+        let Some(mut cursor) = pool.read(progress::get)?.scrub_cursor else {
+            return Ok(false);
+        };
+        let mut found = ScrubReport::default();
+        match (&mut self.pages, self.audit.outcome()) {
+            _ if cursor != StripeId::MAX => {
+                cursor = self.check_stripes(step, cursor, &mut found)?
+            }
+            (None, _) => {
+                found.repaired = pool.monitor().verify_superblocks()?.len() as u64;
+                self.pages = Some(PageCheck::of(Members::ALL));
+            }
+            (Some(pages), _) if !pages.is_done() => {
+                (found.repaired, found.unrepaired) = pages.advance(pool)
+            }
+            (Some(_), None) => return self.audit.step(step),
+            (Some(_), Some(outcome)) => return self.conclude(step, outcome).map(|()| true),
+        }
+        let record = |jobs: &mut JobState| {
+            jobs.scrub_cursor = Some(cursor);
+            jobs.scrub.add(&found);
+        };
+        pool.change(|txn| progress::edit(txn, record))
+            .map(|()| true)
+    }
+
+    fn pass_over(&mut self, step: &Step<'_>) {
+        self.audit.pass_over(step);
+    }
+}

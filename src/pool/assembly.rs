@@ -1,0 +1,289 @@
+//! The parts of an open pool, and what takes several of them.
+//!
+//! The locks that are held across I/O are taken in this order: the block lock, the join lock,
+//! the commit lock. A thread that serves requests takes none of them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::activity::Activity;
+use super::committer::{Committer, Flush};
+use super::monitor::Monitor;
+use super::options::Limits;
+use super::redundancy::Redundancy;
+use crate::catalog::{Catalog, Span, Transaction, View, progress};
+use crate::data::{BlockLock, BlockRange, Data, Obstacle, Purpose, Urgency};
+use crate::db::Database;
+use crate::disk::{BackingDir, DiskSet};
+use crate::error::{Error, Result, Waiting};
+use crate::format::roster::Roster;
+use crate::format::rows::Inode;
+use crate::ids::Ino;
+use crate::reasons::ReadOnly;
+use crate::replica::{Membership, Replicas};
+
+/// How long `sync` and an unmount wait for the disks' descriptors to be closed.
+const RELEASE_WAIT: Duration = Duration::from_secs(3);
+
+pub struct Pool {
+    replicas: Arc<Replicas>,
+    catalog: Arc<Catalog>,
+    data: Arc<Data>,
+    committer: Arc<Committer>,
+    monitor: Monitor,
+    activity: Activity,
+    limits: Limits,
+}
+
+impl Pool {
+    /// It is read-only until disks have joined. `backings` are where it looks for them.
+    pub(super) fn new(
+        replicas: Replicas,
+        database: Database,
+        backings: Vec<Arc<BackingDir>>,
+        limits: Limits,
+    ) -> Result<Pool> {
+        let (disks, replicas) = (replicas.disks().clone(), Arc::new(replicas));
+        let catalog = Arc::new(Catalog::open(
+            database,
+            disks.pool(),
+            disks.claim().epoch(),
+        )?);
+        let data = Arc::new(Data::open(&catalog, &replicas)?);
+        for disk in disks.all() {
+            let saved = catalog.read(|view| progress::faults(view, disk.member))?;
+            disk.count(|faults| *faults = saved);
+        }
+        let committer = Arc::new(Committer::new(
+            catalog.clone(),
+            replicas.clone(),
+            data.clone(),
+        ));
+        Ok(Pool {
+            monitor: Monitor::new(
+                catalog.clone(),
+                replicas.clone(),
+                committer.clone(),
+                backings,
+            ),
+            activity: Activity::new(disks.runtime().clone()),
+            replicas,
+            catalog,
+            data,
+            committer,
+            limits,
+        })
+    }
+
+    pub fn disks(&self) -> &Arc<DiskSet> {
+        self.replicas.disks()
+    }
+
+    pub fn replicas(&self) -> &Replicas {
+        &self.replicas
+    }
+
+    pub fn membership(&self) -> &Membership {
+        self.replicas.membership()
+    }
+
+    pub fn catalog(&self) -> &Catalog {
+        &self.catalog
+    }
+
+    pub fn data(&self) -> &Data {
+        &self.data
+    }
+
+    pub fn committer(&self) -> &Committer {
+        &self.committer
+    }
+
+    pub fn monitor(&self) -> &Monitor {
+        &self.monitor
+    }
+
+    pub fn activity(&self) -> &Activity {
+        &self.activity
+    }
+
+    pub fn limits(&self) -> &Limits {
+        &self.limits
+    }
+
+    pub fn roster(&self) -> Arc<Roster> {
+        self.membership().roster()
+    }
+
+    pub fn is_read_only_by_choice(&self) -> bool {
+        self.membership().read_only() == Some(ReadOnly::ByChoice)
+    }
+
+    /// See [`Catalog::read`].
+    pub fn read<T>(&self, read: impl FnMut(&View) -> Result<T>) -> Result<T> {
+        self.catalog.read(read)
+    }
+
+    pub fn redundancy(&self, view: &View) -> Result<Redundancy> {
+        Redundancy::of(view, &self.replicas)
+    }
+
+    /// Call before each change to the tables.
+    pub fn admit_change(&self, waiting: Waiting) -> Result<()> {
+        self.committer.limit_backlog(waiting)?;
+        self.membership().check_writable()
+    }
+
+    /// See [`Catalog::change`]. It may wait for a checkpoint.
+    pub fn change<T>(&self, change: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
+        self.admit_change(Waiting::Allowed)?;
+        self.catalog.change(change)
+    }
+
+    pub fn commit(&self, flush: Flush) -> Result<()> {
+        self.committer.commit(flush)
+    }
+
+    /// Writes `data` whole, or returns false because the file is still being trimmed.
+    /// `stamp` sees the inode first, and may change it or refuse.
+    pub fn write(
+        &self,
+        waiting: Waiting,
+        (ino, offset): (Ino, u64),
+        data: &[u8],
+        stamp: impl Fn(&View, &mut Inode) -> Result<()>,
+    ) -> Result<bool> {
+        self.admit_change(waiting)?;
+        if self.data.buffer().look(|it| it.is_empty()) {
+            // Other programs may have used the disks since the last write.
+            waiting.check()?;
+            self.data.space().refresh();
+        }
+        while let Some(obstacle) = self.data.writer().write(ino, offset, data, &stamp)? {
+            match (obstacle, waiting.check()) {
+                (Obstacle::Trimming, _) => return Ok(false),
+                (_, Err(error)) => return Err(error),
+                (Obstacle::Buffer, _) => self.data.sealer().make_way(data.len())?,
+                (Obstacle::Space { grows }, _) => self.find_room(data.len() as u64, grows)?,
+            }
+            self.membership().check_writable()?;
+        }
+        Ok(true)
+    }
+
+    /// Gives dead bytes back until there is room for `needed` more.
+    fn find_room(&self, needed: u64, grows: bool) -> Result<()> {
+        let (lock, space) = (self.data.reclaimer().lock_blocks(), self.data.space());
+        loop {
+            self.commit(Flush::Seal)?;
+            self.data.reclaimer().collect_all(&lock)?;
+            self.disks().measure();
+            if space.afford(needed, grows)? {
+                return Ok(());
+            } else if (grows && !space.could_grow_by(needed)?)
+                || !self.clean(&lock, Urgency::Desperate)?
+            {
+                return match !grows && space.borrow_margin(needed)? {
+                    true => Ok(()),
+                    false => Err(space.too_few_disks().unwrap_or(Error::NoSpace)),
+                };
+            }
+        }
+    }
+
+    /// Moves `spans`, which fit in one stripe, to a new one. Those that cannot
+    /// be read stay where they are. Returns whether any moved.
+    pub fn relocate(
+        &self,
+        lock: &BlockLock<'_>,
+        spans: Vec<Span>,
+        purpose: Purpose,
+    ) -> Result<bool> {
+        let Some(copied) = self.data.mover().copy(lock, spans, purpose)? else {
+            return Ok(false);
+        };
+        (copied.repointings()).try_for_each(|batch| self.change(batch))?;
+        Ok(true)
+    }
+
+    /// Writes one new stripe from the live bytes of wasteful ones. Returns
+    /// whether it did. The space comes back after a commit and a collection.
+    pub fn clean(&self, lock: &BlockLock<'_>, urgency: Urgency) -> Result<bool> {
+        let cleaner = self.data.cleaner();
+        let spans = self.read(|view| cleaner.choose(view, urgency))?;
+        if spans.is_empty() {
+            return Ok(false);
+        }
+        match self.relocate(lock, spans, cleaner.purpose(urgency)) {
+            Err(Error::NoSpace) => Ok(false),
+            Err(error) => Err(error),
+            Ok(moved) => self
+                .read(|view| cleaner.note_outcome(view, moved))
+                .map(|()| moved),
+        }
+    }
+
+    /// Where a file's bytes lie, once they are sealed.
+    pub fn locate(&self, ino: Ino) -> Result<Vec<BlockRange>> {
+        self.commit(Flush::Seal)?;
+        self.read(|view| self.data.reader().locate(view, ino))
+    }
+
+    fn save_and_collect(&self, lock: &BlockLock<'_>) -> Result<()> {
+        self.committer.save_faults()?;
+        self.commit(Flush::Seal)?;
+        self.data.reclaimer().collect_all(lock)
+    }
+
+    /// Seals and commits everything, frees what can be freed, and closes all descriptors.
+    pub fn sync(&self) -> Result<()> {
+        self.activity.hold();
+        // Its failure only matters if changes cannot be saved, which the commit reports.
+        let _ = self.monitor.look(true);
+        let lock = self.data.reclaimer().lock_blocks();
+        let result = self.save_and_collect(&lock);
+        self.data.reader().rest();
+        self.disks().release(Duration::ZERO, RELEASE_WAIT);
+        self.activity.hold();
+        result
+    }
+
+    /// Asks all background work to end.
+    pub fn stop(&self) {
+        self.activity.stop();
+        self.data.buffer().stop_sealers();
+    }
+
+    /// Makes everything durable, and leaves the disks to whoever mounts next.
+    /// Background threads must have stopped.
+    pub fn close(&self) -> Result<()> {
+        let result = self.sign_off();
+        self.data.reader().rest();
+        self.membership().stop_changes(ReadOnly::Closed);
+        self.disks().release(Duration::ZERO, RELEASE_WAIT);
+        self.disks().all().iter().for_each(|disk| disk.drop_out());
+        result
+    }
+
+    fn sign_off(&self) -> Result<()> {
+        let is_dirty = || self.catalog.database().is_dirty();
+        // Disks that have just come back may let the last changes be saved.
+        if !self.membership().is_writable() && (!is_dirty() || self.monitor.look(true).is_err()) {
+            return self.commit(Flush::Changes);
+        }
+        self.save_and_collect(&self.data.reclaimer().lock_blocks())?;
+        let mut state = self.replicas.lock();
+        let away = self.roster().voters() - self.disks().writable();
+        state.sign_off(
+            self.replicas.sweep_marks().outstanding() | self.data.reclaimer().members() | away,
+        );
+        match self.committer.commit_with(&mut state, Flush::Checkpoint) {
+            // All data is durable. The next mount merely recovers as after a crash.
+            Err(Error::Unavailable(reason)) if !is_dirty() => {
+                log::warn!("{reason}");
+                Ok(())
+            }
+            result => result,
+        }
+    }
+}

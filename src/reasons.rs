@@ -1,0 +1,153 @@
+//! What people are told about a pool, as plain data. The words are in `cli/wording.rs`.
+
+use std::path::PathBuf;
+
+use crate::code::CodeSpec;
+use crate::ids::Slots;
+
+/// Why a pool takes no changes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum ReadOnly {
+    ByChoice,
+    Opening,
+    Unmounting,
+    Closed,
+    /// A later mount has labelled its disks.
+    MountedElsewhere,
+    /// Most of its disks are older copies.
+    GoneBack,
+    TooFewDisks {
+        needed: usize,
+        total: usize,
+        missing: Slots,
+    },
+}
+
+/// Something about the disks that does not stop the pool.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Notice {
+    OtherPool(PathBuf),
+    Unreadable { dir: PathBuf, error: String },
+    MayHideCommits { dir: PathBuf, error: String },
+    Duplicate { dir: PathBuf, of: PathBuf },
+    FormerMember(PathBuf),
+    OlderCopies(Vec<PathBuf>),
+    NewerFormat(PathBuf),
+    Forked(PathBuf),
+    SharedFilesystem(Vec<PathBuf>),
+    SharedDrive(Vec<PathBuf>),
+    Slow(PathBuf),
+    JobStuck,
+}
+
+/// Why a command was turned down before anything changed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    CannotRead {
+        dir: PathBuf,
+        error: String,
+    },
+    NoPool(Vec<PathBuf>),
+    TwoPools(Vec<PathBuf>, Vec<PathBuf>),
+    NewerFormat {
+        dir: PathBuf,
+        version: u32,
+        features: u32,
+    },
+    NoMetadata(Vec<Notice>),
+    Forked {
+        theirs: Vec<PathBuf>,
+        ours: Vec<PathBuf>,
+    },
+    TooFewToMount {
+        needed: usize,
+        total: usize,
+        missing: Slots,
+        last_at: Vec<PathBuf>,
+        notices: Vec<Notice>,
+    },
+    OnlyFormerMembers,
+    Locked(PathBuf),
+    MountedOnHost(String),
+    MountedOutOfSight,
+    RivalKeepsWriting,
+
+    CannotUse {
+        dir: PathBuf,
+        error: String,
+    },
+    CannotWrite {
+        dir: PathBuf,
+        error: Option<String>,
+    },
+    HoldsAPool {
+        dir: PathBuf,
+        member_dir: PathBuf,
+    },
+    /// With the explanation that `code` gave.
+    NoSuchCode(String),
+    BlockSize {
+        asked: u64,
+        width: usize,
+        least: u64,
+        most: u64,
+    },
+    DiskCount(usize),
+    WiderThanPool {
+        k: usize,
+        r: usize,
+        disks: usize,
+    },
+    DisksTooSmall {
+        needed: u64,
+    },
+
+    NoSuchSlot {
+        slot: u8,
+        slots: Vec<u8>,
+    },
+    NotOneDisk(PathBuf),
+    JustRetired,
+    AlreadyMember(PathBuf),
+    CannotTakeBack(PathBuf),
+    TooLittleFree {
+        dir: PathBuf,
+        free: u64,
+    },
+    TooManyDisks,
+    TooManyLeaving,
+    TooFewLeft,
+    StripesNeedTheDisk {
+        code: CodeSpec,
+        left: usize,
+    },
+    ReshapeUnfinished(CodeSpec),
+    NoRoomToDrain {
+        holds: u64,
+        fits: u64,
+    },
+    TooFewToRebuild(Slots),
+    NeedsForce(ReadOnly),
+    WouldBeReadOnly(Slots),
+
+    ReshapeTooWide {
+        k: usize,
+        r: usize,
+        disks: usize,
+    },
+    ReshapeLowersParity {
+        from: usize,
+        to: usize,
+    },
+    ReshapeWouldNotFit {
+        code: CodeSpec,
+        holds: u64,
+        fits: u64,
+    },
+    ReshapeWouldBeReadOnly {
+        code: CodeSpec,
+        missing: Slots,
+    },
+
+    NotSealed,
+}

@@ -1,0 +1,275 @@
+//! What the disks hold, and the right to write metadata to them.
+//!
+//! A commit is a journal record or a checkpoint. Either counts once a quorum has synced it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::sync::Arc;
+
+use super::membership::Membership;
+use super::report::DiskReport;
+use crate::buf::Buf;
+use crate::disk::{Dir, Disk, DiskSet};
+use crate::error::Result;
+use crate::format::files;
+use crate::format::history::History;
+use crate::format::journal::{self, Row};
+use crate::format::page_table::{PageRef, PageTable};
+use crate::format::roster::Roster;
+use crate::format::superblock::{self, Owner, Superblock};
+use crate::ids::{MemberId, Members};
+use crate::reasons::ReadOnly;
+
+pub struct CommitState {
+    disks: Arc<DiskSet>,
+    membership: Arc<Membership>,
+    /// As of the last commit.
+    history: History,
+    owner: Option<Owner>,
+    /// What the next mount is to sweep.
+    unswept: Members,
+    /// The roster being replaced. Its quorum is needed too, until a commit succeeds.
+    former: Option<Arc<Roster>>,
+    /// `None` while some disk's journal cannot be continued.
+    journal_end: Option<JournalEnd>,
+    /// The state file that each member overwrites next.
+    older: BTreeMap<MemberId, usize>,
+    /// Pages that some writable disk lacks, which the next checkpoint writes anew.
+    displaced: BTreeSet<PageRef>,
+    /// Members that have all pages again, and lose their mark with the next checkpoint.
+    unverified: Members,
+}
+
+#[derive(Clone, Copy)]
+struct JournalEnd {
+    offset: usize,
+    /// The hash that the next record chains to.
+    tip: u64,
+}
+
+/// The superblock of a checkpoint that is under way.
+pub struct Draft(Superblock);
+
+impl Draft {
+    /// What its pages are stamped with.
+    pub fn number(&self) -> u32 {
+        self.0.history.checkpoint as u32
+    }
+}
+
+impl CommitState {
+    pub(super) fn new(
+        disks: Arc<DiskSet>,
+        membership: Arc<Membership>,
+        history: History,
+        owner: Option<Owner>,
+    ) -> CommitState {
+        CommitState {
+            disks,
+            membership,
+            history,
+            owner,
+            unswept: Members::ALL,
+            former: None,
+            journal_end: None,
+            older: BTreeMap::new(),
+            displaced: BTreeSet::new(),
+            unverified: Members::NONE,
+        }
+    }
+
+    pub fn history(&self) -> &History {
+        &self.history
+    }
+
+    /// Whether this mount's epoch has its first commit.
+    pub fn is_epoch_open(&self) -> bool {
+        self.history.committed_in == self.history.epoch
+    }
+
+    /// Why `disks` are too few for a commit, if they are.
+    pub fn shortfall(&self, disks: Members) -> Option<ReadOnly> {
+        let mut rosters = [self.membership.roster()]
+            .into_iter()
+            .chain(self.former.clone());
+        let roster = rosters.find(|roster| !roster.can_commit_on(disks))?;
+        Some(ReadOnly::TooFewDisks {
+            needed: roster.write_quorum(),
+            total: roster.voters().len(),
+            missing: roster.slots_not_in(disks),
+        })
+    }
+
+    /// Turns the pool read-only unless `disks` suffice for a commit.
+    pub fn require_quorum(&self, disks: Members) -> Result<()> {
+        let reason = self.disks.claim().lost().or_else(|| self.shortfall(disks));
+        reason.map_or(Ok(()), |reason| Err(self.membership.cannot_save(reason)))
+    }
+
+    /// Has the next commit publish `roster`. Unless forced, that takes a quorum of the old one too.
+    pub fn change_roster(&mut self, roster: Roster, force: bool) {
+        // After a change that failed to commit, the disks still hold the roster before that.
+        let former = self.former.take().unwrap_or(self.membership.roster());
+        self.former = (!force).then_some(former);
+        self.membership.set_roster(roster);
+        self.require_checkpoint();
+    }
+
+    /// Has the next checkpoint say that the pool is not mounted.
+    pub fn sign_off(&mut self, unswept: Members) {
+        (self.owner, self.unswept) = (None, unswept);
+    }
+
+    pub fn require_checkpoint(&mut self) {
+        self.journal_end = None;
+    }
+
+    pub fn needs_checkpoint(&self) -> bool {
+        self.journal_end.is_none()
+    }
+
+    /// What is left of a journal that is `len` bytes long.
+    pub fn journal_room(&self, len: usize) -> usize {
+        self.journal_end
+            .map_or(0, |end| len.saturating_sub(end.offset))
+    }
+
+    /// Whether a disk's state and journal end with the last commit.
+    pub fn is_up_to_date(&self, report: &DiskReport) -> bool {
+        let tip = report.checkpoint.as_ref().map(|it| it.journal.tip);
+        self.journal_end.is_some_and(|end| Some(end.tip) == tip)
+    }
+
+    /// Commits `rows` as a record. Returns false, with nothing written, if the journal cannot take it.
+    pub fn append<'a>(
+        &mut self,
+        rows: impl Iterator<Item = Row<'a>>,
+        journal_len: usize,
+    ) -> Result<bool> {
+        let Some(JournalEnd { offset, tip }) = self.journal_end.take() else {
+            return Ok(false);
+        };
+        let (record, tip) = journal::encode(&self.history, tip, rows);
+        let (end, claim) = (offset + record.len(), self.disks.claim().clone());
+        if end > journal_len {
+            return Ok(false);
+        }
+        let done = self.disks.write_all(move |disk, dir| {
+            disk.write_commit(dir, (files::JOURNAL, offset as u64), &record)?;
+            // A mount on another host labels and then reads. So it sees this, or is seen.
+            claim.verify(dir)
+        });
+        self.acknowledge(done, JournalEnd { offset: end, tip })?;
+        self.history.commit();
+        Ok(true)
+    }
+
+    fn acknowledge(&mut self, done: Members, end: JournalEnd) -> Result<()> {
+        self.require_quorum(done)?;
+        self.membership.set_holders(done);
+        self.journal_end = Some(end);
+        Ok(())
+    }
+
+    /// Each try has a number of its own, since some disk may have taken the last. A mount's
+    /// first checkpoint only publishes its epoch, and is no commit.
+    pub fn begin_checkpoint(&mut self) -> Draft {
+        self.require_checkpoint();
+        self.history.checkpoint += 1;
+        let mut history = self.history.clone();
+        if self.is_epoch_open() {
+            history.commit();
+        }
+        Draft(Superblock {
+            pool: self.disks.pool(),
+            history,
+            roster: Roster::clone(&self.membership.roster()),
+            owner: self.owner.clone(),
+            unswept: self.unswept,
+        })
+    }
+
+    pub fn displaced(&self) -> &BTreeSet<PageRef> {
+        &self.displaced
+    }
+
+    /// Notes that a page table is published in which nothing is displaced.
+    pub fn clear_displaced(&mut self) {
+        self.displaced.clear();
+    }
+
+    /// Has their next state take the mark off these members.
+    pub fn unmark_later(&mut self, members: Members) {
+        self.unverified = self.unverified | members;
+    }
+
+    /// The job that publishes `table` on a disk which has its pages, and the state's hash.
+    pub fn state_writer(
+        &self,
+        draft: &Draft,
+        table: &PageTable,
+    ) -> (
+        impl Fn(&Disk, &Dir<'_>) -> io::Result<()> + Clone + Send + Sync + use<>,
+        u64,
+    ) {
+        let (frame, hash) = superblock::encode(&draft.0, table);
+        let (frame, claim) = (Arc::new(Buf::padded(&frame)), self.disks.claim().clone());
+        let (older, unverified) = (self.older.clone(), self.unverified);
+        let write = move |disk: &Disk, dir: &Dir<'_>| {
+            disk.write_commit(dir, (files::STATES[older[&disk.member]], 0), &frame)?;
+            if unverified.contains(disk.member) {
+                dir.remove(files::UNVERIFIED)?;
+            }
+            disk.remeasure(dir);
+            claim.verify(dir)
+        };
+        (write, hash)
+    }
+
+    /// Notes that these members have been given a new state.
+    pub fn note_states(&mut self, members: Members) {
+        for member in members.iter() {
+            *self.older.entry(member).or_default() ^= 1;
+        }
+        self.unverified = self.unverified - members;
+    }
+
+    /// Fails unless the members that took the state with that `hash` are a quorum.
+    pub fn end_checkpoint(
+        &mut self,
+        Draft(superblock): Draft,
+        done: Members,
+        hash: u64,
+    ) -> Result<()> {
+        assert_eq!(superblock.history.checkpoint, self.history.checkpoint);
+        self.acknowledge(
+            done,
+            JournalEnd {
+                offset: 0,
+                tip: hash,
+            },
+        )?;
+        self.history = superblock.history;
+        if self.is_epoch_open() {
+            self.former = None;
+            let leaving = self.disks.among(superblock.roster.leaving());
+            leaving.iter().for_each(|disk| disk.drop_out());
+        }
+        Ok(())
+    }
+
+    /// Takes a disk into the mirror. It has all published pages but the `displaced` ones.
+    pub(super) fn admit(&mut self, disk: &Disk, report: &DiskReport, displaced: Vec<PageRef>) {
+        let newest = report.checkpoint.as_ref();
+        self.older
+            .insert(disk.member, newest.map_or(0, |it| it.file ^ 1));
+        let theirs = report.history().map_or(0, |history| history.checkpoint);
+        self.history.checkpoint = self.history.checkpoint.max(theirs);
+        self.displaced.extend(displaced);
+        if report.unverified {
+            self.unmark_later(Members::of(disk.member));
+        }
+        self.require_checkpoint();
+        disk.set_writable();
+    }
+}

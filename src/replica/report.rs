@@ -1,0 +1,159 @@
+//! What one disk says about its pool: its label, its newest state and its journal.
+
+use std::io;
+use std::sync::Arc;
+
+use crate::buf::PAGE;
+use crate::disk::{Batch, Dir, Disk};
+use crate::format::files;
+use crate::format::history::History;
+use crate::format::journal::{self, Chain};
+use crate::format::label::Label;
+use crate::format::page_table::PageTable;
+use crate::format::superblock::{self, Superblock};
+use crate::format::wire::FrameError;
+use crate::ids::PoolId;
+
+/// The newest checkpoint on one disk, and the journal records that follow it.
+pub struct Checkpoint {
+    /// Its history includes the journal's commits.
+    pub superblock: Superblock,
+    pub table: Arc<PageTable>,
+    pub hash: u64,
+    /// Which of [`files::STATES`] holds it.
+    pub file: usize,
+    pub journal: Chain,
+}
+
+/// All that one disk says about its pool.
+#[derive(Default)]
+pub struct DiskReport {
+    pub label: Option<Label>,
+    pub checkpoint: Option<Checkpoint>,
+    /// The format version and features, if a newer release has written here.
+    pub newer: Option<(u32, u32)>,
+    /// A read of its state or journal failed, so it may hold later commits than it shows.
+    pub doubt: Option<io::Error>,
+    /// See [`files::UNVERIFIED`].
+    pub unverified: bool,
+    /// See [`files::UNSWEPT`].
+    pub unswept: bool,
+}
+
+/// Disks, each with what it holds.
+pub type Reported = Vec<(Arc<Disk>, DiskReport)>;
+
+/// Reads `disks`, and leaves out those that have gone.
+pub fn reports(disks: Vec<Arc<Disk>>, pool: PoolId) -> Reported {
+    let mut batch = Batch::default();
+    for disk in disks {
+        disk.submit(&mut batch, disk.clone(), move |dir| {
+            DiskReport::read(dir, pool)
+        });
+    }
+    batch
+        .filter_map(|(disk, report)| Some((disk, report.ok()?)))
+        .collect()
+}
+
+impl DiskReport {
+    fn note(&mut self, error: io::Error) {
+        if error.kind() != io::ErrorKind::NotFound {
+            self.doubt = Some(error);
+        }
+    }
+
+    /// Damage leaves a part out. Only a disk that has gone is an error.
+    pub fn read(dir: &Dir<'_>, pool: PoolId) -> io::Result<DiskReport> {
+        let mut found = DiskReport::default();
+        match dir
+            .read(files::LABEL, 0, crate::buf::PAGE)
+            .map(|page| Label::parse(&page))
+        {
+            Ok(Ok(label)) => found.label = Some(label),
+            Ok(Err(FrameError::Newer { version, features })) => {
+                found.newer = Some((version, features))
+            }
+            Ok(Err(FrameError::Damaged)) | Err(_) => {}
+        }
+        let mut states = Vec::new();
+        for (file, name) in files::STATES.into_iter().enumerate() {
+            match dir.read_frame(name, 0, superblock::MAGIC, PageTable::MAX_ENCODED_LEN) {
+                Ok(Ok((payload, hash))) => {
+                    states.extend(superblock::parse(&payload).map(|state| (state, hash, file)))
+                }
+                Ok(Err(FrameError::Newer { version, features })) => {
+                    found.newer = Some((version, features))
+                }
+                Ok(Err(FrameError::Damaged)) => {}
+                Err(error) => found.note(error),
+            }
+        }
+        let ours = states
+            .into_iter()
+            .filter(|((superblock, _), ..)| superblock.pool == pool);
+        if let Some(((mut superblock, table), hash, file)) =
+            ours.max_by_key(|((superblock, _), ..)| superblock.history.checkpoint)
+        {
+            let (journal, read) = read_journal(dir, &mut superblock.history, hash);
+            read.unwrap_or_else(|error| found.note(error));
+            found.checkpoint = Some(Checkpoint {
+                superblock,
+                table: Arc::new(table),
+                hash,
+                file,
+                journal,
+            });
+        }
+        let may_have = |mark| !matches!(dir.size_if_any(mark), Ok(None));
+        (found.unverified, found.unswept) = (may_have(files::UNVERIFIED), may_have(files::UNSWEPT));
+        dir.size("")?;
+        Ok(found)
+    }
+
+    pub fn history(&self) -> Option<&History> {
+        Some(&self.checkpoint.as_ref()?.superblock.history)
+    }
+
+    /// Whether it shows all commits of `history`. The very last may have been cut short.
+    pub fn keeps_up_with(&self, history: &History) -> bool {
+        self.history()
+            .is_some_and(|own| own.sequence + 1 >= history.sequence)
+    }
+
+    /// Whether it is certain to lack some.
+    pub fn lags(&self, history: &History) -> bool {
+        self.checkpoint.is_some() && self.doubt.is_none() && !self.keeps_up_with(history)
+    }
+
+    /// Whether it holds commits that `history` cannot explain.
+    pub fn has_forked_from(&self, history: &History) -> bool {
+        self.history().is_some_and(|own| !history.covers(own))
+    }
+}
+
+/// Reads and replays a disk's journal. If a read fails, returns that error with what came before.
+fn read_journal(dir: &Dir<'_>, history: &mut History, state_hash: u64) -> (Chain, io::Result<()>) {
+    let mut bytes = Vec::new();
+    // After a clean unmount the first page settles it.
+    let result = match dir.read(files::JOURNAL, 0, PAGE) {
+        Ok(page) if journal::follows(&page, history, state_hash) => read_all(dir, &mut bytes),
+        result => result.map(drop),
+    };
+    (journal::parse(&bytes, history, state_hash), result)
+}
+
+/// After a failure it goes page by page, since the bad sector may lie past the last record.
+fn read_all(dir: &Dir<'_>, bytes: &mut Vec<u8>) -> io::Result<()> {
+    if let Ok(all) = dir.read(files::JOURNAL, 0, journal::MAX_LEN) {
+        bytes.extend_from_slice(&all);
+        return Ok(());
+    }
+    for offset in (0..journal::MAX_LEN).step_by(PAGE) {
+        bytes.extend_from_slice(&dir.read(files::JOURNAL, offset as u64, PAGE)?);
+        if bytes.len() < offset + PAGE {
+            break;
+        }
+    }
+    Ok(())
+}
