@@ -58,7 +58,7 @@ impl Display for Notice {
                  To use that state, mount those alone, and replace the others. To give it up, mount with \
                  `-o force_newer`", paths(dirs)),
             Self::SharedFilesystem(dirs) => format!("{} share one filesystem, so one failure can take them all; its space is counted once", paths(dirs)),
-            Self::SharedDrive(dirs) => format!("{} lie on one backing, so one failure can take them all", paths(dirs)),
+            Self::SharedDrive(dirs) => format!("{} lie on one drive, so one failure can take them all", paths(dirs)),
             Self::JobStuck => "what is left needs a disk that is missing, full or damaged".to_owned(),
             Self::Slow(dir) => format!("{} is far slower than the other disks, and writes wait for it; if that lasts, replace it", path(dir)),
         })

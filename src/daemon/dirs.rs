@@ -80,7 +80,7 @@ impl Dirs {
         }
     }
 
-    /// The drives to open the pool on, once all its disks are there or `limit` has passed.
+    /// The directories to open the pool on, once all its disks are there or `limit` has passed.
     pub fn gather(&self, mountpoint: &Path, limit: Duration) -> Result<Vec<Arc<BackingDir>>> {
         let (began, mut announced) = (Instant::now(), false);
         let (mut known, mut seen) = (BTreeMap::new(), BTreeSet::new());

@@ -54,15 +54,6 @@ fn hash(value: &impl serde::Serialize) -> u64 {
     xxhash_rust::xxh3::xxh3_64(&wire::encode(value))
 }
 
-/// The owner for what root makes at `path`: that of its directory, if that is a user's.
-fn heir_of(path: &Path) -> Option<FileOwner> {
-    let parent = path
-        .parent()
-        .filter(|_| rustix::process::geteuid().is_root())?;
-    let parent = fs::symlink_metadata(parent).ok()?;
-    (parent.is_dir() && parent.uid() != 0).then(|| (parent.uid(), parent.gid()))
-}
-
 impl LocalDir {
     pub fn new(path: PathBuf) -> LocalDir {
         LocalDir {
@@ -70,6 +61,16 @@ impl LocalDir {
             open: Descriptors::new(),
             topology: Mutex::new(None),
         }
+    }
+
+    /// The owner for what root makes under `name`: that of the member's directory, if that is a
+    /// user's. A directory in between may be one that another thread has yet to give away.
+    fn heir_of(&self, name: &str) -> Option<FileOwner> {
+        let (root, _) = name
+            .split_once('/')
+            .filter(|_| rustix::process::geteuid().is_root())?;
+        let root = fs::symlink_metadata(self.path.join(root)).ok()?;
+        (root.is_dir() && root.uid() != 0).then(|| (root.uid(), root.gid()))
     }
 
     fn open_path(&self, path: &Path, flags: OFlags) -> io::Result<OwnedFd> {
@@ -101,7 +102,7 @@ impl LocalDir {
 
     fn open_to_write(&self, file: &str) -> io::Result<File> {
         let flags = OFlags::RDWR | OFlags::DIRECT;
-        let Some((uid, gid)) = heir_of(&self.path.join(file)) else {
+        let Some((uid, gid)) = self.heir_of(file) else {
             return self.open(file, flags | OFlags::CREATE);
         };
         // Only a file that this call has made is given away.
@@ -215,10 +216,10 @@ impl DiskIo for LocalDir {
     }
 
     fn make_dir(&self, dir: &str) -> io::Result<()> {
-        let path = self.path.join(dir);
-        fs::DirBuilder::new().mode(0o700).create(&path)?;
-        // Whoever owns the backing directory need not own the pool.
-        if let Some(owner) = heir_of(&path).filter(|_| dir.contains('/')) {
+        fs::DirBuilder::new()
+            .mode(0o700)
+            .create(self.path.join(dir))?;
+        if let Some(owner) = self.heir_of(dir) {
             self.set_owner(dir, owner);
         }
         Ok(())

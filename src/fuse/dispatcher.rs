@@ -32,6 +32,7 @@ pub struct Dispatcher {
     prompt: Fs,
     threads: RequestThreads,
     spare: Arc<WorkQueue>,
+    evictions: Arc<WorkQueue>,
     writes: Arc<WorkQueue>,
     changes: Arc<WorkQueue>,
     fsyncs: Arc<WorkQueue>,
@@ -46,6 +47,7 @@ impl Dispatcher {
             fs,
             threads: RequestThreads::default(),
             spare: queue("spare", SPARE_THREADS),
+            evictions: queue("evict", SPARE_THREADS),
             writes: queue("parked write", 1),
             changes: queue("parked change", 1),
             fsyncs: queue("parked fsync", 1),
@@ -57,10 +59,10 @@ impl Dispatcher {
         &self.prompt
     }
 
-    /// Runs `job` on a thread that reads no requests.
-    pub fn aside(self: &Arc<Self>, job: impl FnOnce(&Arc<Self>) + Send + 'static) {
+    /// Runs a `job` that waits for the kernel to send dirty pages, which one of its threads has to take.
+    pub fn evicting(self: &Arc<Self>, job: impl FnOnce(&Arc<Self>) + Send + 'static) {
         let this = self.clone();
-        self.spare.push(move || job(&this));
+        self.evictions.push(move || job(&this));
     }
 
     /// Runs `job` for a request from the thread `caller` of some program.
@@ -71,7 +73,10 @@ impl Dispatcher {
     ) {
         match self.threads.enter(caller) {
             Some(_busy) => job(self),
-            None => self.aside(job),
+            None => {
+                let this = self.clone();
+                self.spare.push(move || job(&this));
+            }
         }
     }
 

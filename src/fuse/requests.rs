@@ -71,7 +71,7 @@ impl Adapter {
         self.dispatcher.serve(Some(request.pid()), move |it| {
             match it.fs().getattr(ino.0) {
                 Ok(attr) if attr.is_all_hole() => {
-                    it.aside(move |_| send(reply, caches.fresh_attr(ino.0)))
+                    it.evicting(move |_| send(reply, caches.fresh_attr(ino.0)))
                 }
                 found => send(reply, found),
             }
@@ -401,7 +401,7 @@ impl Filesystem for Adapter {
             .write(request.pid(), data, write, move |result| match result {
                 Ok(()) => reply.written(len as u32),
                 Err(error) => {
-                    dispatcher.aside(move |_| caches.evict(ino.0, offset..offset + len as u64));
+                    dispatcher.evicting(move |_| caches.evict(ino.0, offset..offset + len as u64));
                     reply.error(errno(error))
                 }
             });
@@ -538,7 +538,7 @@ impl Filesystem for Adapter {
             }),
             Ok(Ioctl::SetFlags(flags)) => {
                 let caches = self.caches.clone();
-                self.dispatcher.aside(move |it| {
+                self.dispatcher.evicting(move |it| {
                     caches.before_flags(ino.0, flags);
                     it.change(
                         move |fs| fs.set_flags(ino.0, flags),
@@ -583,7 +583,7 @@ impl Filesystem for Adapter {
         reply: ReplyLseek,
     ) {
         let caches = self.caches.clone();
-        self.dispatcher.aside(move |_| {
+        self.dispatcher.evicting(move |_| {
             let seek = |target| caches.seek(ino.0, offset as u64, target);
             reply::offset(reply, convert::seek(whence).and_then(seek));
         });
