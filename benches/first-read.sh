@@ -3,8 +3,8 @@
 # disk, for every layout that `create` picks by itself up to DISKS (default: 24).
 # Prints a line for each, and then the slowest. Use a release build.
 
-# shellcheck source=tests/suites/scratch-pool.bash
-source "$(dirname "$0")/../tests/suites/scratch-pool.bash"
+# shellcheck source=tests/support/scratch-pool.bash
+source "$(dirname "$0")/../tests/support/scratch-pool.bash"
 
 # Long enough for the stripe to use the pool's own code.
 head -c 4M /dev/urandom > "$scratch/file"

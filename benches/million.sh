@@ -7,8 +7,8 @@
 # Prints microseconds per operation for both: as the caller waits, and of the daemon's
 # CPU time. Every phase but the first starts with a fresh mount, so neither the daemon
 # nor the kernel remembers a name. Use a release build.
-# shellcheck source=tests/suites/scratch-pool.bash
-source "$(dirname "$0")/../tests/suites/scratch-pool.bash"
+# shellcheck source=tests/support/scratch-pool.bash
+source "$(dirname "$0")/../tests/support/scratch-pool.bash"
 need perl
 FILES=${FILES:-1000000}
 SAMPLE=$((FILES / 200))

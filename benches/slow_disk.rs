@@ -3,11 +3,8 @@
 //!
 //! Fails unless 99% of the reads take under 200 ms. Run it with `cargo bench --bench slow_disk`.
 
-#[allow(dead_code)]
-#[path = "../tests/mounted/disks/faulty.rs"]
-mod faulty;
 #[allow(dead_code, unused_imports)]
-#[path = "../tests/mounted/support/mod.rs"]
+#[path = "../tests/support/mod.rs"]
 mod support;
 
 use std::fs::{self, File};
@@ -15,7 +12,7 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
-use faulty::FaultyDisk;
+use support::faulty::FaultyDisk;
 use support::{KIB, MIB, Pool, noise};
 
 const DELAY: Duration = Duration::from_secs(2);

@@ -13,7 +13,7 @@ pub fn draw(ratios: &[Ratio]) -> String {
     let mut svg = format!(
         r#"<svg xmlns="http://www.w3.org/2000/svg" width="840" height="{height}" font-family="sans-serif" font-size="13">
 <rect width="840" height="{height}" fill="white"/>
-<text x="8" y="20">Speed ratios; higher is better. Black marks are targets.</text>
+<text x="8" y="20">Speed ratios; higher is better.</text>
 "#
     );
     for tick in [0.5, 1.0, 2.0, 4.0, 8.0, 16.0] {
@@ -22,37 +22,12 @@ pub fn draw(ratios: &[Ratio]) -> String {
             x(tick)
         );
     }
-    for (
-        row,
-        Ratio {
-            label,
-            value,
-            target,
-        },
-    ) in ratios.iter().enumerate()
-    {
+    for (row, Ratio { label, value, .. }) in ratios.iter().enumerate() {
         let y = TOP + ROW * (row as f64 + 0.5);
-        let colour = if target.is_some_and(|target| *value < target) {
-            "#c05621"
-        } else {
-            "#2b6cb0"
-        };
+        let (line, end, figure) = (y + 4.0, x(*value), x(value.max(1.0)) + 6.0);
         svg += &format!(
-            "<text x=\"8\" y=\"{}\">{label}</text><path d=\"M{ONE} {y}H{:.1}\" stroke=\"{colour}\" stroke-width=\"14\"/>",
-            y + 4.0,
-            x(*value)
-        );
-        svg.extend(target.map(|target| {
-            format!(
-                "<path d=\"M{:.1} {}v20\" stroke=\"black\" stroke-width=\"2\"/>",
-                x(target),
-                y - 10.0
-            )
-        }));
-        svg += &format!(
-            "<text x=\"{:.1}\" y=\"{}\">{value:.2}</text>\n",
-            x(value.max(target.unwrap_or(1.0)).max(1.0)) + 6.0,
-            y + 4.0
+            r##"<text x="8" y="{line}">{label}</text><path d="M{ONE} {y}H{end:.1}" stroke="#2b6cb0" stroke-width="14"/><text x="{figure:.1}" y="{line}">{value:.2}</text>
+"##
         );
     }
     svg + "</svg>\n"

@@ -1,13 +1,13 @@
 //! The same work on regenfs and on its peers.
 
 use std::fs;
-use std::path::Path;
+use std::path::PathBuf;
 
 use anyhow::Result;
 
 use crate::figures::{Ratio, medians, print_table};
-use crate::machine::Device;
-use crate::systems::{Peer, Regenfs, System};
+use crate::support::Scratch;
+use crate::systems::{Peer, System, regenfs};
 use crate::workloads;
 
 const NAMES: [&str; 5] = [
@@ -26,48 +26,48 @@ const COLUMNS: [&str; 6] = [
     "cold tar, files/s",
 ];
 
-fn measure(system: &mut dyn System, mib: u64, archive: &Path, files: u64) -> Result<[f64; 6]> {
+/// The MiB of the large file, an archive, and the files in that.
+pub type Load = (u64, PathBuf, u64);
+
+/// Runs each workload on cold caches. `figure` runs one, and makes a figure of it or of its rate.
+pub fn measure<S: System + ?Sized>(
+    system: &mut S,
+    &(mib, ref archive, files): &Load,
+    figure: impl Fn(&S, &dyn Fn() -> Result<f64>) -> Result<f64>,
+) -> Result<[f64; 6]> {
     let file = system.root().join("large");
     system.chill()?;
-    let write = workloads::write(&file, mib)?;
+    let write = figure(system, &|| workloads::write(&file, mib))?;
     system.chill()?;
-    let read = workloads::read(&file, mib)?;
+    let read = figure(system, &|| workloads::read(&file, mib))?;
     system.chill()?;
-    let random_reads = workloads::random_reads(&file, mib, files)?;
-    let synced_writes = workloads::synced_writes(&file, mib, files / 5)?;
+    let random_reads = figure(system, &|| workloads::random_reads(&file, mib, files))?;
+    let synced_writes = figure(system, &|| workloads::synced_writes(&file, mib, files / 5))?;
     fs::remove_file(&file)?;
     system.chill()?;
-    let untar = workloads::untar(system, archive, files)?;
+    let untar = figure(system, &|| workloads::untar(system, archive, files))?;
     system.chill()?;
-    let tar = workloads::tar(system, files)?;
+    let tar = figure(system, &|| workloads::tar(system, files))?;
     fs::remove_dir_all(system.root().join("tree"))?;
     system.flush()?;
     Ok([write, read, random_reads, synced_writes, untar, tar])
 }
 
 pub fn run() -> Result<Vec<Ratio>> {
-    let raw = (0..6)
-        .map(|_| Device::raw(1024))
-        .collect::<Result<Vec<_>>>()?;
-    // mergerfs keeps a file on one disk.
-    let disks = [768, 768, 1280, 256]
-        .map(|mib| Device::several(6, mib))
-        .into_iter()
-        .collect::<Result<Vec<_>>>()?;
-    let (full, small) = (
-        (1024, workloads::archive(5000)?, 5000),
-        (256, workloads::archive(500)?, 500),
-    );
+    let scratch = Scratch::new();
+    let full = (1024, workloads::archive(&scratch, 5000)?, 5000);
+    let small = (256, workloads::archive(&scratch, 500)?, 500);
     let mut systems: [(Box<dyn System>, _); 5] = [
-        (Box::new(Regenfs::on(&disks[0], "--parity 2")?), &full),
-        (Box::new(Regenfs::on(&disks[1], "")?), &full),
-        (Box::new(Peer::btrfs(&raw)?), &full),
-        (Box::new(Peer::mergerfs(&disks[2])?), &full),
-        (Box::new(Peer::gluster(&disks[3])?), &small),
+        (Box::new(regenfs(6, 768, "--parity 2")), &full),
+        (Box::new(regenfs(6, 768, "")), &full),
+        (Box::new(Peer::btrfs(1024)), &full),
+        // It keeps a file on one disk.
+        (Box::new(Peer::mergerfs(1280)), &full),
+        (Box::new(Peer::gluster(256)), &small),
     ];
     let rows = medians(systems.len(), |contender| {
-        let (system, (mib, archive, files)) = &mut systems[contender];
-        measure(&mut **system, *mib, archive, *files)
+        let (system, load) = &mut systems[contender];
+        measure(&mut **system, load, |_, work| work())
     })?;
     print_table(COLUMNS, &NAMES, &rows);
 

@@ -5,9 +5,13 @@
 
 mod chart;
 mod contest;
+mod cpu;
 mod figures;
 mod machine;
 mod stress;
+#[allow(dead_code, unused_imports)]
+#[path = "../../tests/support/mod.rs"]
+mod support;
 mod systems;
 mod workloads;
 
@@ -19,8 +23,9 @@ use figures::Ratio;
 
 type Part = fn() -> Result<Vec<Ratio>>;
 
-const PARTS: [(&str, Part); 7] = [
+const PARTS: [(&str, Part); 8] = [
     ("peers", contest::run),
+    ("cpu", cpu::run),
     ("degraded", stress::degraded),
     ("throttled", stress::throttled),
     ("rebuild", stress::rebuild),

@@ -6,31 +6,31 @@ use std::path::Path;
 use anyhow::Result;
 
 use crate::figures::{Ratio, medians, print_table};
-use crate::machine::{Device, Throttle, drop_caches, sh};
-use crate::systems::{Regenfs, System};
+use crate::machine::{Throttle, drop_caches, sh};
+use crate::support::{LoopDevice, Pool, Scratch};
+use crate::systems::{System, regenfs};
 use crate::workloads::{MIB, rate, read, read_dropping, write};
 
 const CODES: [&str; 2] = ["pm-rbt", "rs"];
 
-fn filled(mut pool: Regenfs, mib: u64) -> Result<Regenfs> {
+fn filled(mut pool: Pool, mib: u64) -> Result<Pool> {
     write(&pool.root().join("large"), mib)?;
     pool.chill().map(|()| pool)
 }
 
 pub fn degraded() -> Result<Vec<Ratio>> {
-    let disks = [Device::several(6, 768)?, Device::several(6, 768)?];
     let mut pools = [
-        filled(Regenfs::on(&disks[0], "--parity 2")?, 1024)?,
-        filled(Regenfs::on(&disks[1], "")?, 1024)?,
+        filled(regenfs(6, 768, "--parity 2"), 1024)?,
+        filled(regenfs(6, 768, ""), 1024)?,
     ];
     let rows = medians(pools.len(), |contender| {
         let pool = &mut pools[contender];
         let file = pool.root().join("large");
         pool.chill()?;
         let healthy = read(&file, 1024)?;
-        let gone = pool.dirs.remove(1);
+        let gone = pool.disks.remove(1);
         pool.chill()?;
-        pool.dirs.insert(1, gone);
+        pool.disks.insert(1, gone);
         Ok([healthy, read(&file, 1024)?])
     })?;
     print_table(
@@ -49,19 +49,17 @@ pub fn degraded() -> Result<Vec<Ratio>> {
 }
 
 pub fn throttled() -> Result<Vec<Ratio>> {
-    let disks = Device::several(6, 768)?;
-    let mut pool = filled(Regenfs::on(&disks, "--parity 2")?, 1024)?;
+    let mut pool = filled(regenfs(6, 768, "--parity 2"), 1024)?;
     let rows = medians(1, |_| {
         pool.chill()?;
-        let mut throttle = Throttle::new(&disks, 60_000_000)?;
+        let mut throttle = Throttle::new(&pool.disks, 60_000_000)?;
         throttle.apply_to(pool.pid())?;
         throttle.apply_to(std::process::id())?;
         let one = rate((128 * MIB) as f64 / 1e6, || {
-            sh(
-                r#"dd if="$1" of=/dev/null iflag=direct bs=1M count=128"#,
-                &[&disks[0].path],
-            )
-            .map(drop)
+            let script =
+                r#"dd if="$(findmnt -no SOURCE "$1")" of=/dev/null iflag=direct bs=1M count=128"#;
+            sh(script, &[&pool.disks[0]]).ok();
+            Ok(())
         })?;
         Ok([one, read(&pool.root().join("large"), 1024)?])
     })?;
@@ -78,22 +76,35 @@ pub fn throttled() -> Result<Vec<Ratio>> {
 }
 
 /// Unmounts, wipes slot 1, and mounts without it. Returns where it was.
-fn lose_a_data_disk(pool: &mut Regenfs) -> Result<std::path::PathBuf> {
-    pool.unmount()?;
-    sh(r#"rm -r "$1"/regenfs-*"#, &[&pool.dirs[1]])?;
-    pool.mount()?;
-    drop_caches().map(|()| pool.dirs[1].clone())
+fn lose_a_data_disk(pool: &mut Pool) -> Result<std::path::PathBuf> {
+    pool.unmount();
+    sh(r#"rm -r "$1"/regenfs-*"#, &[&pool.disks[1]]).ok();
+    pool.mount();
+    drop_caches().map(|()| pool.disks[1].clone())
+}
+
+fn replace(pool: &Pool, dir: &Path) -> Result<()> {
+    pool.run("replace", &[&"1", &dir]).ok();
+    Ok(())
 }
 
 pub fn rebuild() -> Result<Vec<Ratio>> {
     const DATA_MIB: u64 = 960;
-    let device = [Device::ext4(6144)?];
+    let scratch = Scratch::new();
+    let device = [scratch.direct_disk("link", 6144)];
     let pool = |code: &str| {
         let dirs: Vec<_> = (0..12)
-            .map(|slot| device[0].dir.join(format!("{code}{slot}")))
+            .map(|slot| device[0].join(format!("{code}{slot}")))
             .collect();
         dirs.iter().try_for_each(fs::create_dir)?;
-        filled(Regenfs::in_dirs(dirs, &format!("--code {code}"))?, DATA_MIB)
+        filled(
+            Pool::on(
+                Scratch::new(),
+                dirs,
+                &format!("--block-size 8M --code {code}"),
+            ),
+            DATA_MIB,
+        )
     };
     let mut pools = [pool(CODES[0])?, pool(CODES[1])?];
     let rows = medians(pools.len(), |contender| {
@@ -107,9 +118,7 @@ pub fn rebuild() -> Result<Vec<Ratio>> {
                 .as_mut()
                 .map(|throttle| throttle.apply_to(pool.pid()))
                 .transpose()?;
-            rate((DATA_MIB / 6 * MIB) as f64 / 1e6, || {
-                pool.command("replace", &[Path::new("1"), &dir]).map(drop)
-            })
+            rate((DATA_MIB / 6 * MIB) as f64 / 1e6, || replace(pool, &dir))
         };
         Ok([speed(Some(100_000_000))?, speed(None)?])
     })?;
@@ -144,26 +153,25 @@ pub fn transfer() -> Result<Vec<Ratio>> {
     ];
     let mut rows = Vec::new();
     for (code, k, r) in layouts {
-        let disks = Device::several(k + r, 192)?;
-        let pool = Regenfs::on(&disks, &format!("--code {code} --parity {r}"))?;
+        let pool = regenfs(k + r, 192, &format!("--code {code} --parity {r}"));
+        let devices = Vec::from_iter(pool.disks.iter().map(|it| LoopDevice::under(it)));
         // The second of these lies in the block of slot 1.
         for name in ["first", "second"] {
             fs::write(pool.root().join(name), vec![7; 8 * MIB as usize])?;
         }
         let mut pool = filled(pool, 64 * k as u64 - 17)?;
         let counted = |work: &dyn Fn() -> Result<()>| {
-            let total = || disks.iter().map(Device::bytes_read).sum::<Result<u64>>();
-            let before = total()?;
+            let total = || devices.iter().map(LoopDevice::read_bytes).sum::<u64>();
+            let before = total();
             work()?;
-            anyhow::Ok((total()? - before) as f64)
+            anyhow::Ok((total() - before) as f64)
         };
         let dir = lose_a_data_disk(&mut pool)?;
         let file =
             counted(&|| Ok(fs::read(pool.root().join("second")).map(drop)?))? / (8 * MIB) as f64;
         pool.chill()?;
-        let read = counted(&|| pool.command("replace", &[Path::new("1"), &dir]).map(drop))?;
-        let status: serde_json::Value =
-            serde_json::from_str(&pool.command("status", &[Path::new("--json")])?)?;
+        let read = counted(&|| replace(&pool, &dir))?;
+        let status = pool.status();
         rows.push([
             read / status["last_rebuild"]["rebuilt_bytes"]
                 .as_f64()
@@ -184,7 +192,7 @@ pub fn transfer() -> Result<Vec<Ratio>> {
 }
 
 /// Writes and then reads `mib` in all, by several threads with a file each.
-fn in_parallel(pool: &mut Regenfs, streams: u64, mib: u64) -> Result<[f64; 5]> {
+fn in_parallel(pool: &mut Pool, streams: u64, mib: u64) -> Result<[f64; 5]> {
     let files: Vec<_> = (0..streams)
         .map(|stream| pool.root().join(stream.to_string()))
         .collect();
@@ -201,7 +209,10 @@ fn in_parallel(pool: &mut Regenfs, streams: u64, mib: u64) -> Result<[f64; 5]> {
                     .try_for_each(|thread| thread.join().expect("no panic").map(drop))
             })
         })?;
-        anyhow::Ok((speed, pool.peak_resident_mib()?))
+        anyhow::Ok((
+            speed,
+            pool.daemon_figure("status", "VmHWM:") as f64 / 1024.0,
+        ))
     };
     let (writing, reading) = (together(write)?, together(read)?);
     let dropping = together(read_dropping)?;
@@ -212,8 +223,7 @@ fn in_parallel(pool: &mut Regenfs, streams: u64, mib: u64) -> Result<[f64; 5]> {
 
 /// Compares a second load, given as streams and MiB, with one stream of 1 GiB.
 fn against_one_stream(name: &str, (streams, mib): (u64, u64), target: f64) -> Result<Vec<Ratio>> {
-    let disks = Device::several(6, mib / 4 * 11 / 10 + 384)?;
-    let mut pool = Regenfs::on(&disks, "--parity 2")?;
+    let mut pool = regenfs(6, mib / 4 * 11 / 10 + 384, "--parity 2");
     let rows = medians(2, |contender| {
         if contender == 0 {
             in_parallel(&mut pool, 1, 1024)

@@ -1,15 +1,12 @@
 //! The filesystems that are compared, each on loop devices of its own.
 
-use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
-use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 
-use crate::machine::{Device, drop_caches, scratch_dir, sh};
+use crate::machine::{drop_caches, sh};
+use crate::support::{Pool, Scratch, program};
 
-const PROGRAM: &str = env!("CARGO_BIN_EXE_regenfs");
 const MERGERFS_OPTIONS: &str = "cache.files=auto-full,cache.writeback=true,cache.attr=60,cache.entry=60,cache.negative_entry=60,security_capability=false";
 
 pub trait System {
@@ -27,113 +24,40 @@ pub trait System {
     }
 }
 
-pub struct Regenfs {
-    pub dirs: Vec<PathBuf>,
-    root: PathBuf,
-    daemon: Option<Child>,
+fn disks(scratch: &Scratch, count: usize, mib: u64) -> Vec<PathBuf> {
+    let disk = |slot| scratch.direct_disk(&format!("disk{slot}"), mib);
+    (0..count).map(disk).collect()
 }
 
-impl Regenfs {
-    pub fn on(devices: &[Device], options: &str) -> Result<Regenfs> {
-        Regenfs::in_dirs(
-            devices.iter().map(|device| device.dir.clone()).collect(),
-            options,
-        )
-    }
-
-    pub fn in_dirs(dirs: Vec<PathBuf>, options: &str) -> Result<Regenfs> {
-        let args: Vec<&Path> = [Path::new(PROGRAM)]
-            .into_iter()
-            .chain(dirs.iter().map(PathBuf::as_path))
-            .collect();
-        sh(
-            &format!(r#"program=$1; shift; "$program" create --block-size 8M {options} "$@""#),
-            &args,
-        )?;
-        let mut pool = Regenfs {
-            dirs,
-            root: scratch_dir()?,
-            daemon: None,
-        };
-        pool.mount()?;
-        Ok(pool)
-    }
-
-    pub fn command(&self, command: &str, args: &[&Path]) -> Result<String> {
-        sh(
-            r#""$@""#,
-            &[&[Path::new(PROGRAM), Path::new(command), &self.root], args].concat(),
-        )
-    }
-
-    pub fn mount(&mut self) -> Result<()> {
-        let mut command = Command::new(PROGRAM);
-        let daemon = self.daemon.insert(
-            command
-                .args(["mount", "--foreground"])
-                .args(&self.dirs)
-                .arg(&self.root)
-                .stderr(Stdio::null())
-                .spawn()?,
-        );
-        while Command::new(PROGRAM)
-            .arg("status")
-            .arg(&self.root)
-            .output()?
-            .status
-            .code()
-            == Some(2)
-        {
-            ensure!(daemon.try_wait()?.is_none(), "regenfs did not mount");
-            std::thread::sleep(Duration::from_millis(10));
-        }
-        Ok(())
-    }
-
-    pub fn unmount(&mut self) -> Result<()> {
-        if let Some(mut daemon) = self.daemon.take() {
-            self.command("unmount", &[])?;
-            daemon.wait()?;
-        }
-        Ok(())
-    }
-
-    pub fn pid(&self) -> u32 {
-        self.daemon.as_ref().map_or(0, Child::id)
-    }
-
-    pub fn peak_resident_mib(&self) -> Result<f64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.pid()))?;
-        let kib = status.lines().find_map(|line| {
-            line.strip_prefix("VmHWM:")?
-                .trim()
-                .strip_suffix(" kB")?
-                .parse::<f64>()
-                .ok()
-        });
-        Ok(kib.context("no VmHWM")? / 1024.0)
-    }
+/// A pool on `count` disks of that size. `options` are for `create`.
+pub fn regenfs(count: usize, mib: u64, options: &str) -> Pool {
+    regenfs_by(program(), count, mib, options)
 }
 
-impl System for Regenfs {
+pub fn regenfs_by(program: String, count: usize, mib: u64, options: &str) -> Pool {
+    let scratch = Scratch::new();
+    let disks = disks(&scratch, count, mib);
+    Pool::of_program(
+        program,
+        scratch,
+        disks,
+        &format!("--block-size 8M {options}"),
+    )
+}
+
+impl System for Pool {
     fn root(&self) -> &Path {
-        &self.root
+        &self.mountpoint
     }
 
     fn flush(&self) -> Result<()> {
-        self.command("sync", &[]).map(drop)
+        self.sync();
+        Ok(())
     }
 
     fn chill(&mut self) -> Result<()> {
-        self.unmount()?;
-        self.mount()?;
+        self.remount();
         drop_caches()
-    }
-}
-
-impl Drop for Regenfs {
-    fn drop(&mut self) {
-        let _ = self.unmount();
     }
 }
 
@@ -141,40 +65,40 @@ pub struct Peer {
     root: PathBuf,
     /// A script that takes it down.
     stop: &'static str,
+    _scratch: Scratch,
 }
 
 impl Peer {
-    fn start(script: &str, stop: &'static str, disks: Vec<&Path>) -> Result<Peer> {
-        let root = scratch_dir()?;
-        sh(
-            &format!("root=$1; shift; {script}"),
-            &[&[root.as_path()], &disks[..]].concat(),
-        )?;
-        Ok(Peer { root, stop })
+    fn start(script: &str, stop: &'static str, disks: &[PathBuf], scratch: Scratch) -> Peer {
+        let root = scratch.dir("root");
+        let args = Vec::from_iter([&root].into_iter().chain(disks).map(PathBuf::as_path));
+        sh(&format!("root=$1; shift; {script}"), &args).ok();
+        Peer {
+            root,
+            stop,
+            _scratch: scratch,
+        }
     }
 
-    pub fn btrfs(devices: &[Device]) -> Result<Peer> {
+    pub fn btrfs(mib: u64) -> Peer {
+        let scratch = Scratch::new();
+        let devices =
+            [0, 1, 2, 3, 4, 5].map(|slot| scratch.direct_device(&format!("disk{slot}"), mib));
         let script = r#"mkfs.btrfs -q --nodiscard -d raid6 -m raid1c3 "$@"; mount -o "noatime,nodiscard$(printf ',device=%s' "$@")" "$1" "$root""#;
-        Peer::start(
-            script,
-            r#"umount "$1""#,
-            devices.iter().map(|device| device.path.as_path()).collect(),
-        )
+        let paths = devices.each_ref().map(|device| device.path.clone());
+        Peer::start(script, r#"umount "$1""#, &paths, scratch)
     }
 
-    pub fn mergerfs(devices: &[Device]) -> Result<Peer> {
+    pub fn mergerfs(mib: u64) -> Peer {
         let script = format!(
             r#"IFS=:; mergerfs -o minfreespace=1M,{MERGERFS_OPTIONS} "$*" "$root" >/dev/null 2>&1"#
         );
-        Peer::start(
-            &script,
-            r#"umount "$1""#,
-            devices.iter().map(|device| device.dir.as_path()).collect(),
-        )
+        let scratch = Scratch::new();
+        Peer::start(&script, r#"umount "$1""#, &disks(&scratch, 6, mib), scratch)
     }
 
     /// Its state goes to directories that only this mount namespace sees.
-    pub fn gluster(devices: &[Device]) -> Result<Peer> {
+    pub fn gluster(mib: u64) -> Peer {
         let script = r#"
             ip link set lo up
             ip address add 127.0.1.1/8 dev lo
@@ -185,11 +109,8 @@ impl Peer {
             glusterfs --volfile-server=127.0.1.1 --volfile-id=bench "$root" >/dev/null 2>&1
             mountpoint -q "$root""#;
         let stop = r#"umount "$1"; gluster --mode=script volume stop bench; kill $(cat /run/glusterd.pid /run/gluster/shd/bench/*.pid)"#;
-        Peer::start(
-            script,
-            stop,
-            devices.iter().map(|device| device.dir.as_path()).collect(),
-        )
+        let scratch = Scratch::new();
+        Peer::start(script, stop, &disks(&scratch, 6, mib), scratch)
     }
 }
 
@@ -201,6 +122,6 @@ impl System for Peer {
 
 impl Drop for Peer {
     fn drop(&mut self) {
-        let _ = sh(self.stop, &[&self.root]);
+        sh(self.stop, &[&self.root]);
     }
 }

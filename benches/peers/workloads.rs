@@ -10,7 +10,8 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use rustix::fs::{Advice, fadvise};
 
-use crate::machine::{scratch_dir, sh};
+use crate::machine::sh;
+use crate::support::{self, Scratch};
 use crate::systems::System;
 
 pub const MIB: u64 = 1 << 20;
@@ -23,9 +24,7 @@ pub fn rate(amount: f64, work: impl FnOnce() -> Result<()>) -> Result<f64> {
 }
 
 fn noise(len: u64) -> Vec<u8> {
-    let mut bytes = vec![0; len as usize];
-    fastrand::Rng::with_seed(len).fill(&mut bytes);
-    bytes
+    support::noise(len, len as usize)
 }
 
 /// Writes of 1 MiB, then `fsync`.
@@ -94,8 +93,11 @@ pub fn synced_writes(path: &Path, mib: u64, count: u64) -> Result<f64> {
 }
 
 /// An archive of files of 1 to 16 KiB, a hundred to a directory.
-pub fn archive(files: u64) -> Result<PathBuf> {
-    let (dir, mut random) = (scratch_dir()?, fastrand::Rng::with_seed(files));
+pub fn archive(scratch: &Scratch, files: u64) -> Result<PathBuf> {
+    let (dir, mut random) = (
+        scratch.dir(&files.to_string()),
+        fastrand::Rng::with_seed(files),
+    );
     for number in 0..files {
         let parent = dir.join(format!("tree/{}", number / 100));
         fs::create_dir_all(&parent)?;
@@ -104,23 +106,27 @@ pub fn archive(files: u64) -> Result<PathBuf> {
             noise(random.u64(1024..=16 << 10)),
         )?;
     }
-    sh(r#"cd "$1"; tar cf tree.tar tree; rm -r tree"#, &[&dir])?;
+    sh(r#"cd "$1"; tar cf tree.tar tree; rm -r tree"#, &[&dir]).ok();
     Ok(dir.join("tree.tar"))
 }
 
 /// Until the files are durable.
-pub fn untar(system: &dyn System, archive: &Path, files: u64) -> Result<f64> {
+pub fn untar(system: &(impl System + ?Sized), archive: &Path, files: u64) -> Result<f64> {
     // Only the writing is to be measured.
     fs::read(archive)?;
     rate(files as f64, || {
-        sh(r#"tar xf "$1" -C "$2""#, &[archive, system.root()]).and_then(|_| system.flush())
+        sh(r#"tar xf "$1" -C "$2""#, &[archive, system.root()]).ok();
+        system.flush()
     })
 }
 
-pub fn tar(system: &dyn System, files: u64) -> Result<f64> {
+pub fn tar(system: &(impl System + ?Sized), files: u64) -> Result<f64> {
     // Through a pipe, because tar does not read files for /dev/null.
     rate(files as f64, || {
-        let bytes: u64 = sh(r#"tar cf - -C "$1" tree | wc -c"#, &[system.root()])?.parse()?;
+        let bytes: u64 = sh(r#"tar cf - -C "$1" tree | wc -c"#, &[system.root()])
+            .ok()
+            .trim()
+            .parse()?;
         ensure!(bytes > files * 1024, "the archive is too short");
         Ok(())
     })

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 use serde_bytes::ByteBuf;
 
-use super::extents::Span;
+use super::span::Span;
 use super::tables::{
     Backrefs, Counters, DiskUsage, Extents, Inodes, Layouts, Listings, Names, Orphans, Stripes,
     Symlinks, Table, Worklists, Xattrs,

@@ -10,6 +10,7 @@ pub mod inodes;
 pub mod names;
 pub mod progress;
 mod repair;
+mod span;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod spoil;
 mod store;
@@ -20,9 +21,9 @@ mod walk;
 pub mod xattrs;
 
 pub use audit::{Audit, Problems};
-pub use extents::Span;
 pub use geometry::Geometry;
 pub use repair::Repair;
+pub use span::Span;
 pub use store::{Catalog, Prepared};
 pub use transaction::{Released, Transaction, View};
 pub use xattrs::NAME_MAX;

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use serde_bytes::ByteBuf;
 
-use super::extents::Span;
+use super::span::Span;
 use super::tables::{Counters, DiskUsage, Layouts, Stripes, Table, Tails, Worklists};
 use super::transaction::{Released, Transaction, View};
 use crate::code::CodeSpec;

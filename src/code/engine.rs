@@ -8,9 +8,9 @@ use parking_lot::Mutex;
 use super::cache::PlanCache;
 use super::circuit::{Sum, single};
 use super::construction::{self, Construction};
-use super::error::{check_ascending, check_count};
+use super::error::{check_ascending, check_count, split};
 use super::shape::Shape;
-use super::{CodeError, CodeSpec, Plan, planner};
+use super::{CodeError, CodeSpec, Plan, Repair, planner, repair};
 
 /// An erasure code. It does no I/O, and can be shared between threads.
 ///
@@ -131,6 +131,57 @@ impl Code {
         self.construction
             .get_or_init(|| construction::build(&self.spec, self.shape))
             .as_ref()
+    }
+
+    /// Returns the n blocks of the stripe that holds `data`, whose length must be a multiple of
+    /// [`data_sub_blocks`](Self::data_sub_blocks). Laid end to end, the blocks start with `data`.
+    pub fn encode(&self, data: &[u8]) -> Result<Vec<Vec<u8>>, CodeError> {
+        let inputs = split("the data", data, self.data_sub_blocks())?;
+        let encoder = self.encoder();
+        let parity = encoder.run_to_vec(&inputs, inputs[0].len())?;
+        let sub_blocks = [
+            inputs,
+            split("the parity", &parity, encoder.outputs().len())?,
+        ]
+        .concat();
+        Ok(sub_blocks.chunks(self.alpha()).map(<[_]>::concat).collect())
+    }
+
+    /// Returns the data of a stripe. `blocks` has an entry for each of the n blocks, at least k of
+    /// them present, and all of the length that [`encode`](Self::encode) gave them.
+    pub fn decode(&self, blocks: &[Option<&[u8]>]) -> Result<Vec<u8>, CodeError> {
+        let available: Vec<bool> = blocks.iter().map(Option::is_some).collect();
+        let plan = self.plan(&Vec::from_iter(0..self.data_sub_blocks()), &available)?;
+        let block_len = blocks
+            .iter()
+            .flatten()
+            .next()
+            .map_or(0, |block| block.len());
+        let mut sub_blocks = Vec::new();
+        for block in blocks {
+            check_count(
+                "bytes in every block",
+                block_len,
+                block.map_or(block_len, <[u8]>::len),
+            )?;
+            sub_blocks.extend(split("a block", block.unwrap_or_default(), self.alpha())?);
+        }
+        let inputs: Vec<&[u8]> = plan
+            .inputs()
+            .iter()
+            .map(|&index| sub_blocks[index])
+            .collect();
+        plan.run_to_vec(&inputs, block_len / self.alpha())
+    }
+
+    /// Works out how to repair the `lost` blocks, given in ascending order, from those flagged in
+    /// `available`. The flags of the lost blocks are ignored.
+    ///
+    /// A Beehive code repairs exactly t blocks together. In every other case each block is
+    /// repaired separately: the code's own way if it has enough helpers, or else from k blocks.
+    /// Unlike [`plan`](Self::plan), this has helpers read more if they can then send less.
+    pub fn repair(&self, lost: &[usize], available: &[bool]) -> Result<Repair, CodeError> {
+        repair::plan(self, lost, available)
     }
 }
 

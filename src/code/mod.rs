@@ -48,7 +48,6 @@ mod schedule;
 mod shape;
 mod spec;
 pub(crate) mod survey;
-mod whole;
 
 pub use assignment::Assignment;
 pub use choose::CodeRequest;

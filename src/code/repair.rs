@@ -49,106 +49,97 @@ struct Step {
     receivers: Parties,
 }
 
-impl Code {
-    /// Works out how to repair the `lost` blocks, given in ascending order, from those flagged in
-    /// `available`. The flags of the lost blocks are ignored.
-    ///
-    /// A Beehive code repairs exactly t blocks together. In every other case each block is
-    /// repaired separately: the code's own way if it has enough helpers, or else from k blocks.
-    /// Unlike [`plan`](Self::plan), this has helpers read more if they can then send less.
-    pub fn repair(&self, lost: &[usize], available: &[bool]) -> Result<Repair, CodeError> {
-        check_ascending("lost blocks", lost, self.n())?;
-        check_count("availability flags", self.n(), available.len())?;
-        let available: Vec<bool> = (0..self.n())
-            .map(|block| available[block] && !lost.contains(&block))
-            .collect();
-        let mut transfers = match self.construction().joint_hint(lost, &available) {
-            Some(transfers) => transfers,
-            None => self.separate_transfers(lost, &available)?,
-        };
-        transfers.sort_by_key(|transfer| (transfer.from, transfer.to));
-        let select = |keep: &dyn Fn(&Transfer) -> bool| {
-            transfers.iter().filter(|t| keep(t)).collect::<Vec<_>>()
-        };
+pub(super) fn plan(code: &Code, lost: &[usize], available: &[bool]) -> Result<Repair, CodeError> {
+    check_ascending("lost blocks", lost, code.n())?;
+    check_count("availability flags", code.n(), available.len())?;
+    let available: Vec<bool> = (0..code.n())
+        .map(|block| available[block] && !lost.contains(&block))
+        .collect();
+    let mut transfers = match code.construction().joint_hint(lost, &available) {
+        Some(transfers) => transfers,
+        None => separate_transfers(code, lost, &available)?,
+    };
+    transfers.sort_by_key(|transfer| (transfer.from, transfer.to));
+    let select =
+        |keep: &dyn Fn(&Transfer) -> bool| transfers.iter().filter(|t| keep(t)).collect::<Vec<_>>();
 
-        let mut repair = Repair {
-            helpers: BTreeMap::new(),
-            exchanges: BTreeMap::new(),
-            finishes: BTreeMap::new(),
-        };
-        for helper in (0..self.n()).filter(|&block| available[block]) {
-            let sent = select(&|t| t.from == helper);
-            if !sent.is_empty() {
-                repair
-                    .helpers
-                    .insert(helper, self.helper_step(helper, &sent));
-            }
+    let mut repair = Repair {
+        helpers: BTreeMap::new(),
+        exchanges: BTreeMap::new(),
+        finishes: BTreeMap::new(),
+    };
+    for helper in (0..code.n()).filter(|&block| available[block]) {
+        let sent = select(&|t| t.from == helper);
+        if !sent.is_empty() {
+            repair
+                .helpers
+                .insert(helper, helper_step(code, helper, &sent));
         }
-        for &newcomer in lost {
-            let from_helpers = select(&|t| t.to == newcomer && available[t.from]);
-            let exchange = self.newcomer_step(&from_helpers, &select(&|t| t.from == newcomer));
-            repair.exchanges.insert(newcomer, exchange);
-            let keep = |index| Transfer {
-                from: newcomer,
-                to: newcomer,
-                symbol: single(index),
-            };
-            let kept: Vec<Transfer> = self.shape.sub_blocks(newcomer).map(keep).collect();
-            let finish = self.newcomer_step(&select(&|t| t.to == newcomer), &Vec::from_iter(&kept));
-            repair.finishes.insert(newcomer, finish);
-        }
-        Ok(repair)
     }
-
-    fn separate_transfers(
-        &self,
-        lost: &[usize],
-        available: &[bool],
-    ) -> Result<Vec<Transfer>, CodeError> {
-        let mut transfers = Vec::new();
-        for &to in lost {
-            let plan = self.plan(&Vec::from_iter(self.shape.sub_blocks(to)), available)?;
-            let symbols = match self.construction().hint(to, available) {
-                Some(computed) if computed.len() < plan.inputs().len() => computed,
-                _ => plan.inputs().iter().copied().map(single).collect(),
-            };
-            transfers.extend(symbols.into_iter().map(|symbol| Transfer {
-                from: symbol[0].0 / self.alpha(),
-                to,
-                symbol,
-            }));
-        }
-        Ok(transfers)
+    for &newcomer in lost {
+        let from_helpers = select(&|t| t.to == newcomer && available[t.from]);
+        let exchange = newcomer_step(code, &from_helpers, &select(&|t| t.from == newcomer));
+        repair.exchanges.insert(newcomer, exchange);
+        let keep = |index| Transfer {
+            from: newcomer,
+            to: newcomer,
+            symbol: single(index),
+        };
+        let kept: Vec<Transfer> = code.shape.sub_blocks(newcomer).map(keep).collect();
+        let finish = newcomer_step(code, &select(&|t| t.to == newcomer), &Vec::from_iter(&kept));
+        repair.finishes.insert(newcomer, finish);
     }
+    Ok(repair)
+}
 
-    fn helper_step(&self, helper: usize, sent: &[&Transfer]) -> Step {
-        let own = Vec::from_iter(self.shape.sub_blocks(helper));
-        let mut circuit = Circuit::new(own.len());
-        for transfer in sent {
-            circuit.output(
-                transfer
-                    .symbol
-                    .iter()
-                    .map(|&(index, weight)| (index - own[0], weight))
-                    .collect(),
-            );
-        }
-        Step::new(&[], circuit, &own, sent)
+fn separate_transfers(
+    code: &Code,
+    lost: &[usize],
+    available: &[bool],
+) -> Result<Vec<Transfer>, CodeError> {
+    let mut transfers = Vec::new();
+    for &to in lost {
+        let plan = code.plan(&Vec::from_iter(code.shape.sub_blocks(to)), available)?;
+        let symbols = match code.construction().hint(to, available) {
+            Some(computed) if computed.len() < plan.inputs().len() => computed,
+            _ => plan.inputs().iter().copied().map(single).collect(),
+        };
+        transfers.extend(symbols.into_iter().map(|symbol| Transfer {
+            from: symbol[0].0 / code.alpha(),
+            to,
+            symbol,
+        }));
     }
+    Ok(transfers)
+}
 
-    fn newcomer_step(&self, received: &[&Transfer], sent: &[&Transfer]) -> Step {
-        let symbols = |transfers: &[&Transfer]| {
-            transfers
+fn helper_step(code: &Code, helper: usize, sent: &[&Transfer]) -> Step {
+    let own = Vec::from_iter(code.shape.sub_blocks(helper));
+    let mut circuit = Circuit::new(own.len());
+    for transfer in sent {
+        circuit.output(
+            transfer
+                .symbol
                 .iter()
-                .map(|t| t.symbol.clone())
-                .collect::<Vec<Sum>>()
-        };
-        let circuit = self
-            .construction()
-            .solve(&symbols(received), &symbols(sent));
-        let circuit = circuit.expect("a code's transfers suffice for its repair");
-        Step::new(received, circuit, &Vec::from_iter(0..received.len()), sent)
+                .map(|&(index, weight)| (index - own[0], weight))
+                .collect(),
+        );
     }
+    Step::new(&[], circuit, &own, sent)
+}
+
+fn newcomer_step(code: &Code, received: &[&Transfer], sent: &[&Transfer]) -> Step {
+    let symbols = |transfers: &[&Transfer]| {
+        transfers
+            .iter()
+            .map(|t| t.symbol.clone())
+            .collect::<Vec<Sum>>()
+    };
+    let circuit = code
+        .construction()
+        .solve(&symbols(received), &symbols(sent));
+    let circuit = circuit.expect("a code's transfers suffice for its repair");
+    Step::new(received, circuit, &Vec::from_iter(0..received.len()), sent)
 }
 
 impl Repair {

@@ -13,6 +13,8 @@ use crate::error::Result;
 use crate::format::journal::Row;
 use crate::format::key::RawKey;
 
+type Visit<'a> = dyn FnMut(&[u8], &[u8]) -> Result<bool> + 'a;
+
 #[derive(Clone)]
 pub struct View {
     pub(super) staged: BTreeMap<RawKey, Change>,
@@ -47,11 +49,7 @@ impl View {
     }
 
     /// Shows `visit` the keys and values in a range, in order, until it returns false.
-    pub fn scan(
-        &self,
-        keys: KeyRange<'_>,
-        visit: &mut dyn FnMut(&[u8], &[u8]) -> Result<bool>,
-    ) -> Result<()> {
+    pub fn scan(&self, keys: KeyRange<'_>, visit: &mut Visit<'_>) -> Result<()> {
         let staged = self.staged.range::<[u8], _>(keys);
         let staged = staged.map(|(key, change)| (&key[..], change.as_deref()));
         let committed = over(self.pending.range(keys), self.journaled.range(keys));

@@ -23,6 +23,7 @@ fn unpack(code: &str) -> Pool {
         .take_while(|disk| disk.exists())
         .collect();
     Pool {
+        program: crate::support::program(),
         disks,
         mountpoint: scratch.dir("pool"),
         daemon: None,

@@ -16,4 +16,6 @@ mod posix;
 mod power_cuts;
 mod refusals;
 mod remote;
+#[allow(dead_code)] // Some of it is for the benchmarks.
+#[path = "../support/mod.rs"]
 mod support;

@@ -3,6 +3,8 @@
 # It takes a regenfs that does not bound its checkpoints, such as commit b1b81af. Run as root.
 #   make-wedged.sh REGENFS
 set -euo pipefail
+# shellcheck source=tests/support/common.bash
+source "$(dirname "$0")/../support/common.bash"
 regenfs=$(realpath "$1") out=$(realpath "$(dirname "$0")")/wedged.tar.gz work=$(mktemp -d)
 cd "$work"
 clean_up() {
@@ -11,12 +13,8 @@ clean_up() {
 }
 trap clean_up EXIT
 
-mkdir pool disk{0..2}
-for disk in disk{0..2}; do
-    truncate -s 8M "$disk.img"
-    mkfs.ext4 -q -m0 -b4096 -O^has_journal "$disk.img"
-    mount -o loop "$disk.img" "$disk"
-done
+mkdir pool
+DISK_SIZE=8M MKFS=-O^has_journal new_disks disk{0..2}
 "$regenfs" create --parity 1 --block-size 128K disk{0..2}
 "$regenfs" mount disk{0..2} pool
 seq 20000 >pool/numbers

@@ -5,8 +5,8 @@
 #   STRESS_SECONDS  for each stressor (default: 2)
 #
 # Each part remounts before it checks, so that what it reads is reconstructed.
-# shellcheck source=tests/suites/scratch-pool.bash
-source "$(dirname "$0")/scratch-pool.bash"
+# shellcheck source=tests/support/scratch-pool.bash
+source "$(dirname "$0")/../support/scratch-pool.bash"
 need_root
 project=$(realpath "$(dirname "$0")/../..")
 (($#)) || set -- git cargo rsync stress

@@ -4,8 +4,8 @@
 #
 #   LATE  seconds by which the disk is late (default: 0)
 #   WAIT  seconds that the mount waits (default: 6)
-# shellcheck source=tests/suites/own-machine.bash
-source "$(dirname "$0")/own-machine.bash"
+# shellcheck source=tests/support/own-machine.bash
+source "$(dirname "$0")/../support/own-machine.bash"
 install_by_hand
 
 listen_to_syslog() {

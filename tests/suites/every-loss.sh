@@ -5,8 +5,8 @@
 #   TREE  the tree (default: /usr/include)
 #   MIB   the size of the file (default: 3072)
 
-# shellcheck source=tests/suites/scratch-pool.bash
-source "$(dirname "$0")/scratch-pool.bash"
+# shellcheck source=tests/support/scratch-pool.bash
+source "$(dirname "$0")/../support/scratch-pool.bash"
 tree=${TREE:-/usr/include}
 
 compare() {

@@ -1,8 +1,8 @@
 #!/bin/bash
 # Freezes real disks under a mounted pool, with the real deadline of 30 s.
 # Needs root, and takes two minutes.
-# shellcheck source=tests/suites/own-machine.bash
-source "$(dirname "$0")/own-machine.bash"
+# shellcheck source=tests/support/own-machine.bash
+source "$(dirname "$0")/../support/own-machine.bash"
 install_by_hand
 
 thaw() {

@@ -5,8 +5,8 @@
 #   OPERATIONS  how many for each state (default: 10000)
 #   FILE_SIZE   the most that the file grows to, 16 times the largest operation (default: 262144)
 #   SEED        to repeat a run (default: 1)
-# shellcheck source=tests/suites/scratch-pool.bash
-source "$(dirname "$0")/scratch-pool.bash"
+# shellcheck source=tests/support/scratch-pool.bash
+source "$(dirname "$0")/../support/scratch-pool.bash"
 need fsx
 (($#)) || set -- healthy degraded
 

@@ -2,8 +2,8 @@
 # An idle pool leaves its devices alone while it is polled, healthy or degraded.
 # Needs root, and a quiet machine: anyone's `sync`, or a drop of the page cache, counts too.
 #   idle.sh [SECONDS]    for each of the two (default: 60)
-# shellcheck source=tests/suites/own-machine.bash
-source "$(dirname "$0")/own-machine.bash"
+# shellcheck source=tests/support/own-machine.bash
+source "$(dirname "$0")/../support/own-machine.bash"
 install_by_hand
 
 # Reads, writes, discards and flushes that each device has completed.

@@ -2,8 +2,8 @@
 # Installs the last commit from a git URL and as a Debian package, and with each
 # creates a pool, loses a disk and rebuilds it. Makes one release build, in
 # CARGO_TARGET_DIR if that is set. Needs root, cargo-deb, systemd and man.
-# shellcheck source=tests/suites/own-machine.bash
-source "$(dirname "$0")/own-machine.bash"
+# shellcheck source=tests/support/own-machine.bash
+source "$(dirname "$0")/../support/own-machine.bash"
 export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$checkout/target}
 
 # $1 is a new directory to work in, and the rest is the command that mounts ./disk* at ./pool.

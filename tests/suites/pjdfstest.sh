@@ -1,8 +1,8 @@
 #!/bin/bash
 # Runs pjdfstest (`cargo install pjdfstest`) on ext4, on a healthy pool and on a
 # degraded one. Every test must end on the pool as it does on ext4. Needs root.
-# shellcheck source=tests/suites/scratch-pool.bash
-source "$(dirname "$0")/scratch-pool.bash"
+# shellcheck source=tests/support/scratch-pool.bash
+source "$(dirname "$0")/../support/scratch-pool.bash"
 need pjdfstest mkfs.ext4
 need_root
 

@@ -44,6 +44,7 @@ fn a_pool_that_an_earlier_release_wedged_can_be_emptied() {
     let disks = Vec::from_iter((0..3).map(|slot| scratch.dir(&format!("disk{slot}"))));
     disks.iter().for_each(|disk| Scratch::mount_image(disk));
     let mut pool = Pool {
+        program: crate::support::program(),
         disks,
         mountpoint: scratch.dir("pool"),
         daemon: None,

@@ -4,8 +4,8 @@ use std::fs;
 use std::io::Write;
 use std::os::unix::fs::FileExt;
 
-use super::faulty::FaultyDisk;
 use super::{Album, assert_says, filled, fingerprint, on_dirs, walk};
+use crate::support::faulty::FaultyDisk;
 use crate::support::{KIB, MIB, Pool, Scratch, eventually, noise, run};
 
 fn block_names(pool: &Pool, disk: usize) -> Vec<std::ffi::OsString> {

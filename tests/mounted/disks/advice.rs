@@ -3,8 +3,8 @@
 use std::fs;
 use std::path::PathBuf;
 
-use super::faulty::FaultyDisk;
 use super::{Album, assert_says, filled, flip};
+use crate::support::faulty::FaultyDisk;
 use crate::support::{LoopDevice, Pool, Scratch, eventually, run};
 
 fn on_loop_disks() -> (Pool, Album) {
@@ -139,37 +139,18 @@ fn subvolumes_of_one_btrfs_are_counted_once_and_named() {
     assert!(status["available_bytes"].as_u64().unwrap() < free.unwrap());
 }
 
-/// A loop device that is detached once nothing uses it.
-struct Attached(String);
-
-impl Drop for Attached {
-    fn drop(&mut self) {
-        run("losetup", &[&"-d", &self.0]);
-    }
-}
-
 #[test]
 #[ignore = "needs root"]
 fn partitions_of_one_drive_are_named() {
     const SECTORS: usize = 32 << 11;
     let scratch = Scratch::new();
-    let image = scratch.path().join("drive.img");
-    fs::File::create(&image)
-        .unwrap()
-        .set_len(3 * 512 * SECTORS as u64)
-        .unwrap();
-    let drive = Attached(
-        run("losetup", &[&"-fP", &"--show", &image])
-            .ok()
-            .trim()
-            .to_owned(),
-    );
+    let drive = scratch.drive("drive", 3 * 32);
     let mut disks = vec![scratch.loop_disk("apart", 32)];
     for number in 1..3 {
         let [number, start, len] = [number, number * SECTORS, SECTORS].map(|it| it.to_string());
-        run("addpart", &[&drive.0, &number, &start, &len]).ok();
+        run("addpart", &[&drive.path, &number, &start, &len]).ok();
         // No udev need be there to make the partition's node.
-        let name = format!("{}p{number}", drive.0.trim_start_matches("/dev/"));
+        let name = format!("{}p{number}", drive.path.file_name().unwrap().display());
         let numbers = fs::read_to_string(format!("/sys/class/block/{name}/dev")).unwrap();
         let (major, minor) = numbers.trim().split_once(':').unwrap();
         let (node, dir) = (

@@ -3,8 +3,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::faulty::FaultyDisk;
 use super::{Album, assert_says, filled, flip, walk};
+use crate::support::faulty::FaultyDisk;
 use crate::support::{KIB, MIB, Pool, eventually, noise};
 
 fn len(file: &Path) -> u64 {

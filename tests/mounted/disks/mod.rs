@@ -6,7 +6,6 @@ mod album;
 mod crashes;
 mod damage;
 mod extract;
-mod faulty;
 mod host;
 mod identity;
 mod impostors;

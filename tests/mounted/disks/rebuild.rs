@@ -3,8 +3,8 @@
 use std::fs;
 use std::time::Duration;
 
-use super::faulty::FaultyDisk;
 use super::{Album, assert_says, filled, fingerprint, flip, on_dirs, walk};
+use crate::support::faulty::FaultyDisk;
 use crate::support::{KIB, MIB, Pool, Ran, eventually};
 
 /// The most stripes that one step of a rebuild takes on.

@@ -1,8 +1,8 @@
 //! A disk that stops answering, within the deadline. `src/disk/deadline_tests.rs`
 //! and `tests/suites/frozen-disk.sh` go past it.
 
-use super::faulty::FaultyDisk;
 use super::filled;
+use crate::support::faulty::FaultyDisk;
 use crate::support::{eventually, run};
 
 #[test]

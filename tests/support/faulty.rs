@@ -18,7 +18,7 @@ use fuser::{
 };
 use parking_lot::{Condvar, Mutex};
 
-use crate::support::run;
+use super::run;
 
 const TTL: Duration = Duration::from_millis(100);
 

@@ -9,13 +9,15 @@ use std::process::{Child, Command, Stdio};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
-use super::{Ran, Scratch, eventually, program, regenfs};
+use super::{Ran, Scratch, eventually, program, run};
 
 pub struct Pool {
     /// The directories that `mount` is given.
     pub disks: Vec<PathBuf>,
     pub mountpoint: PathBuf,
     pub daemon: Option<Child>,
+    /// What makes the pool, serves it and manages it.
+    pub program: String,
     pub scratch: Scratch,
 }
 
@@ -46,14 +48,24 @@ impl Pool {
     }
 
     pub fn on(scratch: Scratch, disks: Vec<PathBuf>, options: &str) -> Pool {
+        Pool::of_program(program(), scratch, disks, options)
+    }
+
+    pub fn of_program(
+        program: String,
+        scratch: Scratch,
+        disks: Vec<PathBuf>,
+        options: &str,
+    ) -> Pool {
         let mut pool = Pool {
+            program,
             mountpoint: scratch.dir("pool"),
             disks,
             daemon: None,
             scratch,
         };
         Ran::of(
-            Command::new(program())
+            Command::new(&pool.program)
                 .arg("create")
                 .args(options.split_whitespace())
                 .args(&pool.disks),
@@ -81,7 +93,7 @@ impl Pool {
         let mut command = Command::new(wrapper[0]);
         command
             .args(&wrapper[1..])
-            .arg(program())
+            .arg(&self.program)
             .args(["mount", "--foreground", "-o", options])
             .args(&self.disks)
             .arg(&self.mountpoint);
@@ -134,7 +146,10 @@ impl Pool {
 
     /// Runs `regenfs COMMAND MOUNTPOINT ARGS`.
     pub fn run(&self, command: &str, args: &[&dyn AsRef<OsStr>]) -> Ran {
-        regenfs(&[&[&command as &dyn AsRef<OsStr>, &self.mountpoint], args].concat())
+        run(
+            &self.program,
+            &[&[&command as &dyn AsRef<OsStr>, &self.mountpoint], args].concat(),
+        )
     }
 
     pub fn sync(&self) {
@@ -156,9 +171,13 @@ impl Pool {
             .to_owned()
     }
 
+    pub fn pid(&self) -> u32 {
+        self.daemon.as_ref().unwrap().id()
+    }
+
     /// A number from one of the daemon's files in /proc.
     pub fn daemon_figure(&self, file: &str, label: &str) -> u64 {
-        let pid = self.daemon.as_ref().unwrap().id();
+        let pid = self.pid();
         let text = fs::read_to_string(format!("/proc/{pid}/{file}")).unwrap();
         let rest = text.split_once(label).unwrap().1;
         rest.split_whitespace().next().unwrap().parse().unwrap()

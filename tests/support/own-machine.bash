@@ -5,11 +5,8 @@
 #
 #   REGENFS  the program to test (default: regenfs on PATH)
 set -euo pipefail
-
-fail() {
-    echo "${0##*/}: $*" >&2
-    exit 1
-}
+# shellcheck source=tests/support/common.bash
+source "$(dirname "${BASH_SOURCE[0]}")/common.bash"
 
 if [[ ! ${REGENFS_OWN_MACHINE-} ]]; then
     ((EUID == 0)) || fail "this mounts disks; run it as root"
@@ -53,35 +50,4 @@ install_by_hand() {
     ln -sf mount.regenfs /sbin/mount.fuse.regenfs
     install "$checkout/mount-scripts/umount.regenfs" /sbin/umount.fuse.regenfs
     PATH=/usr/local/bin:$PATH
-}
-
-# Mounts a new ext4 filesystem at each of the directories.
-new_disks() {
-    local dir
-    for dir; do
-        mkdir "$dir"
-        truncate -s 256M "$dir.img"
-        mkfs.ext4 -q -b 4096 -E lazy_itable_init=0,lazy_journal_init=0 "$dir.img"
-        plug "$dir"
-    done
-}
-
-plug() {
-    mount -o loop "$1.img" "$1"
-}
-
-# Runs a command until it succeeds. The limit only keeps a failure from hanging.
-eventually() {
-    local limit=$((SECONDS + 120))
-    until "$@" > /dev/null 2>&1; do
-        ((SECONDS < limit)) || fail "never succeeded: $*"
-        sleep 0.1
-    done
-}
-
-# Fails unless the output of the command contains $1, whatever its exit code.
-expect() {
-    local output
-    output=$("${@:2}" 2>&1) || true
-    [[ $output == *"$1"* ]] || fail "no '$1' in the output of ${*:2}: $output"
 }

@@ -1,6 +1,9 @@
-//! Scratch pools, and running programs on them.
+//! What tests and benchmarks need on a real machine: scratch disks, pools on them, and programs.
+//!
+//! The `.bash` files beside it do the same for scripts.
 
 mod command;
+pub mod faulty;
 mod loop_device;
 mod pool;
 mod scratch;
@@ -8,7 +11,7 @@ mod scratch;
 use std::time::{Duration, Instant};
 
 pub use command::{Ran, program, regenfs, run};
-pub use loop_device::LoopDevice;
+pub use loop_device::{LoopDevice, RawDevice};
 pub use pool::Pool;
 pub use scratch::Scratch;
 

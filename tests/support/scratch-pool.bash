@@ -3,6 +3,8 @@
 #   REGENFS  the program to test (default: regenfs on PATH)
 #   TMPDIR   where the disks go (default: /tmp)
 set -euo pipefail
+# shellcheck source=tests/support/common.bash
+source "$(dirname "${BASH_SOURCE[0]}")/common.bash"
 
 REGENFS=${REGENFS:-regenfs}
 scratch=$(mktemp -d --tmpdir regenfs-suite-XXXXXX)
@@ -10,22 +12,6 @@ chmod 755 "$scratch"
 pool=$scratch/pool
 disks=("$scratch"/disk{0..5})
 daemon=
-
-fail() {
-    echo "${0##*/}: $*" >&2
-    exit 1
-}
-
-need() {
-    local tool
-    for tool; do
-        command -v "$tool" > /dev/null || fail "$tool is not on PATH; install it first"
-    done
-}
-
-need_root() {
-    ((EUID == 0)) || fail "this acts as other users; run it as root"
-}
 
 # Makes an empty pool in place of the last one. Arguments are for `regenfs create`.
 create_pool() {
@@ -77,10 +63,7 @@ expect_state() {
 
 # Mounts a new ext4 filesystem at $scratch/ext4, to compare with.
 mount_ext4() {
-    mkdir "$scratch/ext4"
-    truncate -s 256M "$scratch/ext4.img"
-    mkfs.ext4 -q -b 4096 "$scratch/ext4.img"
-    mount -o loop "$scratch/ext4.img" "$scratch/ext4"
+    new_disks "$scratch/ext4"
 }
 
 clean_up() {

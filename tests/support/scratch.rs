@@ -4,7 +4,15 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use super::{Ran, run};
+use super::{Ran, RawDevice, run};
+
+/// Nothing is left for ext4 to write in the background.
+const EXT4: [&str; 4] = [
+    "-q",
+    "-m0",
+    "-b4096",
+    "-Elazy_itable_init=0,lazy_journal_init=0",
+];
 
 pub struct Scratch {
     dir: tempfile::TempDir,
@@ -34,8 +42,42 @@ impl Scratch {
 
     /// A new directory with an ext4 filesystem of its own, on a loop device.
     pub fn loop_disk(&self, name: &str, mib: u64) -> PathBuf {
-        let eager = "-Elazy_itable_init=0,lazy_journal_init=0";
-        self.formatted(name, mib, "mkfs.ext4", &["-q", "-m0", "-b4096", eager])
+        self.formatted(name, mib, "mkfs.ext4", &EXT4)
+    }
+
+    /// A [`loop_disk`](Self::loop_disk) for benchmarks, on a [`direct_device`](Self::direct_device).
+    pub fn direct_disk(&self, name: &str, mib: u64) -> PathBuf {
+        let (device, dir) = (self.direct_device(name, mib), self.dir(name));
+        Ran::of(
+            Command::new("mkfs.ext4")
+                .args(EXT4)
+                .args(["-K"])
+                .arg(&device.path),
+        )
+        .ok();
+        run("mount", &[&"-onoatime", &device.path, &dir]).ok();
+        dir
+    }
+
+    /// Its image has all its blocks, and is not cached.
+    pub fn direct_device(&self, name: &str, mib: u64) -> RawDevice {
+        let image = self.image(name, mib);
+        run("fallocate", &[&format!("-l{mib}M"), &image]).ok();
+        RawDevice::attach(&image, "--direct-io=on")
+    }
+
+    /// One that can have partitions.
+    pub fn drive(&self, name: &str, mib: u64) -> RawDevice {
+        RawDevice::attach(&self.image(name, mib), "--partscan")
+    }
+
+    fn image(&self, name: &str, mib: u64) -> PathBuf {
+        let image = self.path().join(name).with_extension("img");
+        fs::File::create(&image)
+            .unwrap()
+            .set_len(mib << 20)
+            .unwrap();
+        image
     }
 
     /// A [`loop_disk`](Self::loop_disk) with the smallest XFS there is. Its image is sparse.
@@ -49,12 +91,7 @@ impl Scratch {
     }
 
     fn formatted(&self, name: &str, mib: u64, mkfs: &str, options: &[&str]) -> PathBuf {
-        let dir = self.dir(name);
-        let image = dir.with_extension("img");
-        fs::File::create(&image)
-            .unwrap()
-            .set_len(mib << 20)
-            .unwrap();
+        let (dir, image) = (self.dir(name), self.image(name, mib));
         Ran::of(Command::new(mkfs).args(options).arg(&image)).ok();
         Scratch::mount_image(&dir);
         dir

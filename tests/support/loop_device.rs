@@ -11,6 +11,26 @@ use rustix::fs::{major, minor};
 
 use super::{eventually, run};
 
+/// A loop device with no filesystem. It is detached once this and all its mounts are gone,
+/// however the process ends.
+pub struct RawDevice {
+    pub path: PathBuf,
+    _held: fs::File,
+}
+
+impl RawDevice {
+    pub(super) fn attach(image: &Path, option: &str) -> RawDevice {
+        let path = PathBuf::from(
+            run("losetup", &[&"--find", &"--show", &option, &image])
+                .ok()
+                .trim(),
+        );
+        let _held = fs::File::open(&path).unwrap();
+        run("losetup", &[&"--detach", &path]).ok();
+        RawDevice { path, _held }
+    }
+}
+
 pub struct LoopDevice {
     dir: PathBuf,
     sysfs: PathBuf,
@@ -40,6 +60,11 @@ impl LoopDevice {
     fn holds_the_image(&self) -> bool {
         fs::read_to_string(self.sysfs.join("loop/backing_file"))
             .is_ok_and(|backing| Path::new(backing.trim_end_matches('\n')) == self.image())
+    }
+
+    /// As `major:minor`.
+    pub fn number(&self) -> String {
+        self.sysfs.file_name().unwrap().display().to_string()
     }
 
     pub fn size_bytes(&self) -> u64 {
