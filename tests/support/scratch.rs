@@ -11,7 +11,7 @@ const EXT4: [&str; 4] = [
     "-q",
     "-m0",
     "-b4096",
-    "-Elazy_itable_init=0,lazy_journal_init=0",
+    "-Enodiscard,lazy_itable_init=0,lazy_journal_init=0",
 ];
 
 pub struct Scratch {
@@ -48,13 +48,7 @@ impl Scratch {
     /// A [`loop_disk`](Self::loop_disk) for benchmarks, on a [`direct_device`](Self::direct_device).
     pub fn direct_disk(&self, name: &str, mib: u64) -> PathBuf {
         let (device, dir) = (self.direct_device(name, mib), self.dir(name));
-        Ran::of(
-            Command::new("mkfs.ext4")
-                .args(EXT4)
-                .args(["-K"])
-                .arg(&device.path),
-        )
-        .ok();
+        Ran::of(Command::new("mkfs.ext4").args(EXT4).arg(&device.path)).ok();
         run("mount", &[&"-onoatime", &device.path, &dir]).ok();
         dir
     }
