@@ -52,9 +52,16 @@ impl Descriptors {
     }
 
     pub fn cache(&self, file: &str, fd: Arc<File>, writable: bool) {
-        let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-        let (most, mut open) = (share(limit, DIRECTORIES.load(Relaxed)), self.0.lock());
+        let mut open = self.0.lock();
         let mut closed = Vec::from_iter(open.clean.push(file.to_owned(), (fd, writable)));
+        // A file that takes its own place adds none.
+        let most = match closed.is_empty() {
+            true => share(
+                getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX),
+                DIRECTORIES.load(Relaxed),
+            ),
+            false => usize::MAX,
+        };
         while open.clean.len() > most {
             closed.extend(open.clean.pop_lru());
         }

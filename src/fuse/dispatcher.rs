@@ -12,7 +12,6 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::threads::RequestThreads;
 use crate::buf;
 use crate::error::{Error, Result};
 use crate::format::rows::ROOT;
@@ -21,6 +20,8 @@ use crate::ids::Ino;
 use crate::runtime::System;
 use crate::work_queue::WorkQueue;
 
+/// The threads that listen to the kernel. Requests may wait for a read, so they outnumber the cores.
+pub const THREADS: usize = 12;
 /// Spare threads. Requests past these wait in line.
 const SPARE_THREADS: usize = 256;
 /// Once parked writes hold this much, further ones wait in their threads.
@@ -30,7 +31,8 @@ pub struct Dispatcher {
     fs: Arc<Fs>,
     /// The same, where it must not wait.
     prompt: Fs,
-    threads: RequestThreads,
+    /// How many of the listening threads are in a request.
+    busy: AtomicUsize,
     spare: Arc<WorkQueue>,
     evictions: Arc<WorkQueue>,
     writes: Arc<WorkQueue>,
@@ -45,7 +47,7 @@ impl Dispatcher {
         Arc::new(Dispatcher {
             prompt: fs.without_waiting(),
             fs,
-            threads: RequestThreads::default(),
+            busy: AtomicUsize::new(0),
             spare: queue("spare", SPARE_THREADS),
             evictions: queue("evict", SPARE_THREADS),
             writes: queue("parked write", 1),
@@ -65,18 +67,21 @@ impl Dispatcher {
         self.evictions.push(move || job(&this));
     }
 
-    /// Runs `job` for a request from the thread `caller` of some program.
-    pub fn serve(
-        self: &Arc<Self>,
-        caller: Option<u32>,
-        job: impl FnOnce(&Arc<Self>) + Send + 'static,
-    ) {
-        match self.threads.enter(caller) {
-            Some(_busy) => job(self),
-            None => {
-                let this = self.clone();
-                self.spare.push(move || job(&this));
-            }
+    /// Runs `job` in this thread, or gives it back if no other thread would be left to listen.
+    fn unless_last<T, Job: FnOnce() -> T>(&self, job: Job) -> Result<T, Job> {
+        let result = match self.busy.fetch_add(1, SeqCst) + 1 < THREADS {
+            true => Ok(job()),
+            false => Err(job),
+        };
+        self.busy.fetch_sub(1, SeqCst);
+        result
+    }
+
+    /// Runs a `job` that may wait for a read.
+    pub fn serve(self: &Arc<Self>, job: impl FnOnce(&Arc<Self>) + Send + 'static) {
+        let this = self.clone();
+        if let Err(job) = self.unless_last(move || job(&this)) {
+            self.spare.push(job);
         }
     }
 
@@ -119,13 +124,11 @@ impl Dispatcher {
     /// `data` is copied only if `write` cannot have it at once.
     pub fn write(
         self: &Arc<Self>,
-        caller: u32,
         data: &[u8],
         write: impl Fn(&Fs, &[u8]) -> Result<()> + Send + 'static,
         reply: impl FnOnce(Result<()>) + Send + 'static,
     ) {
-        let busy = self.threads.enter(Some(caller));
-        let result = busy.as_ref().map(|_| write(&self.prompt, data));
+        let result = self.unless_last(|| write(&self.prompt, data)).ok();
         if let Some(result) = result.filter(|it| *it != Err(Error::WouldWait)) {
             return reply(result);
         } else if self.parked_bytes.load(SeqCst) > PARKED_BYTES {

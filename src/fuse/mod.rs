@@ -7,7 +7,6 @@ mod ioctl;
 mod kernel;
 mod reply;
 mod requests;
-mod threads;
 
 use std::io;
 use std::os::fd::AsFd;
@@ -21,8 +20,8 @@ use self::requests::Adapter;
 use crate::fs::Fs;
 
 pub use caches::Connection;
+pub use dispatcher::THREADS;
 pub use kernel::MAX_REQUEST;
-pub use threads::THREADS;
 
 /// Mounts `fs`. Drop the connection before the process ends, while the session still runs.
 pub fn mount(

@@ -45,37 +45,29 @@ impl Adapter {
     }
 
     /// Serves a request that changes nothing.
-    fn look(&self, request: &Request, job: impl FnOnce(&Fs) + Send + 'static) {
-        self.dispatcher
-            .serve(Some(request.pid()), |it| job(it.fs()));
+    fn look(&self, job: impl FnOnce(&Fs) + Send + 'static) {
+        self.dispatcher.serve(|it| job(it.fs()));
     }
 
     fn change<T: Send + 'static, R: Send + 'static>(
         &self,
-        request: &Request,
         (send, reply): (fn(R, Result<T>), R),
         change: impl Fn(&Fs) -> Result<T> + Send + 'static,
     ) {
         let job = move |it: &Arc<Dispatcher>| it.change(change, move |result| send(reply, result));
-        self.dispatcher.serve(Some(request.pid()), job);
+        self.dispatcher.serve(job);
     }
 
     /// A file without blocks may have dirty pages, which are asked for first.
-    fn stat<R: Send + 'static>(
-        &self,
-        request: &Request,
-        ino: INodeNo,
-        (send, reply): (fn(R, Result<Attr>), R),
-    ) {
+    fn stat<R: Send + 'static>(&self, ino: INodeNo, (send, reply): (fn(R, Result<Attr>), R)) {
         let caches = self.caches.clone();
-        self.dispatcher.serve(Some(request.pid()), move |it| {
-            match it.fs().getattr(ino.0) {
+        self.dispatcher
+            .serve(move |it| match it.fs().getattr(ino.0) {
                 Ok(attr) if attr.is_all_hole() => {
                     it.evicting(move |_| send(reply, caches.fresh_attr(ino.0)))
                 }
                 found => send(reply, found),
-            }
-        });
+            });
     }
 
     fn make(
@@ -90,7 +82,7 @@ impl Adapter {
         let Node {
             mode, umask, rdev, ..
         } = node;
-        self.change(request, (reply::entry, reply), move |fs| {
+        self.change((reply::entry, reply), move |fs| {
             fs.make(
                 maker,
                 dir.0,
@@ -129,14 +121,14 @@ impl Filesystem for Adapter {
         Ok(())
     }
 
-    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         // Inode 0 lets the kernel remember that a name does not exist.
         let absent = Attr {
             ino: 0,
             inode: Default::default(),
         };
         let name = bytes(name);
-        self.look(request, move |fs| {
+        self.look(move |fs| {
             reply::entry(
                 reply,
                 fs.lookup(parent.0, &name).map(|it| it.unwrap_or(absent)),
@@ -146,27 +138,25 @@ impl Filesystem for Adapter {
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
         if self.dispatcher.fs().release(ino.0, count) {
-            (self.dispatcher).serve(None, move |it| {
-                it.attempt(move |fs| fs.free(ino.0), |_, _| ())
-            });
+            (self.dispatcher).serve(move |it| it.attempt(move |fs| fs.free(ino.0), |_, _| ()));
         }
     }
 
-    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.stat(request, ino, (reply::attr, reply));
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        self.stat(ino, (reply::attr, reply));
     }
 
     /// The only way to tell a file's birth time.
     fn statx(
         &self,
-        request: &Request,
+        _: &Request,
         ino: INodeNo,
         _: Option<FileHandle>,
         _: u32,
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        self.stat(request, ino, (reply::statx, reply));
+        self.stat(ino, (reply::statx, reply));
     }
 
     fn setattr(
@@ -201,13 +191,13 @@ impl Filesystem for Adapter {
         // A request to change nothing is how the kernel asks for this before a write.
         changes.drop_privileges = kill_suid_gid || changes.is_empty();
         let caller = caller(request);
-        self.change(request, (reply::attr, reply), move |fs| {
+        self.change((reply::attr, reply), move |fs| {
             fs.setattr(caller, ino.0, changes)
         });
     }
 
-    fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
-        self.look(request, move |fs| reply::data(reply, fs.readlink(ino.0)));
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        self.look(move |fs| reply::data(reply, fs.readlink(ino.0)));
     }
 
     fn mknod(
@@ -297,35 +287,28 @@ impl Filesystem for Adapter {
             ..Node::default()
         };
         let maker = maker(request, owner);
-        self.change(request, (reply::created, reply), move |fs| {
+        self.change((reply::created, reply), move |fs| {
             fs.make(maker, parent.0, None, node)
         });
     }
 
-    fn link(
-        &self,
-        request: &Request,
-        ino: INodeNo,
-        parent: INodeNo,
-        name: &OsStr,
-        reply: ReplyEntry,
-    ) {
+    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = bytes(name);
-        self.change(request, (reply::entry, reply), move |fs| {
+        self.change((reply::entry, reply), move |fs| {
             fs.link(ino.0, parent.0, &name)
         });
     }
 
-    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = bytes(name);
-        self.change(request, (reply::empty, reply), move |fs| {
+        self.change((reply::empty, reply), move |fs| {
             fs.remove(parent.0, &name, false)
         });
     }
 
-    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = bytes(name);
-        self.change(request, (reply::empty, reply), move |fs| {
+        self.change((reply::empty, reply), move |fs| {
             fs.remove(parent.0, &name, true)
         });
     }
@@ -343,7 +326,7 @@ impl Filesystem for Adapter {
     ) {
         let (from, to, caches) = (bytes(from), bytes(to), self.caches.clone());
         let whiteout = whiteout.map(|owner| maker(request, owner));
-        self.change(request, (reply::empty, reply), move |fs| {
+        self.change((reply::empty, reply), move |fs| {
             let places = [(from_dir.0, &from[..]), (to_dir.0, &to[..])];
             fs.rename(places[0], places[1], convert::rename(flags)?, whiteout)?;
             let moved = places.into_iter().filter(|_| from_dir != to_dir);
@@ -366,7 +349,7 @@ impl Filesystem for Adapter {
 
     fn read(
         &self,
-        request: &Request,
+        _: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -375,9 +358,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.look(request, move |fs| {
-            reply::data(reply, fs.read(ino.0, offset, size as usize))
-        });
+        self.look(move |fs| reply::data(reply, fs.read(ino.0, offset, size as usize)));
     }
 
     fn write(
@@ -398,7 +379,7 @@ impl Filesystem for Adapter {
         let (dispatcher, caches, len) = (self.dispatcher.clone(), self.caches.clone(), data.len());
         let write = move |fs: &Fs, data: &[u8]| fs.write(ino.0, offset, data, unprivileged);
         self.dispatcher
-            .write(request.pid(), data, write, move |result| match result {
+            .write(data, write, move |result| match result {
                 Ok(()) => reply.written(len as u32),
                 Err(error) => {
                     dispatcher.evicting(move |_| caches.evict(ino.0, offset..offset + len as u64));
@@ -421,13 +402,13 @@ impl Filesystem for Adapter {
 
     fn readdir(
         &self,
-        request: &Request,
+        _: &Request,
         ino: INodeNo,
         _: FileHandle,
         after: u64,
         mut reply: ReplyDirectory,
     ) {
-        self.look(request, move |fs| {
+        self.look(move |fs| {
             let listed = fs.list(ino.0, after, false, |cookie, name, attr| {
                 let (kind, name) = (file_attr(attr).kind, OsStr::from_bytes(name));
                 !reply.add(INodeNo(attr.ino), cookie, kind, name)
@@ -441,13 +422,13 @@ impl Filesystem for Adapter {
 
     fn readdirplus(
         &self,
-        request: &Request,
+        _: &Request,
         ino: INodeNo,
         _: FileHandle,
         after: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        self.look(request, move |fs| {
+        self.look(move |fs| {
             let listed = fs.list(ino.0, after, true, |cookie, name, attr| {
                 let (ino, name) = (INodeNo(attr.ino), OsStr::from_bytes(name));
                 !reply.add(
@@ -466,8 +447,8 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.look(request, |fs| reply::statfs(reply, fs.disk_free()));
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        self.look(|fs| reply::statfs(reply, fs.disk_free()));
     }
 
     fn setxattr(
@@ -481,23 +462,14 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let (caller, name, value) = (caller(request), bytes(name), value.to_vec());
-        self.change(request, (reply::empty, reply), move |fs| {
+        self.change((reply::empty, reply), move |fs| {
             fs.set_xattr(caller, ino.0, &name, &value, convert::set_xattr(flags)?)
         });
     }
 
-    fn getxattr(
-        &self,
-        request: &Request,
-        ino: INodeNo,
-        name: &OsStr,
-        size: u32,
-        reply: ReplyXattr,
-    ) {
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
         let name = bytes(name);
-        self.look(request, move |fs| {
-            reply::xattr(reply, size, fs.get_xattr(ino.0, &name))
-        });
+        self.look(move |fs| reply::xattr(reply, size, fs.get_xattr(ino.0, &name)));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
@@ -508,21 +480,19 @@ impl Filesystem for Adapter {
                 .collect()
         };
         let caller = caller(request);
-        self.look(request, move |fs| {
-            reply::xattr(reply, size, fs.list_xattrs(caller, ino.0).map(join))
-        });
+        self.look(move |fs| reply::xattr(reply, size, fs.list_xattrs(caller, ino.0).map(join)));
     }
 
-    fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = bytes(name);
-        self.change(request, (reply::empty, reply), move |fs| {
+        self.change((reply::empty, reply), move |fs| {
             fs.remove_xattr(ino.0, &name)
         });
     }
 
     fn ioctl(
         &self,
-        request: &Request,
+        _: &Request,
         ino: INodeNo,
         _: FileHandle,
         _: IoctlFlags,
@@ -533,9 +503,9 @@ impl Filesystem for Adapter {
     ) {
         match ioctl::parse(command, input) {
             _ if !self.kernel.checks_flags => reply.error(Errno::ENOTTY),
-            Ok(Ioctl::GetFlags(encode)) => self.look(request, move |fs| {
-                reply::ioctl(reply, fs.flags(ino.0).map(encode))
-            }),
+            Ok(Ioctl::GetFlags(encode)) => {
+                self.look(move |fs| reply::ioctl(reply, fs.flags(ino.0).map(encode)))
+            }
             Ok(Ioctl::SetFlags(flags)) => {
                 let caches = self.caches.clone();
                 self.dispatcher.evicting(move |it| {
@@ -556,7 +526,7 @@ impl Filesystem for Adapter {
 
     fn fallocate(
         &self,
-        request: &Request,
+        _: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -564,7 +534,7 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        self.change(request, (reply::empty, reply), move |fs| {
+        self.change((reply::empty, reply), move |fs| {
             fs.allocate(
                 ino.0,
                 offset..offset.saturating_add(length),

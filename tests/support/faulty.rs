@@ -87,7 +87,12 @@ impl FaultyDisk {
 
 impl Drop for FaultyDisk {
     fn drop(&mut self) {
-        self.faults(|faults| *faults = Faults::default());
+        self.faults(|faults| {
+            *faults = Faults {
+                waiting: faults.waiting,
+                ..Faults::default()
+            }
+        });
         if run("umount", &[&"-l", &self.dir]).code != Some(0) {
             run("fusermount3", &[&"-uz", &self.dir]);
         }

@@ -1,9 +1,17 @@
-//! A disk that stops answering, within the deadline. `src/disk/deadline_tests.rs`
+//! A disk that stops answering, within the deadline. `src/sim/deadlines.rs`
 //! and `tests/suites/frozen-disk.sh` go past it.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
+use std::thread;
+
+use rustix::fs::{AtFlags, CWD, StatxFlags};
 
 use super::filled;
 use crate::support::faulty::FaultyDisk;
-use crate::support::{eventually, run};
+use crate::support::{KIB, Pool, eventually, noise, run};
 
 #[test]
 fn reads_and_status_go_around_a_disk_that_does_not_answer() {
@@ -56,6 +64,70 @@ fn the_pool_does_not_wait_for_a_replaced_disk_to_be_emptied() {
     // Had that waited for the deadline, the deletion would have been given up.
     disk.faults(|faults| faults.hung = false);
     eventually("the old disk is empty", || {
-        std::fs::read_dir(&old).unwrap().next().is_none()
+        fs::read_dir(&old).unwrap().next().is_none()
+    });
+}
+
+#[test]
+fn writers_that_wait_for_a_disk_keep_no_reader_waiting() {
+    let (mut pool, mut album) = filled("");
+    pool.unmount();
+    let (old, disk) = (album.clone(), FaultyDisk::over(&pool.disks[0]));
+    pool.mount();
+    fs::create_dir(pool.path("new")).unwrap();
+    let bytes = |writer: usize| noise(writer as u64, [100, 70 * KIB, 900 * KIB][writer % 3]);
+    let create = |writer| File::create(pool.path(format!("new/{writer}"))).unwrap();
+    let (files, started) = (Vec::from_iter((0..64).map(create)), AtomicUsize::new(0));
+    disk.faults(|faults| faults.hung = true);
+    thread::scope(|scope| {
+        let writers = Vec::from_iter(files.into_iter().enumerate().map(|(writer, mut file)| {
+            let started = &started;
+            scope.spawn(move || {
+                started.fetch_add(1, SeqCst);
+                file.write_all(&bytes(writer)).unwrap();
+                file.sync_all().unwrap();
+            })
+        }));
+        eventually("all writers wait", || {
+            started.load(SeqCst) == 64 && disk.faults(|faults| faults.waiting) > 0
+        });
+        for (name, bytes) in &old.files {
+            assert!(fs::read(pool.path(name)).unwrap() == *bytes, "{name:?}");
+        }
+        run("ls", &[&"-l", &pool.path("first")]).ok();
+        run("df", &[&pool.mountpoint]).ok();
+        // Had any of this waited for the deadline, the writers would have gone on without the disk.
+        assert!(writers.iter().all(|writer| !writer.is_finished()));
+        assert_eq!(pool.column("state"), ["ok"; 6]);
+        disk.faults(|faults| faults.hung = false);
+    });
+    let written = (0..64).map(|writer| (format!("new/{writer}").into(), bytes(writer)));
+    album.files.extend(written);
+    pool.check_without(&[1, 2, 3], &album);
+}
+
+#[test]
+fn a_cached_stat_does_not_wait_for_cold_ones() {
+    let mut pool = Pool::new(6, "");
+    let name = |number: usize| format!("{number:04}{}", "x".repeat(200));
+    (0..3000).for_each(|number| drop(File::create(pool.path(name(number))).unwrap()));
+    pool.unmount();
+    let disks = Vec::from_iter(pool.disks.iter().map(|dir| FaultyDisk::over(dir)));
+    pool.mount();
+    let stat = |number| {
+        let flags = AtFlags::STATX_FORCE_SYNC;
+        rustix::fs::statx(CWD, pool.path(name(number)), flags, StatxFlags::ALL).unwrap()
+    };
+    let hang = |hung| (disks.iter()).for_each(|disk| disk.faults(|faults| faults.hung = hung));
+    let cached = stat(0).stx_ino;
+    hang(true);
+    thread::scope(|scope| {
+        let cold = Vec::from_iter((1..30).map(|at| scope.spawn(move || stat(100 * at))));
+        eventually("every disk is asked", || {
+            (disks.iter()).all(|disk| disk.faults(|faults| faults.waiting) > 0)
+        });
+        assert_eq!(stat(0).stx_ino, cached);
+        assert!(cold.iter().any(|caller| !caller.is_finished()));
+        hang(false);
     });
 }
