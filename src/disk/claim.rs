@@ -94,8 +94,10 @@ impl Claim {
     /// Answers a knock, if there is one.
     pub fn answer(&self, dir: &Dir<'_>) -> io::Result<()> {
         if dir.try_lock(DOOR, false)?.is_none() {
-            let _answer = self.hold(dir)?;
-            sleep(ANSWER_LASTS * POLL);
+            self.holding(dir, || {
+                sleep(ANSWER_LASTS * POLL);
+                Ok(())
+            })?;
         }
         Ok(())
     }
@@ -109,20 +111,32 @@ impl Claim {
         self.lost.lock().get_or_insert(reason);
     }
 
-    /// The right to write to the disk, for as long as the lock is kept.
-    pub fn hold(&self, dir: &Dir<'_>) -> io::Result<DirLock> {
+    /// Runs `write` if the disk is ours, and fails unless it still is afterwards. A mount on
+    /// another host labels and then reads, so it sees what was written, or is seen.
+    pub fn holding<T>(
+        &self,
+        dir: &Dir<'_>,
+        write: impl FnOnce() -> io::Result<T>,
+    ) -> io::Result<T> {
         if let Some(reason) = self.lost() {
             return Err(io::Error::other(reason.to_string()));
         }
-        let lock = lock(dir, "", false, 0..WRITER_WAITS)?.ok_or_else(|| {
+        let _lock = lock(dir, "", false, 0..WRITER_WAITS)?.ok_or_else(|| {
             io::Error::new(io::ErrorKind::TimedOut, "another process keeps it locked")
         })?;
-        self.verify(dir).map(|()| lock)
+        let label = dir.watch(files::LABEL)?;
+        self.judge(&label()?)?;
+        let written = write()?;
+        self.judge(&label()?).map(|()| written)
     }
 
     /// Looks the label up by path, and fails unless the disk is still ours.
     pub fn verify(&self, dir: &Dir<'_>) -> io::Result<()> {
-        match Label::parse(&dir.peek(files::LABEL)?) {
+        self.judge(&dir.peek(files::LABEL)?)
+    }
+
+    fn judge(&self, label: &[u8]) -> io::Result<()> {
+        match Label::parse(label) {
             Ok(label) if label.epoch == self.epoch => Ok(()),
             // Damage is no rival's claim. A scrub repairs it.
             Err(FrameError::Damaged) => Ok(()),

@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use bytes::Bytes;
 use parking_lot::RwLock;
 
-use super::io::{DirLock, DiskIo, FileOwner, FsStats};
+use super::io::{DirLock, DiskIo, FileOwner, FsStats, Watch};
 use crate::buf::{Buf, PAGE};
 use crate::error::Result;
 use crate::format::label;
@@ -110,6 +110,10 @@ impl Dir<'_> {
 
     pub fn peek(&self, file: &str) -> io::Result<Vec<u8>> {
         self.io.peek(&self.name(file)?)
+    }
+
+    pub(super) fn watch(&self, file: &str) -> io::Result<Watch<'_>> {
+        self.io.watch(self.name(file)?)
     }
 
     pub fn probe(&self, file: &str) -> io::Result<()> {

@@ -36,6 +36,9 @@ pub struct DirLock {
     pub(super) _descriptor: Option<OwnedFd>,
 }
 
+/// Gives the first page of a file as it is now.
+pub type Watch<'a> = Box<dyn Fn() -> io::Result<Vec<u8>> + 'a>;
+
 /// A user and a group.
 pub type FileOwner = (u32, u32);
 
@@ -86,6 +89,10 @@ pub trait DiskIo: Send + Sync {
     /// The first page of `file`, looked up afresh but cached by the system, so
     /// that polling it wakes no disk.
     fn peek(&self, file: &str) -> io::Result<Vec<u8>>;
+    /// A way to [`peek`](Self::peek) at `file` again and again, which need not look it up each time.
+    fn watch<'a>(&'a self, file: String) -> io::Result<Watch<'a>> {
+        Ok(Box::new(move || self.peek(&file)))
+    }
     /// Fails if `file` cannot be opened, as on a filesystem that has shut down. It reads nothing.
     fn probe(&self, file: &str) -> io::Result<()> {
         self.size(file).map(drop)

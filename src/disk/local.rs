@@ -5,11 +5,13 @@
 //! lets a scrub see the device.
 
 use std::fs::{self, File};
-use std::io::{self, Read};
+use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -19,7 +21,7 @@ use rustix::fs::{
 use rustix::io::Errno;
 
 use super::descriptors::Descriptors;
-use super::io::{DirLock, DiskIo, FileOwner, FsStats};
+use super::io::{DirLock, DiskIo, FileOwner, FsStats, Watch};
 use super::topology::Topology;
 use crate::buf::{Buf, PAGE};
 use crate::format::wire;
@@ -48,10 +50,19 @@ pub struct LocalDir {
     open: Descriptors,
     /// With the identity for which it was worked out.
     topology: Mutex<Option<(u64, Topology)>>,
+    /// As last measured.
+    remote: AtomicBool,
 }
 
 fn hash(value: &impl serde::Serialize) -> u64 {
     xxhash_rust::xxh3::xxh3_64(&wire::encode(value))
+}
+
+fn first_page(fd: &File) -> io::Result<Vec<u8>> {
+    let mut page = vec![0; PAGE];
+    let count = fd.read_at(&mut page, 0)?;
+    page.truncate(count);
+    Ok(page)
 }
 
 impl LocalDir {
@@ -60,6 +71,7 @@ impl LocalDir {
             path,
             open: Descriptors::new(),
             topology: Mutex::new(None),
+            remote: AtomicBool::new(true),
         }
     }
 
@@ -180,6 +192,7 @@ impl DiskIo for LocalDir {
         } as u64;
         let top = fs::metadata(&self.path)?;
         let remote = REMOTE_TYPES.contains(&(stats.f_type as u32));
+        self.remote.store(remote, Relaxed);
         // Over a network, inode numbers need not last.
         let ino = (!remote).then(|| top.ino());
         let identity = hash(&(self.mount_id(UNIQUE_MOUNT_ID), top.dev(), ino));
@@ -263,10 +276,16 @@ impl DiskIo for LocalDir {
     }
 
     fn peek(&self, file: &str) -> io::Result<Vec<u8>> {
-        let mut page = vec![0; PAGE];
-        let count = self.open(file, OFlags::RDONLY)?.read(&mut page)?;
-        page.truncate(count);
-        Ok(page)
+        first_page(&self.open(file, OFlags::RDONLY)?)
+    }
+
+    fn watch<'a>(&'a self, file: String) -> io::Result<Watch<'a>> {
+        // Over a network, only an `open` looks for another host's writes.
+        if self.remote.load(Relaxed) {
+            return Ok(Box::new(move || self.peek(&file)));
+        }
+        let fd = self.open(&file, OFlags::RDONLY)?;
+        Ok(Box::new(move || first_page(&fd)))
     }
 
     fn probe(&self, file: &str) -> io::Result<()> {

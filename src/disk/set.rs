@@ -187,9 +187,10 @@ impl DiskSet {
     ) {
         let (claim, target) = (self.claim.clone(), disk.clone());
         disk.submit(batch, tag, move |dir| {
-            let _held = claim.hold(dir)?;
-            target.confirm_last_commit(dir)?;
-            job(&target, dir)
+            claim.holding(dir, || {
+                target.confirm_last_commit(dir)?;
+                job(&target, dir)
+            })
         });
     }
 

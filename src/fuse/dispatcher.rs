@@ -39,6 +39,8 @@ pub struct Dispatcher {
     changes: Arc<WorkQueue>,
     fsyncs: Arc<WorkQueue>,
     parked_bytes: AtomicUsize,
+    /// How many `fsync`s are unanswered.
+    syncing: AtomicUsize,
 }
 
 impl Dispatcher {
@@ -54,6 +56,7 @@ impl Dispatcher {
             changes: queue("parked change", 1),
             fsyncs: queue("parked fsync", 1),
             parked_bytes: AtomicUsize::new(0),
+            syncing: AtomicUsize::new(0),
         })
     }
 
@@ -114,10 +117,20 @@ impl Dispatcher {
         });
     }
 
-    pub fn fsync(&self, ino: Ino, reply: impl FnOnce(Result<()>) + Send + 'static) {
-        match self.fs.begin_fsync(ino) {
-            Some(finish) => self.fsyncs.push(move || reply(finish())),
-            None => reply(Ok(())),
+    /// One that finds no other under way does the commit itself, which spares waking a thread.
+    pub fn fsync(self: &Arc<Self>, ino: Ino, reply: impl FnOnce(Result<()>) + Send + 'static) {
+        let Some(finish) = self.fs.begin_fsync(ino) else {
+            return reply(Ok(()));
+        };
+        let (this, is_alone) = (self.clone(), self.syncing.fetch_add(1, SeqCst) == 0);
+        let job = move || {
+            let result = finish();
+            this.syncing.fetch_sub(1, SeqCst);
+            reply(result)
+        };
+        match is_alone {
+            true => (self.unless_last(job)).unwrap_or_else(|job| self.fsyncs.push(job)),
+            false => self.fsyncs.push(job),
         }
     }
 

@@ -44,9 +44,10 @@ fn list(dir: &Dir<'_>, directory: &str, claim: &Claim) -> io::Result<Vec<String>
         .filter(|it| it.ends_with(block::DRAFT))
         .peekable();
     if drafts.peek().is_some() {
-        let _held = claim.hold(dir)?;
-        drafts.try_for_each(|name| dir.remove(&format!("{directory}/{name}")))?;
-        dir.sync_dir(directory)?;
+        claim.holding(dir, || {
+            drafts.try_for_each(|name| dir.remove(&format!("{directory}/{name}")))?;
+            dir.sync_dir(directory)
+        })?;
     }
     Ok(names)
 }

@@ -150,14 +150,12 @@ impl CommitState {
             return Ok(false);
         };
         let (record, tip) = journal::encode(&self.history, tip, rows);
-        let (end, claim) = (offset + record.len(), self.disks.claim().clone());
+        let end = offset + record.len();
         if end > journal_len {
             return Ok(false);
         }
         let done = self.disks.write_all(move |disk, dir| {
-            disk.write_commit(dir, (files::JOURNAL, offset as u64), &record)?;
-            // A mount on another host labels and then reads. So it sees this, or is seen.
-            claim.verify(dir)
+            disk.write_commit(dir, (files::JOURNAL, offset as u64), &record)
         });
         self.acknowledge(done, JournalEnd { offset: end, tip })?;
         self.history.commit();
@@ -213,7 +211,7 @@ impl CommitState {
         u64,
     ) {
         let (frame, hash) = superblock::encode(&draft.0, table);
-        let (frame, claim) = (Arc::new(Buf::padded(&frame)), self.disks.claim().clone());
+        let frame = Arc::new(Buf::padded(&frame));
         let (older, unverified) = (self.older.clone(), self.unverified);
         let write = move |disk: &Disk, dir: &Dir<'_>| {
             disk.write_commit(dir, (files::STATES[older[&disk.member]], 0), &frame)?;
@@ -221,7 +219,7 @@ impl CommitState {
                 dir.remove(files::UNVERIFIED)?;
             }
             disk.remeasure(dir);
-            claim.verify(dir)
+            Ok(())
         };
         (write, hash)
     }
