@@ -154,6 +154,10 @@ pub fn run(
             .map_err(|error| format!("{error:#}")),
     );
     log::info!("unmounted {}", text::path(daemon.mountpoint()));
+    let disks = daemon.fs().pool().disks().all();
+    if (disks.iter().filter_map(|disk| disk.backing())).any(|dir| dir.is_stalled()) {
+        process::let_go_of_the_kernel()?;
+    }
     served.and(closed)
 }
 

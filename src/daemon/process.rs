@@ -1,6 +1,9 @@
 //! The daemon as a process: what it sheds of its caller, and how others see it end.
 
-use std::os::fd::RawFd;
+use std::fs::DirEntry;
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec};
@@ -62,6 +65,27 @@ pub fn prepare() {
     );
 }
 
+/// The open descriptors, each with what it leads to.
+fn descriptors() -> impl Iterator<Item = (RawFd, PathBuf)> {
+    let entries = std::fs::read_dir("/proc/self/fd").into_iter().flatten();
+    let number = |entry: io::Result<DirEntry>| entry.ok()?.file_name().to_str()?.parse().ok();
+    // The listing's own descriptor is closed before any is followed.
+    let numbers: Vec<RawFd> = entries.filter_map(number).collect();
+    let target = |fd| Some((fd, std::fs::read_link(format!("/proc/self/fd/{fd}")).ok()?));
+    numbers.into_iter().filter_map(target)
+}
+
+/// Call it last. A thread that is stuck in a disk outlives the others, and keeps all descriptors
+/// open. With that of `/dev/fuse` among them, programs would wait for answers for as long.
+pub fn let_go_of_the_kernel() -> io::Result<()> {
+    let (dead_end, _) = io::pipe()?;
+    for (fd, _) in descriptors().filter(|(_, target)| target == "/dev/fuse") {
+        // SAFETY: the number stays open, so its owner can do no more than fail.
+        unsafe { libc::dup2(dead_end.as_raw_fd(), fd) };
+    }
+    Ok(())
+}
+
 /// The descriptors that the caller left open. They may be its locks, pipes that it
 /// reads to their end, or files on a disk that it will want to unmount.
 pub struct Inherited(Vec<RawFd>);
@@ -69,13 +93,12 @@ pub struct Inherited(Vec<RawFd>);
 impl Inherited {
     /// Call it before anything is opened.
     pub fn note() -> Inherited {
-        let entries = std::fs::read_dir("/proc/self/fd").into_iter().flatten();
-        let mut open: Vec<RawFd> = entries
-            .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
-            .collect();
-        // The listing's own descriptor is closed by now.
-        open.retain(|fd| *fd > 2 && std::fs::read_link(format!("/proc/self/fd/{fd}")).is_ok());
-        Inherited(open)
+        Inherited(
+            descriptors()
+                .map(|(fd, _)| fd)
+                .filter(|fd| *fd > 2)
+                .collect(),
+        )
     }
 
     /// Leaves the caller's session, closes its descriptors, and heeds the signals it ignored.

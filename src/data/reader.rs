@@ -212,6 +212,7 @@ impl Reader {
         }
         let mut whole = Buf::new(len);
         whole.fill(0);
+        let mut done = range.start;
         loop {
             let (from, to) = (reading.range.start, reading.range.end);
             if from < to {
@@ -221,10 +222,12 @@ impl Reader {
                     &mut whole[(from - range.start) as usize..],
                 )?;
             }
+            // It ends early if the file has been cut short since the last look.
+            let end = to.max(done);
             if to <= from || to >= range.end {
-                return Ok(whole.freeze());
+                return Ok(whole.freeze().slice(..(end - range.start) as usize));
             }
-            reading = self.look_up(ino, &(to..range.end), |_, _| ())?.1;
+            (done, reading) = (to, self.look_up(ino, &(to..range.end), |_, _| ())?.1);
         }
     }
 

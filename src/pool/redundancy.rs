@@ -43,7 +43,8 @@ impl Redundancy {
             membership.holders() & readable & roster.voters(),
             roster.leaving(),
         );
-        if membership.is_writable() {
+        // Without a quorum no commit can leave a disk behind.
+        if membership.is_writable() && roster.can_commit_on(disks.writable()) {
             copies = copies & disks.writable();
         }
         let mut all = Redundancy {

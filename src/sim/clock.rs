@@ -11,7 +11,7 @@ use crate::data::Urgency;
 use crate::disk::DEADLINE;
 use crate::error::Error;
 use crate::format::rows::ROOT;
-use crate::fs::{Caller, Node};
+use crate::fs::{AttrChanges, Caller, Node};
 use crate::ids::{Ino, PoolId, StripeId};
 use crate::pool::{Flush, membership};
 use crate::replica::Access;
@@ -246,4 +246,21 @@ fn a_rebuild_does_not_wait_for_an_audit_to_end() {
     assert_eq!(progress().last_scrub, None);
     bench.finish_jobs();
     assert_eq!(progress().last_scrub.unwrap().inconsistencies, 0);
+}
+
+#[test]
+fn a_read_of_many_extents_that_meets_a_truncation_ends_early() {
+    let bench = Bench::new();
+    let (ino, fs) = (bench.file("patched", 3000), bench.daemon.fs.clone());
+    (0..1500).for_each(|at| fs.write(ino, 2 * at, &[7], None).unwrap());
+    bench.daemon.pool.commit(Flush::Seal).unwrap();
+    let truncate = move || {
+        let changes = AttrChanges {
+            size: Some(0),
+            ..AttrChanges::default()
+        };
+        fs.setattr(Caller::default(), ino, changes).unwrap();
+    };
+    bench.machine.lock().interlude = Some((0, Arc::new(truncate)));
+    assert_eq!(bench.daemon.fs.read(ino, 0, 3000).unwrap(), vec![7; 1024]);
 }

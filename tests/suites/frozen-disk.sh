@@ -1,6 +1,6 @@
 #!/bin/bash
 # Freezes real disks under a mounted pool, with the real deadline of 30 s.
-# Needs root, and takes two minutes.
+# Needs root, and takes three minutes.
 # shellcheck source=tests/support/own-machine.bash
 source "$(dirname "$0")/../support/own-machine.bash"
 install_by_hand
@@ -47,6 +47,21 @@ timeout 120 regenfs unmount pool
 timeout 120 regenfs mount disk{0..5} pool
 check fourth
 save fifth
+
+echo "A file that is open when the daemon is stopped fails, although a thread is stuck in the disk."
+regenfs unmount pool
+thaw
+regenfs mount --foreground disk{0..5} pool &
+daemon=$!
+eventually regenfs status pool
+exec 3< pool/first
+fsfreeze --freeze disk0
+save sixth
+kill "$daemon"
+is_cut_off() { timeout 2 dd bs=4K count=1 of=/dev/null <&3 2>&1 | grep -E "not connected|abort" > /dev/null; }
+eventually is_cut_off
+exec 3<&-
+regenfs mount disk{0..5} pool
 
 echo "The disk answers again."
 thaw
