@@ -1,6 +1,6 @@
 //! The ratios as SVG bars on a logarithmic scale, which grow from 1 to either side.
 
-use crate::figures::Ratio;
+use crate::common::figures::Ratio;
 
 const ROW: f64 = 24.0;
 const TOP: f64 = 44.0;

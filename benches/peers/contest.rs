@@ -5,10 +5,10 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
-use crate::figures::{Ratio, medians, print_table};
+use crate::common::figures::{Ratio, medians, print_table};
+use crate::common::systems::{Peer, System, regenfs};
+use crate::common::workloads::{self, SMALL_FILES};
 use crate::support::Scratch;
-use crate::systems::{Peer, System, regenfs};
-use crate::workloads;
 
 const NAMES: [&str; 5] = [
     "regenfs 4+2",
@@ -55,8 +55,8 @@ pub fn measure<S: System + ?Sized>(
 
 pub fn run() -> Result<Vec<Ratio>> {
     let scratch = Scratch::new();
-    let full = (1024, workloads::archive(&scratch, 5000)?, 5000);
-    let small = (256, workloads::archive(&scratch, 500)?, 500);
+    let full = (1024, workloads::archive(&scratch, 5000, SMALL_FILES)?, 5000);
+    let small = (256, workloads::archive(&scratch, 500, SMALL_FILES)?, 500);
     let mut systems: [(Box<dyn System>, _); 5] = [
         (Box::new(regenfs(6, 768, "--parity 2")), &full),
         (Box::new(regenfs(6, 768, "")), &full),

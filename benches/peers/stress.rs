@@ -1,15 +1,14 @@
 //! regenfs against itself: degraded, throttled, rebuilding, crowded and large.
 
 use std::fs;
-use std::path::Path;
 
 use anyhow::Result;
 
-use crate::figures::{Ratio, medians, print_table};
-use crate::machine::{Throttle, drop_caches, sh};
+use crate::common::figures::{Ratio, medians, print_table};
+use crate::common::machine::{Throttle, sh};
+use crate::common::systems::{System, lose_a_data_disk, regenfs, replace};
+use crate::common::workloads::{self, MIB, Stream, rate, read, read_dropping, write};
 use crate::support::{LoopDevice, Pool, Scratch};
-use crate::systems::{System, regenfs};
-use crate::workloads::{MIB, rate, read, read_dropping, write};
 
 const CODES: [&str; 2] = ["pm-rbt", "rs"];
 
@@ -73,19 +72,6 @@ pub fn throttled() -> Result<Vec<Ratio>> {
         rows[0][1] / (4.0 * rows[0][0]),
         0.8,
     )])
-}
-
-/// Unmounts, wipes slot 1, and mounts without it. Returns where it was.
-fn lose_a_data_disk(pool: &mut Pool) -> Result<std::path::PathBuf> {
-    pool.unmount();
-    sh(r#"rm -r "$1"/regenfs-*"#, &[&pool.disks[1]]).ok();
-    pool.mount();
-    drop_caches().map(|()| pool.disks[1].clone())
-}
-
-fn replace(pool: &Pool, dir: &Path) -> Result<()> {
-    pool.run("replace", &[&"1", &dir]).ok();
-    Ok(())
 }
 
 pub fn rebuild() -> Result<Vec<Ratio>> {
@@ -193,22 +179,9 @@ pub fn transfer() -> Result<Vec<Ratio>> {
 
 /// Writes and then reads `mib` in all, by several threads with a file each.
 fn in_parallel(pool: &mut Pool, streams: u64, mib: u64) -> Result<[f64; 5]> {
-    let files: Vec<_> = (0..streams)
-        .map(|stream| pool.root().join(stream.to_string()))
-        .collect();
-    let mut together = |work: fn(&Path, u64) -> Result<f64>| {
+    let mut together = |work: Stream| {
         pool.chill()?;
-        let speed = rate((mib * MIB) as f64 / 1e6, || {
-            std::thread::scope(|scope| {
-                let threads: Vec<_> = files
-                    .iter()
-                    .map(|file| scope.spawn(move || work(file, mib / streams)))
-                    .collect();
-                threads
-                    .into_iter()
-                    .try_for_each(|thread| thread.join().expect("no panic").map(drop))
-            })
-        })?;
+        let speed = workloads::together(pool.root(), streams, mib, work)?;
         anyhow::Ok((
             speed,
             pool.daemon_figure("status", "VmHWM:") as f64 / 1024.0,
@@ -216,7 +189,7 @@ fn in_parallel(pool: &mut Pool, streams: u64, mib: u64) -> Result<[f64; 5]> {
     };
     let (writing, reading) = (together(write)?, together(read)?);
     let dropping = together(read_dropping)?;
-    files.iter().try_for_each(fs::remove_file)?;
+    workloads::streams_in(pool.root(), streams).try_for_each(fs::remove_file)?;
     pool.flush()
         .map(|()| [writing.0, reading.0, dropping.0, writing.1, reading.1])
 }

@@ -19,7 +19,7 @@ pub struct RawDevice {
 }
 
 impl RawDevice {
-    pub(super) fn attach(image: &Path, option: &str) -> RawDevice {
+    pub fn attach(image: &Path, option: &str) -> RawDevice {
         let path = PathBuf::from(
             run("losetup", &[&"--find", &"--show", &option, &image])
                 .ok()

@@ -47,8 +47,13 @@ impl Scratch {
 
     /// A [`loop_disk`](Self::loop_disk) for benchmarks, on a [`direct_device`](Self::direct_device).
     pub fn direct_disk(&self, name: &str, mib: u64) -> PathBuf {
-        let (device, dir) = (self.direct_device(name, mib), self.dir(name));
-        Ran::of(Command::new("mkfs.ext4").args(EXT4).arg(&device.path)).ok();
+        self.ext4_on(name, &self.direct_device(name, mib), &[])
+    }
+
+    /// A new directory with a new filesystem on `device`. `options` are for `mkfs.ext4`.
+    pub fn ext4_on(&self, name: &str, device: &RawDevice, options: &[&str]) -> PathBuf {
+        let (mut mkfs, dir) = (Command::new("mkfs.ext4"), self.dir(name));
+        Ran::of(mkfs.args(EXT4).args(options).arg(&device.path)).ok();
         run("mount", &[&"-onoatime", &device.path, &dir]).ok();
         dir
     }

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::num::NonZeroU64;
+use std::ops::RangeInclusive;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
@@ -10,9 +11,9 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use rustix::fs::{Advice, fadvise};
 
-use crate::machine::sh;
+use super::machine::sh;
+use super::systems::System;
 use crate::support::{self, Scratch};
-use crate::systems::System;
 
 pub const MIB: u64 = 1 << 20;
 const PAGE: u64 = 4096;
@@ -68,6 +69,32 @@ fn read_and(path: &Path, mib: u64, pause: fn(&File) -> Result<()>) -> Result<f64
     Ok(speed)
 }
 
+/// Writes or reads so many MiB of a file.
+pub type Stream = fn(&Path, u64) -> Result<f64>;
+
+pub fn streams_in(dir: &Path, streams: u64) -> impl Iterator<Item = PathBuf> {
+    (0..streams).map(|stream| dir.join(stream.to_string()))
+}
+
+/// Has several threads share `mib`, each in a file of its own.
+pub fn together(dir: &Path, streams: u64, mib: u64, work: Stream) -> Result<f64> {
+    rate((mib * MIB) as f64 / 1e6, || {
+        in_threads(streams_in(dir, streams), |file| {
+            work(&file, mib / streams).map(drop)
+        })
+    })
+}
+
+pub fn in_threads<T: Send>(
+    shares: impl Iterator<Item = T>,
+    work: impl Fn(T) -> Result<()> + Sync,
+) -> Result<()> {
+    std::thread::scope(|scope| {
+        let threads = Vec::from_iter(shares.map(|share| scope.spawn(|| work(share))));
+        (threads.into_iter()).try_for_each(|thread| thread.join().expect("no panic"))
+    })
+}
+
 fn at_random_pages(
     mib: u64,
     count: u64,
@@ -92,8 +119,10 @@ pub fn synced_writes(path: &Path, mib: u64, count: u64) -> Result<f64> {
     })
 }
 
-/// An archive of files of 1 to 16 KiB, a hundred to a directory.
-pub fn archive(scratch: &Scratch, files: u64) -> Result<PathBuf> {
+pub const SMALL_FILES: RangeInclusive<u64> = 1024..=16 << 10;
+
+/// An archive of files with these `sizes`, a hundred to a directory, in the order of their names.
+pub fn archive(scratch: &Scratch, files: u64, sizes: RangeInclusive<u64>) -> Result<PathBuf> {
     let (dir, mut random) = (
         scratch.dir(&files.to_string()),
         fastrand::Rng::with_seed(files),
@@ -103,10 +132,14 @@ pub fn archive(scratch: &Scratch, files: u64) -> Result<PathBuf> {
         fs::create_dir_all(&parent)?;
         fs::write(
             parent.join(format!("file{number}")),
-            noise(random.u64(1024..=16 << 10)),
+            noise(random.u64(sizes.clone())),
         )?;
     }
-    sh(r#"cd "$1"; tar cf tree.tar tree; rm -r tree"#, &[&dir]).ok();
+    sh(
+        r#"cd "$1"; tar cf tree.tar --sort=name tree; rm -r tree"#,
+        &[&dir],
+    )
+    .ok();
     Ok(dir.join("tree.tar"))
 }
 
@@ -123,10 +156,13 @@ pub fn untar(system: &(impl System + ?Sized), archive: &Path, files: u64) -> Res
 pub fn tar(system: &(impl System + ?Sized), files: u64) -> Result<f64> {
     // Through a pipe, because tar does not read files for /dev/null.
     rate(files as f64, || {
-        let bytes: u64 = sh(r#"tar cf - -C "$1" tree | wc -c"#, &[system.root()])
-            .ok()
-            .trim()
-            .parse()?;
+        let bytes: u64 = sh(
+            r#"tar cf - --sort=name -C "$1" tree | wc -c"#,
+            &[system.root()],
+        )
+        .ok()
+        .trim()
+        .parse()?;
         ensure!(bytes > files * 1024, "the archive is too short");
         Ok(())
     })

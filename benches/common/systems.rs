@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use crate::machine::{drop_caches, sh};
-use crate::support::{Pool, Scratch, program};
+use super::machine::{drop_caches, sh};
+use crate::support::{Pool, RawDevice, Scratch, program};
 
 const MERGERFS_OPTIONS: &str = "cache.files=auto-full,cache.writeback=true,cache.attr=60,cache.entry=60,cache.negative_entry=60,security_capability=false";
 
@@ -61,6 +61,20 @@ impl System for Pool {
     }
 }
 
+/// Unmounts, wipes slot 1, and mounts without it. Returns where it was.
+pub fn lose_a_data_disk(pool: &mut Pool) -> Result<PathBuf> {
+    pool.unmount();
+    sh(r#"rm -r "$1"/regenfs-*"#, &[&pool.disks[1]]).ok();
+    pool.mount();
+    drop_caches().map(|()| pool.disks[1].clone())
+}
+
+/// Rebuilds the disk that [`lose_a_data_disk`] has taken.
+pub fn replace(pool: &Pool, dir: &Path) -> Result<()> {
+    pool.run("replace", &[&"1", &dir]).ok();
+    Ok(())
+}
+
 pub struct Peer {
     root: PathBuf,
     /// A script that takes it down.
@@ -84,17 +98,25 @@ impl Peer {
         let scratch = Scratch::new();
         let devices =
             [0, 1, 2, 3, 4, 5].map(|slot| scratch.direct_device(&format!("disk{slot}"), mib));
+        Peer::btrfs_on(&devices, scratch)
+    }
+
+    pub fn btrfs_on(devices: &[RawDevice], scratch: Scratch) -> Peer {
         let script = r#"mkfs.btrfs -q --nodiscard -d raid6 -m raid1c3 "$@"; mount -o "noatime,nodiscard$(printf ',device=%s' "$@")" "$1" "$root""#;
-        let paths = devices.each_ref().map(|device| device.path.clone());
+        let paths = Vec::from_iter(devices.iter().map(|device| device.path.clone()));
         Peer::start(script, r#"umount "$1""#, &paths, scratch)
     }
 
     pub fn mergerfs(mib: u64) -> Peer {
+        let scratch = Scratch::new();
+        Peer::mergerfs_on(&disks(&scratch, 6, mib), scratch)
+    }
+
+    pub fn mergerfs_on(disks: &[PathBuf], scratch: Scratch) -> Peer {
         let script = format!(
             r#"IFS=:; mergerfs -o minfreespace=1M,{MERGERFS_OPTIONS} "$*" "$root" >/dev/null 2>&1"#
         );
-        let scratch = Scratch::new();
-        Peer::start(&script, r#"umount "$1""#, &disks(&scratch, 6, mib), scratch)
+        Peer::start(&script, r#"umount "$1""#, disks, scratch)
     }
 
     /// Its state goes to directories that only this mount namespace sees.

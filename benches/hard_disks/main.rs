@@ -1,0 +1,36 @@
+//! regenfs, btrfs raid6 and mergerfs on model hard disks, where a seek costs what it does on real ones.
+//!
+//! `cargo bench --bench hard_disks [-- PART...]`, as root. It prints Markdown tables: rates in the
+//! model's time, and each drive's busy time and seeks, which the host's noise does not move.
+
+#[allow(dead_code)]
+#[path = "../common/mod.rs"]
+mod common;
+mod drive;
+mod everyday;
+mod images;
+mod rack;
+mod repair;
+#[allow(dead_code, unused_imports)]
+#[path = "../../tests/support/mod.rs"]
+mod support;
+
+use common::parts::{self, Part};
+
+const PARTS: [Part; 6] = [
+    ("drive", everyday::bare_drive),
+    ("pool", everyday::pool),
+    ("peers", everyday::peers),
+    ("stat", everyday::stat),
+    ("replace", repair::replace),
+    ("remove", repair::remove),
+];
+
+fn main() -> anyhow::Result<()> {
+    match &Vec::from_iter(std::env::args_os().skip(1))[..] {
+        [first, mountpoint, count] if first == rack::SERVE => {
+            images::serve(mountpoint.as_ref(), count.to_string_lossy().parse()?)
+        }
+        _ => parts::run(&PARTS, |_| Ok(())),
+    }
+}
