@@ -42,7 +42,10 @@ pub fn negotiate(config: &mut KernelConfig, allow_idmap: bool) -> Kernel {
         .iter()
         .for_each(|capability| _ = config.add_capabilities(capability));
     _ = config.set_max_write(MAX_REQUEST);
-    _ = config.set_max_background(64);
+    // Buffered reads queue with the writes of dirty pages, so a limit would let parked writes keep
+    // them out. Past the threshold, the kernel only holds back what nobody waits for.
+    _ = config.set_max_background(u16::MAX);
+    _ = config.set_congestion_threshold(48);
     let offered = config.capabilities();
     Kernel {
         skips_open: offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT)

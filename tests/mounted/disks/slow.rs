@@ -7,11 +7,12 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
 use std::thread;
 
+use memmap2::MmapMut;
 use rustix::fs::{AtFlags, CWD, StatxFlags};
 
 use super::filled;
 use crate::support::faulty::FaultyDisk;
-use crate::support::{KIB, Pool, eventually, noise, run};
+use crate::support::{KIB, MIB, Pool, eventually, noise, run};
 
 #[test]
 fn reads_and_status_go_around_a_disk_that_does_not_answer() {
@@ -104,6 +105,36 @@ fn writers_that_wait_for_a_disk_keep_no_reader_waiting() {
     let written = (0..64).map(|writer| (format!("new/{writer}").into(), bytes(writer)));
     album.files.extend(written);
     pool.check_without(&[1, 2, 3], &album);
+}
+
+#[test]
+fn dirty_pages_that_wait_for_a_disk_keep_no_reader_waiting() {
+    let (mut pool, album) = filled("");
+    pool.unmount();
+    let disk = FaultyDisk::over(&pool.disks[5]);
+    pool.mount();
+    let file = File::create_new(pool.path("mapped")).unwrap();
+    file.set_len(16 * MIB as u64).unwrap();
+    // SAFETY: nothing else uses the file.
+    let mut pages = unsafe { MmapMut::map_mut(&file) }.unwrap();
+    // Pages that do not adjoin are a request each.
+    pages.iter_mut().step_by(8 * KIB).for_each(|byte| *byte = 1);
+    let received = || pool.daemon_figure("io", "rchar:");
+    let before = received();
+    disk.faults(|faults| faults.hung = true);
+    thread::scope(|scope| {
+        let writer = scope.spawn(|| pages.flush().unwrap());
+        eventually("the daemon has more than it can take", || {
+            received() > before + 7 * MIB as u64
+        });
+        for (name, bytes) in &album.files {
+            assert!(fs::read(pool.path(name)).unwrap() == *bytes, "{name:?}");
+        }
+        // Had any of this waited for the deadline, the writer would have gone on without the disk.
+        assert!(!writer.is_finished());
+        assert_eq!(pool.column("state"), ["ok"; 6]);
+        disk.faults(|faults| faults.hung = false);
+    });
 }
 
 #[test]
