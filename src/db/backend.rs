@@ -28,6 +28,7 @@ pub struct Backend {
 struct Pages {
     table: PageTable,
     dirty: BTreeMap<usize, Bytes>,
+    is_cut_off: bool,
 }
 
 impl Backend {
@@ -37,6 +38,7 @@ impl Backend {
             pages: Arc::new(Mutex::new(Pages {
                 table,
                 dirty: BTreeMap::new(),
+                is_cut_off: false,
             })),
         }
     }
@@ -79,6 +81,11 @@ impl Backend {
         Ok(())
     }
 
+    /// Has every later read fail without asking a disk.
+    pub fn cut_off(&self) {
+        self.pages.lock().is_cut_off = true;
+    }
+
     pub fn table(&self) -> PageTable {
         self.pages.lock().table.clone()
     }
@@ -87,6 +94,8 @@ impl Backend {
         let pages = self.pages.lock();
         if let Some(bytes) = pages.dirty.get(&number) {
             return Ok(bytes.clone());
+        } else if pages.is_cut_off {
+            return Err(io::ErrorKind::NotConnected.into());
         }
         let page = *pages
             .table

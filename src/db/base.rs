@@ -24,15 +24,27 @@ const SPILL_BYTES: usize = 8 << 20;
 pub type Stored<'a> = AccessGuard<'a, &'static [u8]>;
 pub type KeyRange<'a> = (Bound<&'a [u8]>, Bound<&'a [u8]>);
 
-/// One open redb database, and a snapshot of it.
+/// One open redb database.
+struct Opened {
+    db: Database,
+    backend: Backend,
+    /// redb refuses all work after one failed read, until it is opened again.
+    broken: AtomicBool,
+}
+
+impl Drop for Opened {
+    /// Whoever drops the last view may hold a lock, and what redb writes as it closes is of no use.
+    fn drop(&mut self) {
+        self.backend.cut_off();
+    }
+}
+
+/// A snapshot of an open database.
 pub struct Base {
     rows: ReadOnlyTable<&'static [u8], &'static [u8]>,
-    db: Arc<Database>,
-    backend: Backend,
+    opened: Arc<Opened>,
     table: Arc<PageTable>,
     stored_pages: usize,
-    /// redb refuses all work after one failed read, until it is opened again.
-    broken: Arc<AtomicBool>,
 }
 
 fn unavailable(error: impl Into<redb::Error>) -> Error {
@@ -53,27 +65,24 @@ impl Base {
             txn.open_table(TABLE).map_err(unavailable)?;
             txn.commit().map_err(unavailable)?;
         }
-        Base::snapshot(Arc::new(db), backend, table, Arc::default())
+        let broken = AtomicBool::new(false);
+        Base::snapshot(
+            Arc::new(Opened {
+                db,
+                backend,
+                broken,
+            }),
+            table,
+        )
     }
 
-    fn snapshot(
-        db: Arc<Database>,
-        backend: Backend,
-        table: Arc<PageTable>,
-        broken: Arc<AtomicBool>,
-    ) -> Result<Base> {
-        let rows = db
-            .begin_read()
-            .map_err(unavailable)?
-            .open_table(TABLE)
-            .map_err(unavailable)?;
+    fn snapshot(opened: Arc<Opened>, table: Arc<PageTable>) -> Result<Base> {
+        let txn = opened.db.begin_read().map_err(unavailable)?;
         Ok(Base {
-            rows,
-            db,
-            backend,
+            rows: txn.open_table(TABLE).map_err(unavailable)?,
+            opened,
             stored_pages: table.stored().count(),
             table,
-            broken,
         })
     }
 
@@ -86,8 +95,9 @@ impl Base {
         checkpoint: u32,
         target: Target<'_>,
     ) -> Result<Base> {
-        self.backend.displace(displaced).map_err(unavailable)?;
-        let mut txn = self.db.begin_write().map_err(unavailable)?;
+        let Opened { db, backend, .. } = &*self.opened;
+        backend.displace(displaced).map_err(unavailable)?;
+        let mut txn = db.begin_write().map_err(unavailable)?;
         txn.set_quick_repair(true);
         let mut rows = txn.open_table(TABLE).map_err(unavailable)?;
         for (key, value) in changes {
@@ -95,25 +105,16 @@ impl Base {
                 Some(value) => rows.insert(key, value).map_err(unavailable)?,
                 None => rows.remove(key).map_err(unavailable)?,
             };
-            if self.backend.dirty_bytes() > SPILL_BYTES {
-                self.backend
-                    .flush(checkpoint, target)
-                    .map_err(unavailable)?;
+            if backend.dirty_bytes() > SPILL_BYTES {
+                backend.flush(checkpoint, target).map_err(unavailable)?;
             }
         }
         drop(rows);
         txn.commit().map_err(unavailable)?;
-        while self.backend.dirty_bytes() > 0 {
-            self.backend
-                .flush(checkpoint, target)
-                .map_err(unavailable)?;
+        while backend.dirty_bytes() > 0 {
+            backend.flush(checkpoint, target).map_err(unavailable)?;
         }
-        Base::snapshot(
-            self.db.clone(),
-            self.backend.clone(),
-            Arc::new(self.backend.table()),
-            self.broken.clone(),
-        )
+        Base::snapshot(self.opened.clone(), Arc::new(backend.table()))
     }
 
     pub fn table(&self) -> &Arc<PageTable> {
@@ -126,11 +127,11 @@ impl Base {
 
     /// Asks for the database to be opened afresh from its page table.
     pub fn discard(&self) {
-        self.broken.store(true, SeqCst);
+        self.opened.broken.store(true, SeqCst);
     }
 
     pub fn is_broken(&self) -> bool {
-        self.broken.load(SeqCst)
+        self.opened.broken.load(SeqCst)
     }
 
     fn failed(&self, error: redb::StorageError) -> Error {

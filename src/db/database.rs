@@ -189,7 +189,7 @@ impl Database {
         let old = std::mem::replace(&mut current.base, Arc::new(base));
         current.journaled = Layer::default();
         drop(current);
-        // Closing a database may read a disk.
+        // Freeing its cache takes a while.
         drop(old);
         self.mirror.publish(table);
     }
