@@ -15,7 +15,10 @@ use crate::text;
 const LOST_LIMIT: usize = 100_000;
 
 fn role(roster: &Roster, geometry: &Geometry, member: MemberId) -> &'static str {
-    let (code, slots) = (geometry.current_code(), roster.in_order(roster.voters()));
+    let (code, slots) = (
+        geometry.current_code(),
+        Vec::from_iter(roster.active().map(|it| it.id)),
+    );
     match slots.iter().position(|&other| other == member) {
         None => "leaving",
         // A rebalance moves blocks of either kind to any disk.

@@ -11,9 +11,10 @@ use std::sync::Arc;
 
 use super::in_flight::InFlight;
 use crate::catalog::{Geometry, View, stripes};
-use crate::disk::{Disk, FsStats};
+use crate::disk::{Disk, DiskSet, FsStats};
 use crate::error::Result;
 use crate::format::block;
+use crate::format::roster::Roster;
 use crate::format::rows::worklist;
 use crate::ids::{MemberId, Members};
 use crate::reasons::Notice;
@@ -47,6 +48,7 @@ pub struct Room {
     /// filesystem, and counts the blocks that are being written.
     pub rank: i64,
     pub writable: bool,
+    slot: u8,
 }
 
 /// The room of each active member.
@@ -96,7 +98,7 @@ impl Rooms {
     ) -> Result<Rooms> {
         let (disks, membership) = (replicas.disks(), replicas.membership());
         let (roster, mut rooms) = (membership.roster(), BTreeMap::new());
-        for sharers in grouped(replicas, |space| space.filesystem) {
+        for sharers in grouped(disks, &roster, |space| space.filesystem) {
             for disk in &sharers {
                 let up_to_date = disk.is_writable() || !membership.is_writable();
                 if let Some(space) = disk.space().filter(|_| up_to_date) {
@@ -130,6 +132,11 @@ impl Rooms {
                 rooms.entry(heir).and_modify(|room| room.inherited += share);
             }
         }
+        for member in roster.active() {
+            rooms
+                .entry(member.id)
+                .and_modify(|room| room.slot = member.slot);
+        }
         Ok(Rooms(rooms))
     }
 
@@ -141,20 +148,18 @@ impl Rooms {
         self
     }
 
-    /// The best `count` members for a new stripe. A disk that is away gets a block only
+    /// The best `count` members for a new stripe, by slot. A disk that is away gets a block only
     /// where the others would have to give their margins.
-    pub fn roomiest(&self, count: usize, block_len: usize) -> Members {
+    pub fn roomiest(&self, count: usize, block_len: usize) -> Vec<MemberId> {
         let mut rooms: Vec<_> = self.0.iter().collect();
         rooms.sort_by_key(|(_, room)| {
             let fits = room.fits(block_len);
             let spare = room.bytes >= block::file_len(block_len) as i64;
             std::cmp::Reverse((spare, fits, fits && room.writable, room.rank - room.debt()))
         });
-        rooms
-            .into_iter()
-            .take(count)
-            .map(|(&member, _)| member)
-            .collect()
+        rooms.truncate(count);
+        rooms.sort_by_key(|(_, room)| room.slot);
+        rooms.into_iter().map(|(&member, _)| member).collect()
     }
 
     pub fn accepts(&self, member: MemberId, block_len: usize) -> bool {
@@ -196,9 +201,9 @@ pub fn reserve_len(geometry: &Geometry) -> u64 {
 }
 
 /// The active members that are present, grouped by `key`.
-fn grouped(replicas: &Replicas, key: fn(&FsStats) -> u64) -> Vec<Vec<Arc<Disk>>> {
-    let (mut groups, roster) = (BTreeMap::<_, Vec<_>>::new(), replicas.membership().roster());
-    for disk in roster.active().filter_map(|it| replicas.disks().get(it.id)) {
+fn grouped(disks: &DiskSet, roster: &Roster, key: fn(&FsStats) -> u64) -> Vec<Vec<Arc<Disk>>> {
+    let mut groups = BTreeMap::<_, Vec<_>>::new();
+    for disk in roster.active().filter_map(|it| disks.get(it.id)) {
         if let Some(space) = disk.space().filter(|_| disk.is_present()) {
             groups.entry(key(&space)).or_default().push(disk);
         }
@@ -212,15 +217,18 @@ pub(super) fn least_free_bytes(replicas: &Replicas) -> u64 {
         let space = sharers.iter().find(|disk| disk.is_writable())?.space()?;
         Some(space.free_bytes / sharers.len() as u64)
     };
-    let filesystems = grouped(replicas, |space| space.filesystem).into_iter();
+    let roster = replicas.membership().roster();
+    let filesystems = grouped(replicas.disks(), &roster, |space| space.filesystem).into_iter();
     filesystems.filter_map(share).min().unwrap_or(0)
 }
 
 /// The disks that one failure can take together.
 pub fn sharing_notices(replicas: &Replicas) -> Vec<Notice> {
     let shared = |key| -> Vec<Vec<PathBuf>> {
-        let groups = grouped(replicas, key).into_iter().filter(|it| it.len() > 1);
+        let groups = grouped(replicas.disks(), &replicas.membership().roster(), key);
         groups
+            .into_iter()
+            .filter(|it| it.len() > 1)
             .map(|group| group.iter().map(|disk| disk.path()).collect())
             .collect()
     };

@@ -18,7 +18,7 @@ use crate::disk::{Batch, Disk, reserve};
 use crate::error::{Error, Result};
 use crate::format::block;
 use crate::format::rows::Placement;
-use crate::ids::MemberId;
+use crate::ids::{MemberId, Members};
 use crate::replica::Replicas;
 use crate::stripe;
 
@@ -146,10 +146,10 @@ impl Space {
     /// Where a new stripe of `len` bytes would go.
     pub(super) fn placement_in(&self, rooms: &Rooms, geometry: &Geometry, len: usize) -> Placement {
         let (unplaced, width) = geometry.unplaced(len);
-        let chosen = rooms.roomiest(width, unplaced.block_len as usize);
+        let members = rooms.roomiest(width, unplaced.block_len as usize);
         Placement {
-            members: self.replicas.membership().roster().in_order(chosen),
-            owed: chosen - self.replicas.disks().writable(),
+            owed: Members::from_iter(members.iter().copied()) - self.replicas.disks().writable(),
+            members,
             ..unplaced
         }
     }

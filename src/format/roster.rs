@@ -79,14 +79,6 @@ impl Roster {
             .for_each(|member| member.role = Role::Leaving);
     }
 
-    /// The active members of `set`, by slot.
-    pub fn in_order(&self, set: Members) -> Vec<MemberId> {
-        self.active()
-            .map(|member| member.id)
-            .filter(|&id| set.contains(id))
-            .collect()
-    }
-
     /// The disks needed to mount: all but r.
     pub fn read_quorum(&self) -> usize {
         self.voters()
