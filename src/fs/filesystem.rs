@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 
 use bytes::Bytes;
-use parking_lot::RwLock;
+use parking_lot::{MutexGuard, RwLock};
 use rustix::fs::IFlags;
 use rustix::io::Errno;
 
@@ -19,6 +19,7 @@ use super::holes::{self, Seek};
 use super::listing;
 use super::namespace::{self, NAME_COST, Node, PARENT_COOKIE, Place};
 use super::orphans::Orphans;
+use super::references::References;
 use super::rename::{self, Rename};
 use super::stat::Attr;
 use super::trimming::{self, MAX_FILE_SIZE};
@@ -99,12 +100,26 @@ impl Fs {
         self.pool().data().reader().with_map(read)
     }
 
-    fn changing<T>(&self, request: impl FnOnce(&Pool) -> Result<T>) -> Result<T> {
+    fn references(&self) -> MutexGuard<'_, References> {
+        self.shared.orphans.references()
+    }
+
+    /// A request that lacks room is run again if files that were deleted before it still took some.
+    fn changing<T>(&self, request: impl Fn(&Pool) -> Result<T>) -> Result<T> {
         let open = self.shared.open.read();
         if !*open {
             return Err(Error::ReadOnly(ReadOnly::Unmounting));
         }
-        request(self.pool()).inspect(|_| self.pool().activity().touch(true))
+        let had_orphans = self.has_orphans();
+        let result = match request(self.pool()) {
+            Err(error) if had_orphans && error.errno() == Errno::NOSPC => {
+                self.waiting.check()?;
+                self.free_orphans();
+                request(self.pool())
+            }
+            result => result,
+        };
+        result.inspect(|_| self.pool().activity().touch(true))
     }
 
     /// One transaction, which adds about `cost` bytes to the metadata.
@@ -131,11 +146,8 @@ impl Fs {
             Some(ino) => Ok(Some(Attr::of(map, ino, inodes::get(map.view(), ino)?))),
             None => Ok(None),
         })?;
-        if let Some(Attr { ino, inode }) = found {
-            if inode.nlink == 0 && !self.shared.orphans.is_held(ino) {
-                return Err(Errno::STALE.into());
-            }
-            self.shared.orphans.hold(ino);
+        if found.is_some_and(|it| !self.references().try_hold(it.ino, &it.inode)) {
+            return Err(Errno::STALE.into());
         }
         Ok(found)
     }
@@ -173,7 +185,7 @@ impl Fs {
                 if !add(*cookie, name, attr) {
                     return Ok(());
                 } else if hold && *cookie > PARENT_COOKIE {
-                    self.shared.orphans.hold(attr.ino);
+                    self.references().hold(attr.ino);
                 }
                 after = *cookie;
             }
@@ -195,9 +207,9 @@ impl Fs {
             flags.forbid(txn, dir, IFlags::IMMUTABLE)?;
             namespace::make(txn, caller, dir, name, node)
         })?;
-        self.shared.orphans.hold(made.ino);
+        self.references().hold(made.ino);
         if name.is_none() {
-            self.shared.orphans.set_nameless(made.ino);
+            self.references().set_nameless(made.ino);
         }
         Ok(made)
     }
@@ -208,8 +220,8 @@ impl Fs {
             flags.forbid(txn, ino, PROTECTED)?;
             namespace::link(txn, ino, (dir, name))
         })?;
-        self.shared.orphans.set_named(ino);
-        self.getattr(ino).inspect(|_| self.shared.orphans.hold(ino))
+        self.references().set_named(ino);
+        self.getattr(ino).inspect(|_| self.references().hold(ino))
     }
 
     /// `unlink`, or with `is_directory`, `rmdir`.
@@ -239,14 +251,14 @@ impl Fs {
     }
 
     fn unnamed(&self, file: Option<Ino>) {
-        if let Some(ino) = file.filter(|&ino| self.shared.orphans.set_nameless(ino)) {
+        if let Some(ino) = file.filter(|&ino| self.references().set_nameless(ino)) {
             let _ = self.free(ino);
         }
     }
 
     /// Gives back `count` references to a file. Returns whether to [`free`](Self::free) it.
     pub fn release(&self, ino: Ino, count: u64) -> bool {
-        self.shared.orphans.release(ino, count)
+        self.references().release(ino, count)
     }
 
     /// If this fails, the file stays due and a job comes back to it.
@@ -256,15 +268,13 @@ impl Fs {
     }
 
     pub fn has_orphans(&self) -> bool {
-        self.shared.orphans.first_due().is_some()
+        self.references().first_due().is_some()
     }
 
     /// Frees a batch of the orphans that nobody holds. Returns whether there were any.
     pub fn free_some_orphans(&self) -> Result<bool> {
-        let orphans = &self.shared.orphans;
-        let freed = orphans
-            .first_due()
-            .map(|ino| orphans.free_some(self.waiting, ino));
+        let due = self.references().first_due();
+        let freed = due.map(|ino| self.shared.orphans.free_some(self.waiting, ino));
         Ok(freed.transpose()?.is_some())
     }
 
@@ -420,7 +430,7 @@ impl Fs {
     /// Refuses further changes, and closes the pool.
     pub fn close(&self) -> Result<()> {
         *self.shared.open.write() = false;
-        self.shared.orphans.release_all();
+        self.references().release_all();
         self.free_orphans();
         self.pool().close()
     }

@@ -12,6 +12,7 @@ mod holes;
 mod listing;
 mod namespace;
 mod orphans;
+mod references;
 mod rename;
 mod stat;
 mod trimming;
