@@ -121,8 +121,10 @@ impl Reclaimer {
     }
 
     pub(super) fn lease(self: &Arc<Self>) -> Lease {
+        // Under the lock, so that no lease turns up on a version that has been waited out.
+        let mut leases = self.leases.lock();
         let version = self.catalog.database().version();
-        *self.leases.lock().entry(version).or_default() += 1;
+        *leases.entry(version).or_default() += 1;
         Lease {
             reclaimer: self.clone(),
             version,
@@ -156,6 +158,11 @@ impl Reclaimer {
     /// The members that still have garbage.
     pub fn members(&self) -> Members {
         (self.garbage().values()).fold(Members::NONE, |all, entry| all | entry.members)
+    }
+
+    /// Whether a commit and a collection would unlink some file.
+    pub fn has_room_to_give(&self) -> bool {
+        !self.file_bytes().is_empty()
     }
 
     /// The bytes that each member is about to get back.

@@ -37,12 +37,26 @@ impl Job for RepairBlocks {
     }
 }
 
-/// Gives dead bytes back, when the pool is at least this quiet.
-pub struct Clean(pub Urgency);
+/// Gives dead bytes back, as far as the pool's use allows.
+pub struct Clean;
 
 impl Job for Clean {
     fn step(&mut self, step: &Step<'_>) -> Result<bool> {
-        Ok(step.urgency >= self.0 && step.pool.clean(step.lock, self.0)?)
+        step.pool.clean(step.lock, step.urgency)
+    }
+}
+
+/// The cleaning that cannot wait. Overwrites make such work without end, so it leaves every other
+/// step to the jobs after it.
+#[derive(Default)]
+pub struct CleanInTurn {
+    had_last_turn: bool,
+}
+
+impl Job for CleanInTurn {
+    fn step(&mut self, step: &Step<'_>) -> Result<bool> {
+        self.had_last_turn = !self.had_last_turn && step.pool.clean(step.lock, Urgency::Busy)?;
+        Ok(self.had_last_turn)
     }
 }
 

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::chores::{Clean, DropDrained, FreeOrphans, RepairBlocks};
+use super::chores::{Clean, CleanInTurn, DropDrained, FreeOrphans, RepairBlocks};
 use super::job::{Job, Step};
 use super::pages::RepairPages;
 use super::pass::Pass;
@@ -48,12 +48,12 @@ fn by_priority() -> Vec<(Option<JobKind>, Box<dyn Job>)> {
         (None, Box::<RepairPages>::default()),
         (None, Box::<Sweep>::default()),
         (Some(JobKind::Rebuild), Box::<Rebuild>::default()),
-        (None, Box::new(Clean(Urgency::Busy))),
         (None, Box::new(DropDrained)),
+        (None, Box::<CleanInTurn>::default()),
         (None, Box::new(Rebalance)),
         (Some(JobKind::Reshape), Box::<Reshape>::default()),
         (None, Box::<Scrub>::default()),
-        (None, Box::new(Clean(Urgency::Idle))),
+        (None, Box::new(Clean)),
     ]
 }
 

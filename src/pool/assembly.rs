@@ -1,7 +1,7 @@
 //! The parts of an open pool, and what takes several of them.
 //!
 //! The locks that are held across I/O are taken in this order: the block lock, the join lock,
-//! the commit lock. A thread that serves requests takes none of them.
+//! the commit lock. No read takes any of them.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -163,12 +163,23 @@ impl Pool {
             match (obstacle, waiting.check()) {
                 (Obstacle::Trimming, _) => return Ok(false),
                 (_, Err(error)) => return Err(error),
-                (Obstacle::Buffer, _) => self.data.sealer().make_way(data.len())?,
+                (Obstacle::Buffer, _) => self.make_way(data.len())?,
                 (Obstacle::Space { grows }, _) => self.find_room(data.len() as u64, grows)?,
             }
             self.membership().check_writable()?;
         }
         Ok(true)
+    }
+
+    /// A checkpoint on full disks takes them all out for a while, so a seal that finds too few waits for its end.
+    fn make_way(&self, len: usize) -> Result<()> {
+        match self.data.sealer().make_way(len) {
+            Err(Error::Unavailable(_)) => {
+                drop(self.replicas.lock());
+                self.data.sealer().make_way(len)
+            }
+            result => result,
+        }
     }
 
     /// Gives dead bytes back until there is room for `needed` more.
@@ -180,6 +191,9 @@ impl Pool {
             self.disks().measure();
             if space.afford(needed, grows)? {
                 return Ok(());
+            } else if self.data.reclaimer().has_room_to_give() {
+                // Files have been deleted since the commit.
+                self.membership().check_writable()?;
             } else if (grows && !space.could_grow_by(needed)?)
                 || !self.clean(&lock, Urgency::Desperate)?
             {

@@ -148,6 +148,17 @@ impl Committer {
         Ok(())
     }
 
+    /// Seals the buffer, and keeps writes out until `work` is done.
+    pub(super) fn while_sealed(
+        &self,
+        state: &CommitState,
+        work: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        let _gate = self.data.buffer().shut_gate();
+        self.drain(state, Flush::Seal, &self.catalog.geometry())?;
+        work()
+    }
+
     /// Whether the open stripe has to be sealed. Tails that reach a checkpoint would only churn the database.
     fn outgrows_journal(&self, state: &CommitState, geometry: &Geometry) -> bool {
         let (_, tail) = self.data.buffer().look(|it| it.unjournaled_bytes());

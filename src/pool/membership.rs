@@ -249,11 +249,9 @@ pub fn reshape(pool: &Pool, request: &CodeRequest, force: bool) -> Result<CodeSp
     }
     let (_watch, mut state) = (pool.monitor().lock(), pool.replicas().lock());
     pool.membership().check_writable()?;
-    let ((), adoption) = pool
-        .catalog()
-        .prepare(|txn| stripes::adopt_code(txn, &code))?;
-    pool.data().buffer().close_stripe(&geometry);
-    adoption.apply();
+    // A stripe that was filled for one code may be too long for another.
+    let adopt = || pool.catalog().change(|txn| stripes::adopt_code(txn, &code));
+    pool.committer().while_sealed(&state, adopt)?;
     state.change_roster(roster, false);
     pool.committer().resume(&mut state).map(|()| code)
 }
@@ -261,16 +259,23 @@ pub fn reshape(pool: &Pool, request: &CodeRequest, force: bool) -> Result<CodeSp
 /// Drops the leaving members that hold nothing any more, and deletes their
 /// files. Returns whether there were any.
 pub fn drop_drained(pool: &Pool, _lock: &BlockLock<'_>) -> Result<bool> {
-    let (mut roster, mut drained) = (Roster::clone(&pool.roster()), Members::NONE);
-    // A stripe that is being sealed may still name one. Later ones do not.
-    if pool.data().buffer().look(|it| it.is_sealing()) {
+    let drained = || {
+        pool.read(|view| {
+            let mut drained = pool.roster().leaving();
+            for member in drained.iter() {
+                if stripes::usage_of(view, member)? != Usage::default() {
+                    drained.remove(member);
+                }
+            }
+            Ok(drained)
+        })
+    };
+    if drained()?.is_empty() {
         return Ok(false);
     }
-    for member in roster.leaving().iter() {
-        if pool.read(|view| stripes::usage_of(view, member))? == Usage::default() {
-            drained.insert(member);
-        }
-    }
+    // A stripe that is being sealed may still name one. Later ones do not.
+    pool.commit(Flush::Seal)?;
+    let (mut roster, drained) = (Roster::clone(&pool.roster()), drained()?);
     if drained.is_empty() {
         return Ok(false);
     }

@@ -1,6 +1,7 @@
 //! What a pool does by itself: sealing, committing on time, watching the disks, and
 //! letting go of them when idle.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
@@ -9,6 +10,7 @@ use super::activity::Times;
 use super::assembly::Pool;
 use super::committer::Flush;
 use crate::data::RESERVED_STRIPES;
+use crate::db::Database;
 use crate::error::Result;
 use crate::{buf, runtime};
 
@@ -70,14 +72,27 @@ impl Timer for MonitorTimer {
 
 #[derive(Default)]
 pub struct CommitTimer {
-    /// When a change was first seen, and the version that was durable then.
-    dirty_since: Option<(Instant, u64)>,
+    /// When each version was last seen to be the newest, from the last durable one on.
+    seen: BTreeMap<u64, Instant>,
     /// The last change that has been followed by a seal.
     sealed_after: Option<Instant>,
     /// The last use that has been followed by emptying the caches.
     rested_after: Option<Instant>,
     /// The version at which a checkpoint was last considered.
     version: u64,
+}
+
+impl CommitTimer {
+    /// The most that a change can have waited for a commit. One that just missed a slow commit has waited since that began.
+    fn longest_wait(&mut self, database: &Database, now: Instant) -> Duration {
+        let durable = database.durable_version();
+        self.seen.insert(database.version(), now);
+        let saved = self.seen.range(..=durable).next_back();
+        let since = saved.map_or(now, |(_, &then)| then);
+        self.seen = self.seen.split_off(&durable);
+        self.seen.insert(durable, since);
+        now - since
+    }
 }
 
 impl Timer for CommitTimer {
@@ -95,13 +110,7 @@ impl Timer for CommitTimer {
         }
         pool.committer().save_faults()?;
         let is_writable = pool.membership().is_writable();
-        let (dirty, durable) = (
-            is_writable && database.is_dirty(),
-            database.durable_version(),
-        );
-        self.dirty_since
-            .take_if(|(_, then)| !dirty || *then != durable);
-        self.dirty_since = self.dirty_since.or(dirty.then_some((now, durable)));
+        let waited = self.longest_wait(database, now);
 
         let idle = now - last_change >= IDLE_AFTER;
         let (patience, flush) = match idle {
@@ -109,13 +118,9 @@ impl Timer for CommitTimer {
             false => (COMMIT_AFTER, Flush::Changes),
         };
         let newly_idle = idle && self.sealed_after.replace(last_change) != Some(last_change);
-        if newly_idle
-            || self
-                .dirty_since
-                .is_some_and(|(since, _)| now - since >= patience)
-        {
-            self.dirty_since = None;
-            pool.commit(flush)?;
+        if newly_idle || (is_writable && waited >= patience) {
+            // After a failure, the wait begins again.
+            pool.commit(flush).inspect_err(|_| self.seen.clear())?;
         } else if is_writable
             && std::mem::replace(&mut self.version, database.version()) != self.version
         {

@@ -26,7 +26,7 @@ pub struct Replicas {
     mirror: Arc<Mirror>,
     sweep_marks: SweepMarks,
     force_newer: bool,
-    /// The commit lock. It is held across I/O, so no thread that serves requests takes it.
+    /// The commit lock. It is held across I/O, so no read takes it.
     commit_state: Mutex<CommitState>,
 }
 

@@ -1,118 +1,18 @@
 //! What a pool does as time passes, on the simulator's clock.
 
-use std::sync::{Arc, mpsc};
+use std::sync::mpsc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
-use crate::catalog::{progress, stripes};
-use crate::code::CodeRequest;
+use super::bench::{Bench, CAPACITY, SECOND};
+use crate::catalog::progress;
 use crate::data::Urgency;
 use crate::disk::DEADLINE;
-use crate::error::Error;
 use crate::format::rows::ROOT;
-use crate::fs::{AttrChanges, Caller, Node};
-use crate::ids::{Ino, PoolId, StripeId};
+use crate::fs::{Caller, Node};
+use crate::ids::StripeId;
 use crate::pool::{Flush, membership};
-use crate::replica::Access;
 use crate::runtime::Runtime;
-use crate::testing::{self, Instance, SharedMachine};
-
-const BLOCK: usize = 256 << 10;
-const CAPACITY: usize = 2 * BLOCK;
-const SECOND: Duration = Duration::from_secs(1);
-
-/// A 2+2 pool.
-struct Bench {
-    machine: SharedMachine,
-    id: PoolId,
-    daemon: Instance,
-}
-
-impl Bench {
-    fn new() -> Bench {
-        let (machine, id) = testing::create_pool(4, 64 << 20, CodeRequest::new(2, 2), BLOCK as u64);
-        let machine = Arc::new(Mutex::new(machine));
-        let daemon = Instance::start(&machine, id, Access::default(), Some(1)).unwrap();
-        let bench = Bench {
-            machine,
-            id,
-            daemon,
-        };
-        bench.finish_jobs();
-        bench
-    }
-
-    fn finish_jobs(&self) {
-        while self.daemon.jobs.step(Urgency::Idle).unwrap() {}
-    }
-
-    fn file(&self, name: &str, len: usize) -> Ino {
-        let (fs, node) = (
-            &self.daemon.fs,
-            Node {
-                mode: libc::S_IFREG,
-                ..Node::default()
-            },
-        );
-        let made = fs.make(Caller::default(), ROOT, Some(name.as_bytes()), node);
-        let ino = made.unwrap().ino;
-        fs.write(ino, 0, &vec![7; len], None).unwrap();
-        ino
-    }
-
-    fn tick(&self, count: usize) {
-        (0..count).for_each(|_| self.daemon.tick().unwrap());
-    }
-
-    fn timed(&self, work: impl FnOnce()) -> Duration {
-        let began = self.daemon.clock().now();
-        work();
-        self.daemon.clock().now() - began
-    }
-
-    fn hang(&self, bay: usize, span: Duration) {
-        self.machine.lock().bays[bay].hung_until = Some(self.daemon.clock().now() + span);
-    }
-
-    /// The size that a file would have after a power cut now.
-    fn durable_size(&self, ino: Ino) -> Option<u64> {
-        let mut copy = self.machine.lock().clone();
-        copy.restart(true);
-        let daemon = Instance::start(
-            &Arc::new(Mutex::new(copy)),
-            self.id,
-            Access::default(),
-            Some(2),
-        );
-        Some(daemon.unwrap().fs.getattr(ino).ok()?.inode.size)
-    }
-
-    fn stripe_lengths(&self) -> Vec<usize> {
-        let found =
-            (self.daemon.pool).read(|view| stripes::sealed_from(view, StripeId::MIN, usize::MAX));
-        Vec::from_iter(found.unwrap().0.iter().map(|(_, it)| it.len as usize))
-    }
-
-    /// Has another thread append `len` bytes to a file every 10 ms, until it has to wait.
-    fn stream(&self, ino: Ino, len: usize) {
-        let (clock, began) = (self.daemon.clock(), self.daemon.clock().now());
-        for turn in 1..=100 {
-            let (fs, own) = (self.daemon.fs.without_waiting(), clock.clone());
-            let append = move || {
-                let size = fs.getattr(ino).unwrap().inode.size;
-                let written = fs.write(ino, size, &vec![9; len], None);
-                assert!(matches!(written, Ok(()) | Err(Error::WouldWait)));
-            };
-            let later = clock.held_while(move || own.now() < began + turn * SECOND / 100);
-            later.spawn("stream", Box::new(append)).unwrap();
-        }
-    }
-
-    fn fsync(&self, ino: Ino) {
-        self.daemon.fs.begin_fsync(ino).unwrap()().unwrap();
-    }
-}
+use crate::testing::Instance;
 
 #[test]
 fn an_idle_pool_seals_within_a_second() {
@@ -249,18 +149,49 @@ fn a_rebuild_does_not_wait_for_an_audit_to_end() {
 }
 
 #[test]
-fn a_read_of_many_extents_that_meets_a_truncation_ends_early() {
+fn a_change_that_just_misses_a_slow_commit_does_not_wait_the_longer() {
     let bench = Bench::new();
-    let (ino, fs) = (bench.file("patched", 3000), bench.daemon.fs.clone());
-    (0..1500).for_each(|at| fs.write(ino, 2 * at, &[7], None).unwrap());
-    bench.daemon.pool.commit(Flush::Seal).unwrap();
-    let truncate = move || {
-        let changes = AttrChanges {
-            size: Some(0),
-            ..AttrChanges::default()
-        };
-        fs.setattr(Caller::default(), ino, changes).unwrap();
+    let (ino, clock) = (bench.file("a", 1), bench.daemon.clock());
+    bench.tick(1);
+    let (fs, own, began) = (
+        bench.daemon.fs.without_waiting(),
+        clock.clone(),
+        clock.now(),
+    );
+    let late = move || fs.write(ino, 1, b"x", None).unwrap();
+    let later = clock.held_while(move || own.now() < began + SECOND / 10);
+    later.spawn("program", Box::new(late)).unwrap();
+    bench.hang(1, 3 * SECOND);
+    bench.fsync(ino);
+    assert_eq!(bench.durable_size(ino), Some(1));
+    while clock.now() < began + 5 * SECOND {
+        bench.daemon.fs.write(ino, 0, b"x", None).unwrap();
+        bench.tick(1);
+    }
+    assert_eq!(bench.durable_size(ino), Some(2));
+}
+
+#[test]
+fn endless_overwrites_keep_no_job_from_ending() {
+    let bench = Bench::new();
+    let (ino, Instance { pool, jobs, fs, .. }) = (bench.file("image", 0), &bench.daemon);
+    let bay = bench.machine.lock().install(64 << 20);
+    // Each stripe is left with one live page, so that the cleaner always has work.
+    let overwrite = |round: u64| {
+        for stripe in 0..6 {
+            fs.write(ino, (6 * round + stripe) << 12, &vec![7; CAPACITY], None)
+                .unwrap();
+        }
+        pool.commit(Flush::Seal).unwrap();
     };
-    bench.machine.lock().interlude = Some((0, Arc::new(truncate)));
-    assert_eq!(bench.daemon.fs.read(ino, 0, 3000).unwrap(), vec![7; 1024]);
+    overwrite(0);
+    membership::replace(pool, 0, bench.daemon.backing(bay), false).unwrap();
+    jobs.start_scrub().unwrap();
+    let is_done = |round| {
+        overwrite(round);
+        assert!(jobs.step(Urgency::Busy).unwrap());
+        pool.read(progress::get).unwrap().last_scrub.is_some()
+    };
+    assert!((1..60).any(is_done));
+    assert!(pool.roster().leaving().is_empty());
 }

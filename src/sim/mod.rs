@@ -5,6 +5,7 @@
 //! `docs/faults.md` has the fault model, and how to replay a seed.
 
 mod admin;
+mod bench;
 mod clock;
 mod crowding;
 mod deadlines;
@@ -13,6 +14,7 @@ mod mishaps;
 mod model;
 mod observe;
 mod ops;
+mod races;
 mod run;
 mod schedule;
 mod search;
