@@ -29,7 +29,7 @@ fn crossing<A, B: Send + 'static>(
 
 /// A pool that the file "big" has filled, that file, and an empty one.
 fn full() -> (Bench, Ino, Ino) {
-    let bench = Bench::on_disks_of(3 << 20);
+    let bench = Bench::on_disks_of(4 << 20);
     let (big, new, fs) = (bench.file("big", 0), bench.file("new", 0), &bench.daemon.fs);
     let mut offsets = (0..).step_by(CAPACITY);
     let refusal = offsets.find_map(|at| fs.write(big, at, &vec![7; CAPACITY], None).err());
@@ -43,7 +43,8 @@ fn a_write_gets_the_room_of_a_file_that_is_deleted_while_it_looks_for_some() {
         let (bench, big, new) = full();
         let fs = bench.daemon.fs.without_waiting();
         fs.release(big, 1);
-        let write = || bench.daemon.fs.write(new, 0, &vec![7; CAPACITY], None);
+        // More than is kept back for overwrites.
+        let write = || bench.daemon.fs.write(new, 0, &vec![7; 3 * CAPACITY], None);
         crossing(&bench, call, write, move || fs.remove(ROOT, b"big", false))
     };
     let outcomes = Vec::from_iter((0..).map_while(attempt));
