@@ -6,8 +6,8 @@ use std::io::Write;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
 use std::thread;
+use std::time::Duration;
 
-use memmap2::MmapMut;
 use rustix::fs::{AtFlags, CWD, StatxFlags};
 
 use super::filled;
@@ -108,30 +108,35 @@ fn writers_that_wait_for_a_disk_keep_no_reader_waiting() {
 }
 
 #[test]
+#[ignore = "needs root and python3"]
 fn dirty_pages_that_wait_for_a_disk_keep_no_reader_waiting() {
     let (mut pool, album) = filled("");
     pool.unmount();
     let disk = FaultyDisk::over(&pool.disks[5]);
     pool.mount();
-    let file = File::create_new(pool.path("mapped")).unwrap();
-    file.set_len(16 * MIB as u64).unwrap();
-    // SAFETY: nothing else uses the file.
-    let mut pages = unsafe { MmapMut::map_mut(&file) }.unwrap();
+    // In a process of its own, since a page fault that waits can hold up the other threads.
     // Pages that do not adjoin are a request each.
-    pages.iter_mut().step_by(8 * KIB).for_each(|byte| *byte = 1);
-    let received = || pool.daemon_figure("io", "rchar:");
-    let before = received();
+    let script = "import mmap, sys
+file = open(sys.argv[1], 'w+b')
+file.truncate(16 << 20)
+pages = mmap.mmap(file.fileno(), 0)
+pages[::8192] = bytes(2048)
+pages.flush()";
+    let scribble = |name| run("python3", &[&"-c", &script, &pool.path(name)]).ok();
     disk.faults(|faults| faults.hung = true);
     thread::scope(|scope| {
-        let writer = scope.spawn(|| pages.flush().unwrap());
-        eventually("the daemon has more than it can take", || {
-            received() > before + 7 * MIB as u64
+        let writers = ["a", "b"].map(|name| scope.spawn(move || scribble(name)));
+        let mut received = 0;
+        eventually("the kernel sends no more", || {
+            thread::sleep(Duration::from_secs(1));
+            let now = pool.daemon_figure("io", "rchar:") as usize / MIB;
+            std::mem::replace(&mut received, now) == now
         });
         for (name, bytes) in &album.files {
             assert!(fs::read(pool.path(name)).unwrap() == *bytes, "{name:?}");
         }
-        // Had any of this waited for the deadline, the writer would have gone on without the disk.
-        assert!(!writer.is_finished());
+        // Had any of this waited for the deadline, the writers would have gone on without the disk.
+        assert!(writers.iter().all(|writer| !writer.is_finished()));
         assert_eq!(pool.column("state"), ["ok"; 6]);
         disk.faults(|faults| faults.hung = false);
     });
