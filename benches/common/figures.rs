@@ -19,16 +19,26 @@ impl Ratio {
     }
 }
 
-/// Lets `contenders` take turns for `RUNS` rounds (default 5). Returns each one's medians.
+/// `RUNS`, or else the `usual` number.
+pub fn rounds(usual: usize) -> Result<usize> {
+    Ok(std::env::var("RUNS")
+        .map_or(Ok(usual), |runs| runs.parse())?
+        .max(1))
+}
+
+pub fn median(values: impl Iterator<Item = f64>) -> f64 {
+    let mut values = Vec::from_iter(values);
+    values.sort_by(f64::total_cmp);
+    (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0
+}
+
+/// Lets `contenders` take turns for five [`rounds`]. Returns each one's medians.
 pub fn medians<const N: usize>(
     contenders: usize,
     mut measure: impl FnMut(usize) -> Result<[f64; N]>,
 ) -> Result<Vec<[f64; N]>> {
-    let rounds = std::env::var("RUNS")
-        .map_or(Ok(5), |runs| runs.parse::<usize>())?
-        .max(1);
     let mut samples = vec![Vec::new(); contenders];
-    for round in 0..rounds {
+    for round in 0..rounds(5)? {
         // Whoever goes first may have an advantage, so that rotates.
         for contender in (0..contenders).map(|turn| (turn + round) % contenders) {
             let figures = measure(contender)?;
@@ -36,14 +46,9 @@ pub fn medians<const N: usize>(
             samples[contender].push(figures);
         }
     }
-    let median = |runs: &[[f64; N]], column: usize| {
-        let mut values: Vec<f64> = runs.iter().map(|run| run[column]).collect();
-        values.sort_by(f64::total_cmp);
-        (values[(rounds - 1) / 2] + values[rounds / 2]) / 2.0
-    };
     Ok(samples
         .iter()
-        .map(|runs| std::array::from_fn(|column| median(runs, column)))
+        .map(|runs| std::array::from_fn(|column| median(runs.iter().map(|run| run[column]))))
         .collect())
 }
 
@@ -56,6 +61,9 @@ pub fn print_table<const N: usize>(columns: [&str; N], names: &[&str], rows: &[[
 }
 
 pub fn print_ratios(ratios: &[Ratio]) {
+    if ratios.is_empty() {
+        return;
+    }
     println!("\n| ratio | measured | target |\n|---|--:|--:|");
     for Ratio {
         label,

@@ -17,46 +17,74 @@ const NAMES: [&str; 5] = [
     "mergerfs",
     "GlusterFS 4+2",
 ];
-const COLUMNS: [&str; 6] = [
-    "write + fsync, MB/s",
-    "cold read, MB/s",
-    "4 KiB reads/s",
-    "4 KiB write + fsync/s",
-    "untar, files/s",
-    "cold tar, files/s",
+
+/// The size of the large file, and an archive with so many files.
+pub struct Load {
+    pub mib: u64,
+    archive: PathBuf,
+    files: u64,
+}
+
+pub type Workload = (&'static str, fn(&dyn System, &Load) -> Result<f64>);
+
+/// Each returns its rate, and leaves the files that those after it need.
+pub const WORKLOADS: [Workload; 6] = [
+    ("write + fsync, MB/s", |it, load| {
+        workloads::write(&large(it), load.mib)
+    }),
+    ("cold read, MB/s", |it, load| {
+        workloads::read(&large(it), load.mib)
+    }),
+    ("4 KiB reads/s", |it, load| {
+        workloads::random_reads(&large(it), load.mib, load.files)
+    }),
+    ("4 KiB write + fsync/s", |it, load| {
+        workloads::synced_writes(&large(it), load.mib, load.files / 5)
+    }),
+    ("untar, files/s", |it, load| {
+        workloads::untar(it, &load.archive, load.files)
+    }),
+    ("cold tar, files/s", |it, load| {
+        workloads::tar(it, load.files)
+    }),
 ];
 
-/// The MiB of the large file, an archive, and the files in that.
-pub type Load = (u64, PathBuf, u64);
+impl Load {
+    pub fn new(scratch: &Scratch, mib: u64, files: u64) -> Result<Load> {
+        let archive = workloads::archive(scratch, files, SMALL_FILES)?;
+        Ok(Load {
+            mib,
+            archive,
+            files,
+        })
+    }
+}
 
-/// Runs each workload on cold caches. `figure` runs one, and makes a figure of it or of its rate.
-pub fn measure<S: System + ?Sized>(
-    system: &mut S,
-    &(mib, ref archive, files): &Load,
-    figure: impl Fn(&S, &dyn Fn() -> Result<f64>) -> Result<f64>,
-) -> Result<[f64; 6]> {
-    let file = system.root().join("large");
-    system.chill()?;
-    let write = figure(system, &|| workloads::write(&file, mib))?;
-    system.chill()?;
-    let read = figure(system, &|| workloads::read(&file, mib))?;
-    system.chill()?;
-    let random_reads = figure(system, &|| workloads::random_reads(&file, mib, files))?;
-    let synced_writes = figure(system, &|| workloads::synced_writes(&file, mib, files / 5))?;
-    fs::remove_file(&file)?;
-    system.chill()?;
-    let untar = figure(system, &|| workloads::untar(system, archive, files))?;
-    system.chill()?;
-    let tar = figure(system, &|| workloads::tar(system, files))?;
+fn large(system: &dyn System) -> PathBuf {
+    system.root().join("large")
+}
+
+pub fn clean_up(system: &dyn System) -> Result<()> {
+    fs::remove_file(large(system))?;
     fs::remove_dir_all(system.root().join("tree"))?;
-    system.flush()?;
-    Ok([write, read, random_reads, synced_writes, untar, tar])
+    system.flush()
+}
+
+fn measure(system: &mut dyn System, load: &Load) -> Result<[f64; 6]> {
+    let mut rates = [0.0; 6];
+    for (rate, (_, work)) in rates.iter_mut().zip(WORKLOADS) {
+        system.chill()?;
+        *rate = work(system, load)?;
+    }
+    clean_up(system).map(|()| rates)
 }
 
 pub fn run() -> Result<Vec<Ratio>> {
     let scratch = Scratch::new();
-    let full = (1024, workloads::archive(&scratch, 5000, SMALL_FILES)?, 5000);
-    let small = (256, workloads::archive(&scratch, 500, SMALL_FILES)?, 500);
+    let (full, small) = (
+        Load::new(&scratch, 1024, 5000)?,
+        Load::new(&scratch, 256, 500)?,
+    );
     let mut systems: [(Box<dyn System>, _); 5] = [
         (Box::new(regenfs(6, 768, "--parity 2")), &full),
         (Box::new(regenfs(6, 768, "")), &full),
@@ -67,9 +95,9 @@ pub fn run() -> Result<Vec<Ratio>> {
     ];
     let rows = medians(systems.len(), |contender| {
         let (system, load) = &mut systems[contender];
-        measure(&mut **system, load, |_, work| work())
+        measure(&mut **system, load)
     })?;
-    print_table(COLUMNS, &NAMES, &rows);
+    print_table(WORKLOADS.map(|(name, _)| name), &NAMES, &rows);
 
     let (btrfs, mergerfs, gluster) = (2, 3, 4);
     let compared = [

@@ -1,13 +1,14 @@
-//! The daemon's CPU time for each kind of workload, which the host's noise barely moves.
+//! The daemon's CPU time for each kind of workload.
 //!
-//! `BASELINE` may name another build of regenfs, to take turns with this one.
+//! `BASELINE` may name another build of regenfs. The host's speed drifts by more than builds
+//! differ, so the two take short turns at each workload, and are compared within each round.
 
 use anyhow::{Result, ensure};
 
-use crate::common::figures::{Ratio, medians, print_table};
+use crate::common::figures::{Ratio, median, print_table, rounds};
 use crate::common::systems::{System, lose_a_data_disk, regenfs_by, replace};
-use crate::common::workloads::{self, SMALL_FILES, read, together, write};
-use crate::contest::{self, Load};
+use crate::common::workloads::{self, read, together, write};
+use crate::contest::{self, Load, WORKLOADS};
 use crate::support::{Pool, Scratch, program};
 
 const COLUMNS: [&str; 10] = [
@@ -19,7 +20,7 @@ const COLUMNS: [&str; 10] = [
     "cold tar",
     "eight writers",
     "eight readers",
-    "eight, degraded",
+    "the same, degraded",
     "rebuild",
 ];
 
@@ -41,63 +42,61 @@ fn cpu_ms(pool: &Pool) -> Result<f64> {
     Ok(time.tv_sec as f64 * 1e3 + time.tv_nsec as f64 / 1e6)
 }
 
-fn cost(pool: &Pool, work: &dyn Fn() -> Result<f64>) -> Result<f64> {
+/// The milliseconds for the workload in that column.
+fn cost(pool: &mut Pool, load: &Load, column: usize) -> Result<f64> {
+    match COLUMNS[column] {
+        "the same, degraded" => drop(lose_a_data_disk(pool)?),
+        _ => pool.chill()?,
+    }
     let before = cpu_ms(pool)?;
-    work()?;
+    match COLUMNS[column] {
+        "eight writers" => drop(together(pool.root(), 8, load.mib, write)?),
+        "eight readers" | "the same, degraded" => drop(together(pool.root(), 8, load.mib, read)?),
+        "rebuild" => replace(pool, &pool.disks[1])?,
+        _ => drop(WORKLOADS[column].1(pool, load)?),
+    }
     Ok(cpu_ms(pool)? - before)
 }
 
-fn measure(pool: &mut Pool, load: &Load) -> Result<[f64; 10]> {
-    let (mut costs, root) = (
-        contest::measure(pool, load, cost)?.to_vec(),
-        pool.root().to_owned(),
-    );
-    for work in [write, read] {
-        pool.chill()?;
-        costs.push(cost(pool, &|| together(&root, 8, load.0, work))?);
-    }
-    let dir = lose_a_data_disk(pool)?;
-    costs.push(cost(pool, &|| together(&root, 8, load.0, read))?);
-    pool.chill()?;
-    costs.push(cost(pool, &|| replace(pool, &dir).map(|()| 0.0))?);
-    workloads::streams_in(&root, 8).try_for_each(std::fs::remove_file)?;
-    pool.flush()?;
-    Ok(costs.try_into().expect("one for each column"))
+/// For each round, the costs on each pool.
+fn compare(pools: &mut [Pool], load: &Load) -> Result<Vec<Vec<[f64; 10]>>> {
+    let round = |round: usize| {
+        let mut costs = vec![[0.0; 10]; pools.len()];
+        let mut builds = Vec::from_iter(pools.iter_mut().zip(&mut costs));
+        builds.rotate_left(round % 2);
+        for column in 0..COLUMNS.len() {
+            for (pool, costs) in &mut builds {
+                costs[column] = cost(pool, load, column)?;
+            }
+        }
+        for pool in &*pools {
+            workloads::streams_in(pool.root(), 8).try_for_each(std::fs::remove_file)?;
+            contest::clean_up(pool)?;
+        }
+        Ok(costs)
+    };
+    (0..rounds(15)?).map(round).collect()
 }
 
 pub fn run() -> Result<Vec<Ratio>> {
-    let scratch = Scratch::new();
-    let load = (1024, workloads::archive(&scratch, 5000, SMALL_FILES)?, 5000);
-    let builds = [
-        ("this build", Some(program())),
-        ("baseline", std::env::var("BASELINE").ok()),
-    ];
-    let (mut names, mut pools) = (Vec::new(), Vec::new());
+    let (scratch, baseline) = (Scratch::new(), std::env::var("BASELINE").ok());
+    let load = Load::new(&scratch, 256, 2000)?;
     for (layout, options) in [("4+2", "--parity 2"), ("3+3", "")] {
-        for (build, program) in builds
-            .iter()
-            .filter_map(|(name, it)| Some((name, it.clone()?)))
-        {
-            names.push(format!("{layout}, {build}: CPU ms"));
-            pools.push(regenfs_by(program, 6, 768, options));
+        let builds = [program()].into_iter().chain(baseline.clone());
+        let mut pools = Vec::from_iter(builds.map(|it| regenfs_by(it, 6, 512, options)));
+        let rounds = compare(&mut pools, &load)?;
+        let row = |figure: fn(&[[f64; 10]], usize) -> f64| {
+            std::array::from_fn(|column| median(rounds.iter().map(|it| figure(it, column))))
+        };
+        let mut rows = vec![row(|costs, column| costs[0][column])];
+        if baseline.is_some() {
+            rows.push(row(|costs, column| costs[0][column] / costs[1][column]));
         }
+        print_table(
+            COLUMNS,
+            &[&format!("{layout}, CPU ms"), "to the baseline"],
+            &rows,
+        );
     }
-    let rows = medians(pools.len(), |contender| {
-        measure(&mut pools[contender], &load)
-    })?;
-    print_table(
-        COLUMNS,
-        &Vec::from_iter(names.iter().map(String::as_str)),
-        &rows,
-    );
-    let mut ratios = Vec::new();
-    if builds[1].1.is_some() {
-        for (layout, pair) in ["4+2", "3+3"].iter().zip(rows.chunks(2)) {
-            ratios.extend(COLUMNS.iter().enumerate().map(|(column, work)| {
-                let label = format!("CPU, {layout}, {work}: the baseline to this build");
-                Ratio::new(&label, pair[1][column] / pair[0][column], 0.91)
-            }));
-        }
-    }
-    Ok(ratios)
+    Ok(Vec::new())
 }
