@@ -231,7 +231,8 @@ impl ReadCache {
     ) -> (Vec<usize>, Vec<usize>) {
         let prompt = self.fetcher.prompt_blocks(stripe);
         let block = stripe.block_of(sub);
-        let data = (0..stripe.len.div_ceil(stripe.sub_len()))
+        let stored = 0..stripe.len.div_ceil(stripe.sub_len());
+        let data = (stored.clone())
             .filter(|&other| other == sub || is_worth_loading(stripe, other, window, useful));
         if prompt[block] {
             // Short sub-blocks are read several at a time.
@@ -242,16 +243,19 @@ impl ReadCache {
         }
         let reads =
             |wanted: &[usize]| Route::find(stripe, wanted, &prompt).map(|route| route.reads);
-        let wanted = data.clone().filter(|&sub| stripe.block_of(sub) == block);
-        let wanted: Vec<usize> = wanted.collect();
+        let in_block = |sub: &usize| stripe.block_of(*sub) == block;
+        let mut wanted = Vec::from_iter(data.filter(in_block));
         let mut touched = reads(&wanted).unwrap_or_default();
+        // Other readers may want the rest of the block, and would read most of this again for it.
+        let whole = Vec::from_iter(stored.clone().filter(in_block));
+        if let Some(more) = reads(&whole).filter(|more| more.len() <= 2 * touched.len()) {
+            (wanted, touched) = (whole, more);
+        }
         // The other lost blocks come along if they cost no further read.
-        let lost: Vec<usize> = data.filter(|&sub| !prompt[stripe.block_of(sub)]).collect();
-        let wanted = if reads(&lost).as_ref() == Some(&touched) {
-            lost
-        } else {
-            wanted
-        };
+        let lost = Vec::from_iter(stored.filter(|&sub| !prompt[stripe.block_of(sub)]));
+        if reads(&lost).as_ref() == Some(&touched) {
+            wanted = lost;
+        }
         touched.extend(&wanted);
         (wanted, touched)
     }
