@@ -2,6 +2,7 @@
 
 pub mod capacity;
 mod cleaner;
+mod extent_cache;
 mod file_map;
 mod in_flight;
 mod mover;

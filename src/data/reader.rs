@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::extent_cache::{ExtentCache, Located};
 use super::file_map::FileMap;
 use super::prefetcher::{Pattern, Prefetcher};
 use super::reclaimer::Reclaimer;
@@ -29,11 +30,12 @@ pub struct Reader {
     reclaimer: Arc<Reclaimer>,
     cache: Arc<ReadCache>,
     prefetcher: Prefetcher,
+    extents: ExtentCache,
 }
 
 /// Bytes of a file in a sealed stripe.
 struct Piece {
-    stripe: Stripe,
+    stripe: Arc<Stripe>,
     span: Span,
     /// The whole extent that they are part of, as a range of the stripe.
     extent: Range<usize>,
@@ -98,6 +100,7 @@ impl Reader {
             reclaimer,
             cache,
             prefetcher,
+            extents: ExtentCache::default(),
         }
     }
 
@@ -118,6 +121,26 @@ impl Reader {
         else {
             return Ok(None);
         };
+        if let Some(Located {
+            file_size,
+            span: whole,
+            stripe,
+        }) = self.extents.get(view, ino, asked)
+            && let Some(span) = whole.clip(asked.clone())
+            && run.is_empty()
+        {
+            let extent = whole.in_stripe();
+            return Ok(Some(Reading {
+                file_size,
+                range: asked.clone(),
+                sealed: vec![Piece {
+                    stripe,
+                    span,
+                    extent,
+                }],
+                unsealed: run,
+            }));
+        }
         let file_size = inodes::get(view, ino)?.size;
         let mut range = asked.start.min(file_size)..asked.end.min(file_size);
         let spans = extents::spans(view, ino, range.clone(), BATCH)?;
@@ -129,7 +152,18 @@ impl Reader {
             let Some(span) = whole.clip(range.clone()) else {
                 continue;
             };
-            if let Some(stripe) = stripes::holding(view, &span)? {
+            if let Some(stripe) = stripes::holding(view, &whole)?.map(Arc::new) {
+                if whole.len() > 2 * span.len() {
+                    let (span, stripe) = (whole, stripe.clone());
+                    self.extents.insert(
+                        view,
+                        Located {
+                            file_size,
+                            span,
+                            stripe,
+                        },
+                    );
+                }
                 sealed.push(Piece {
                     stripe,
                     span,

@@ -113,3 +113,20 @@ fn a_read_of_many_extents_that_meets_a_truncation_ends_early() {
     bench.machine.lock().interlude = Some((0, Arc::new(truncate)));
     assert_eq!(bench.daemon.fs.read(ino, 0, 3000).unwrap(), vec![7; 1024]);
 }
+
+#[test]
+fn a_small_read_sees_each_change_to_an_extent_that_was_just_read() {
+    let bench = Bench::new();
+    let (ino, fs) = (bench.file("a", CAPACITY), &bench.daemon.fs);
+    bench.daemon.pool.commit(Flush::Seal).unwrap();
+    let read = |at| fs.read(ino, at, 2).unwrap().to_vec();
+    assert_eq!([read(0), read(100)], [[7, 7]; 2]);
+    fs.write(ino, 101, &[8], None).unwrap();
+    assert_eq!([read(100), read(200)], [[7, 8], [7, 7]]);
+    let changes = AttrChanges {
+        size: Some(201),
+        ..AttrChanges::default()
+    };
+    fs.setattr(Caller::default(), ino, changes).unwrap();
+    assert_eq!(read(200), [7]);
+}
