@@ -38,14 +38,13 @@ pub struct Claim {
     lost: Mutex<Option<ReadOnly>>,
 }
 
-fn lock(
-    dir: &Dir<'_>,
-    name: &str,
-    exclusive: bool,
+/// Makes `attempt` once for each of `polls`, until it gives something.
+fn poll<T>(
     polls: impl Iterator,
-) -> io::Result<Option<DirLock>> {
+    attempt: impl Fn() -> io::Result<Option<T>>,
+) -> io::Result<Option<T>> {
     for _ in polls {
-        if let Some(lock) = dir.try_lock(name, exclusive)? {
+        if let Some(lock) = attempt()? {
             return Ok(Some(lock));
         }
         sleep(POLL);
@@ -71,17 +70,13 @@ impl Claim {
         dir: &Dir<'_>,
         is_held: impl Fn() -> bool,
     ) -> io::Result<Option<DirLock>> {
-        lock(
-            dir,
-            "",
-            true,
-            (0..MOUNT_WAITS).take_while(|&poll| poll == 0 || !is_held()),
-        )
+        let polls = (0..MOUNT_WAITS).take_while(|&poll| poll == 0 || !is_held());
+        poll(polls, || dir.try_lock("", true))
     }
 
     /// Whether a daemon shows that it has the disk.
     pub fn knock(dir: &Dir<'_>) -> io::Result<bool> {
-        let _knock = lock(dir, DOOR, true, 0..MOUNT_WAITS)?;
+        let _knock = poll(0..MOUNT_WAITS, || dir.try_lock(DOOR, true))?;
         for _ in 0..KNOCK_LASTS {
             if dir.try_lock("", true)?.is_none() {
                 return Ok(true);
@@ -121,10 +116,10 @@ impl Claim {
         if let Some(reason) = self.lost() {
             return Err(io::Error::other(reason.to_string()));
         }
-        let _lock = lock(dir, "", false, 0..WRITER_WAITS)?.ok_or_else(|| {
+        let label = poll(0..WRITER_WAITS, || dir.try_watch(files::LABEL))?.ok_or_else(|| {
             io::Error::new(io::ErrorKind::TimedOut, "another process keeps it locked")
         })?;
-        let label = dir.watch(files::LABEL)?;
+
         self.judge(&label()?)?;
         let written = write()?;
         self.judge(&label()?).map(|()| written)

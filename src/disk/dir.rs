@@ -112,8 +112,8 @@ impl Dir<'_> {
         self.io.peek(&self.name(file)?)
     }
 
-    pub(super) fn watch(&self, file: &str) -> io::Result<Watch<'_>> {
-        self.io.watch(self.name(file)?)
+    pub(super) fn try_watch(&self, file: &str) -> io::Result<Option<Watch<'_>>> {
+        self.io.try_watch(self.root, self.name(file)?)
     }
 
     pub fn probe(&self, file: &str) -> io::Result<()> {

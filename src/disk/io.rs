@@ -39,6 +39,19 @@ pub struct DirLock {
 /// Gives the first page of a file as it is now.
 pub type Watch<'a> = Box<dyn Fn() -> io::Result<Vec<u8>> + 'a>;
 
+/// One that looks `file` up each time.
+pub(super) fn watch_afresh(
+    io: &(impl DiskIo + ?Sized),
+    lock: Option<DirLock>,
+    file: String,
+) -> Option<Watch<'_>> {
+    let lock = lock?;
+    Some(Box::new(move || {
+        let _held = &lock;
+        io.peek(&file)
+    }))
+}
+
 /// A user and a group.
 pub type FileOwner = (u32, u32);
 
@@ -89,10 +102,12 @@ pub trait DiskIo: Send + Sync {
     /// The first page of `file`, looked up afresh but cached by the system, so
     /// that polling it wakes no disk.
     fn peek(&self, file: &str) -> io::Result<Vec<u8>>;
-    /// A way to [`peek`](Self::peek) at `file` again and again, which need not look it up each time.
-    fn watch<'a>(&'a self, file: String) -> io::Result<Watch<'a>> {
-        Ok(Box::new(move || self.peek(&file)))
+    /// A way to [`peek`](Self::peek) at `file` again and again, which holds a shared
+    /// [lock](Self::try_lock) on its directory `dir`. `None` if another process has that.
+    fn try_watch<'a>(&'a self, dir: &str, file: String) -> io::Result<Option<Watch<'a>>> {
+        Ok(watch_afresh(self, self.try_lock(dir, false)?, file))
     }
+
     /// Fails if `file` cannot be opened, as on a filesystem that has shut down. It reads nothing.
     fn probe(&self, file: &str) -> io::Result<()> {
         self.size(file).map(drop)

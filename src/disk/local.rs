@@ -21,7 +21,8 @@ use rustix::fs::{
 use rustix::io::Errno;
 
 use super::descriptors::Descriptors;
-use super::io::{DirLock, DiskIo, FileOwner, FsStats, Watch};
+use super::guard::{Guards, Pair};
+use super::io::{DirLock, DiskIo, FileOwner, FsStats, Watch, watch_afresh};
 use super::topology::Topology;
 use crate::buf::{Buf, PAGE};
 use crate::format::wire;
@@ -48,6 +49,7 @@ const REMOTE_TYPES: [u32; 7] = [
 pub struct LocalDir {
     path: PathBuf,
     open: Descriptors,
+    guards: Guards,
     /// With the identity for which it was worked out.
     topology: Mutex<Option<(u64, Topology)>>,
     /// As last measured.
@@ -70,6 +72,7 @@ impl LocalDir {
         LocalDir {
             path,
             open: Descriptors::new(),
+            guards: Guards::default(),
             topology: Mutex::new(None),
             remote: AtomicBool::new(true),
         }
@@ -93,7 +96,7 @@ impl LocalDir {
                 Err(Errno::INVAL) if flags.contains(OFlags::DIRECT) => flags -= OFlags::DIRECT,
                 Err(Errno::INTR) => {}
                 Err(Errno::MFILE | Errno::NFILE) if tries < OPEN_TRIES => {
-                    self.open.close_all(false);
+                    self.release(false);
                     std::thread::sleep(OPEN_PAUSE);
                     tries += 1;
                 }
@@ -279,13 +282,14 @@ impl DiskIo for LocalDir {
         first_page(&self.open(file, OFlags::RDONLY)?)
     }
 
-    fn watch<'a>(&'a self, file: String) -> io::Result<Watch<'a>> {
+    fn try_watch<'a>(&'a self, dir: &str, file: String) -> io::Result<Option<Watch<'a>>> {
         // Over a network, only an `open` looks for another host's writes.
         if self.remote.load(Relaxed) {
-            return Ok(Box::new(move || self.peek(&file)));
+            return Ok(watch_afresh(self, self.try_lock(dir, false)?, file));
         }
-        let fd = self.open(&file, OFlags::RDONLY)?;
-        Ok(Box::new(move || first_page(&fd)))
+        let fresh = || Pair::new(self.open_dir(dir)?, self.open(&file, OFlags::RDONLY)?);
+        let guard = (self.guards).try_lock(fs::symlink_metadata(self.path.join(&file))?, fresh)?;
+        Ok(guard.map(|guard| Box::new(move || first_page(guard.file())) as _))
     }
 
     fn probe(&self, file: &str) -> io::Result<()> {
@@ -378,5 +382,6 @@ impl DiskIo for LocalDir {
 
     fn release(&self, abandon: bool) {
         self.open.close_all(abandon);
+        self.guards.close();
     }
 }

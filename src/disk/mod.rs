@@ -8,6 +8,7 @@ mod batch;
 mod claim;
 mod descriptors;
 mod dir;
+mod guard;
 mod io;
 mod local;
 mod member;
