@@ -53,13 +53,21 @@ enum Finding {
 }
 
 impl Watch {
-    fn is_due(&mut self, disk: &Disk) -> bool {
-        let now = disk.now();
-        if disk.space().is_some_and(|space| space.read_only) {
-            return false;
-        } else if disk.write_error().is_none() {
-            return true;
+    /// Those of the disks `outside` the mirror that are worth a try now. If they are needed
+    /// `together`, one's turn is that of all, or their pauses could keep them apart for ever.
+    fn due(&mut self, mut outside: Vec<Arc<Disk>>, together: bool) -> Vec<Arc<Disk>> {
+        outside.retain(|disk| !disk.space().is_some_and(|space| space.read_only));
+        let failed = outside.iter().filter(|disk| disk.write_error().is_some());
+        let (turns, pausing): (Vec<_>, Vec<_>) =
+            failed.cloned().partition(|disk| self.take_turn(disk));
+        if !together || turns.is_empty() {
+            outside.retain(|disk| pausing.iter().all(|it| it.member != disk.member));
         }
+        outside
+    }
+
+    fn take_turn(&mut self, disk: &Disk) -> bool {
+        let now = disk.now();
         let (due, pause) = self
             .retries
             .entry(disk.member)
@@ -189,8 +197,10 @@ impl Monitor {
         }
         // A checkpoint in place takes all disks out for a while, and brings them back itself.
         let state = self.replicas.lock();
-        let mut outside = membership.outsiders();
-        outside.retain(|disk| insist || watch.is_due(disk));
+        let outside = match insist {
+            true => membership.outsiders(),
+            false => watch.due(membership.outsiders(), !self.is_sound()),
+        };
         if !outside.is_empty() {
             // A rival's labels must be seen before any is overwritten.
             disks.confirm_claim();

@@ -195,3 +195,22 @@ fn endless_overwrites_keep_no_job_from_ending() {
     assert!((1..60).any(is_done));
     assert!(pool.roster().leaving().is_empty());
 }
+
+#[test]
+fn disks_that_failed_at_different_times_make_a_quorum_again() {
+    let bench = Bench::new();
+    let pool = &bench.daemon.pool;
+    for pair in pool.disks().all().chunks(2) {
+        let error = std::io::Error::other("the cable is loose");
+        pair.iter().for_each(|disk| disk.write_failed(&error));
+        pool.monitor().look(false).unwrap_err();
+        bench.daemon.clock().block_for(SECOND * 6 / 10);
+    }
+    for _ in 0..50 {
+        // It fails while the pool is read-only.
+        let _ = pool.monitor().look(false);
+        bench.daemon.clock().block_for(SECOND / 2);
+    }
+    assert_eq!(pool.disks().writable().len(), 4);
+    assert!(pool.membership().is_writable());
+}
