@@ -156,7 +156,8 @@ impl Committer {
     ) -> Result<()> {
         let _gate = self.data.buffer().shut_gate();
         self.drain(state, Flush::Seal, &self.catalog.geometry())?;
-        work()
+        // That is content with a stripe which the journal can take.
+        self.data.sealer().seal_closed().and_then(|()| work())
     }
 
     /// Whether the open stripe has to be sealed. Tails that reach a checkpoint would only churn the database.

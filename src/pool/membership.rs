@@ -336,9 +336,7 @@ fn change_roster(
         refuse!(WouldBeReadOnly(roster.slots_not_in(hoped)));
     }
     // A pool that was opened with too few disks has claimed none yet.
-    let state = replicas.lock();
-    let mut outside = pool.membership().outsiders();
-    drop(state);
+    let mut outside = replicas.lock().outsiders();
     outside.retain(|disk| force && roster.voters().contains(disk.member));
     let mut found = monitor.returning(&mut watch, outside)?;
     found.extend(newcomer.clone().map(|disk| (disk, DiskReport::default())));

@@ -190,26 +190,28 @@ impl Monitor {
         });
         let mut watch = self.lock();
         self.search(&mut watch, insist);
+        let outside = (membership.roster().voters() & disks.readable()) - disks.writable();
         if membership.read_only() == Some(ReadOnly::ByChoice)
-            || (membership.outsiders().is_empty() && self.is_sound())
+            || (outside.is_empty() && self.is_sound())
         {
             return Ok(());
         }
         // A checkpoint in place takes all disks out for a while, and brings them back itself.
         let state = self.replicas.lock();
         let outside = match insist {
-            true => membership.outsiders(),
-            false => watch.due(membership.outsiders(), !self.is_sound()),
+            true => state.outsiders(),
+            false => watch.due(state.outsiders(), !self.is_sound()),
         };
-        if !outside.is_empty() {
-            // A rival's labels must be seen before any is overwritten.
-            disks.confirm_claim();
-        } else if self.is_sound() {
+        if outside.is_empty() && self.is_sound() {
             return Ok(());
         }
-        // Too few disks for a commit are left as they are.
+        // Too few disks for a commit are left as they are, and may sleep.
         let hoped: Members = outside.iter().map(|disk| disk.member).collect();
         state.require_quorum(hoped | disks.writable())?;
+        if !outside.is_empty() {
+            // A rival's labels must be seen before any is overwritten.
+            state.require_quorum(hoped | disks.confirm_claim())?;
+        }
         drop(state);
         let claimed = join::claim(&self.replicas, self.returning(&mut watch, outside)?);
         let (mut state, admitted) = self.join(claimed, || self.replicas.lock());

@@ -87,6 +87,14 @@ impl CommitState {
         self.history.committed_in == self.history.epoch
     }
 
+    /// The disks that can be read and count towards a quorum, but are not in the mirror.
+    pub fn outsiders(&self) -> Vec<Arc<Disk>> {
+        let former = self.former.as_ref().map_or(Members::NONE, |it| it.voters());
+        let voters = self.membership.roster().voters() | former;
+        self.disks
+            .among((voters & self.disks.readable()) - self.disks.writable())
+    }
+
     /// Why `disks` are too few for a commit, if they are.
     pub fn shortfall(&self, disks: Members) -> Option<ReadOnly> {
         let mut rosters = [self.membership.roster()]

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 use serde_bytes::ByteBuf;
 
-use crate::disk::{Disk, DiskSet};
+use crate::disk::DiskSet;
 use crate::error::{Error, Result};
 use crate::format::roster::{Member, Roster};
 use crate::ids::{MemberId, Members};
@@ -106,12 +106,6 @@ impl Membership {
             Some(backing) => backing.path().to_owned(),
             None => (self.roster().get(member)).map_or_else(PathBuf::new, Member::last_path),
         }
-    }
-
-    /// The active members that can be read, and are not in the mirror.
-    pub fn outsiders(&self) -> Vec<Arc<Disk>> {
-        let readable = self.roster().voters() & self.disks.readable();
-        self.disks.among(readable - self.disks.writable())
     }
 
     pub fn notices(&self) -> Vec<Notice> {

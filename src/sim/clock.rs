@@ -12,7 +12,7 @@ use crate::fs::{Caller, Node};
 use crate::ids::StripeId;
 use crate::pool::{Flush, membership};
 use crate::runtime::Runtime;
-use crate::testing::Instance;
+use crate::testing::{Fault, Instance};
 
 #[test]
 fn an_idle_pool_seals_within_a_second() {
@@ -213,4 +213,17 @@ fn disks_that_failed_at_different_times_make_a_quorum_again() {
     }
     assert_eq!(pool.disks().writable().len(), 4);
     assert!(pool.membership().is_writable());
+}
+
+#[test]
+fn a_pool_that_waits_for_a_quorum_leaves_its_good_disk_alone() {
+    let bench = Bench::new();
+    let pool = &bench.daemon.pool;
+    (1..4).for_each(|bay| bench.machine.lock().bays[bay].unplugged = true);
+    pool.monitor().look(true).unwrap_err();
+    bench.machine.lock().bays[1].restore();
+    bench.machine.lock().bays[0].arm(Fault::ReadError, 0, 1);
+    bench.tick(50);
+    assert_eq!(pool.disks().readable().len(), 2);
+    assert_eq!(pool.disks().writable().len(), 1, "it has been read");
 }

@@ -11,6 +11,7 @@ use crate::format::rows::ROOT;
 use crate::fs::{AttrChanges, Caller};
 use crate::ids::Ino;
 use crate::pool::{Flush, membership};
+use crate::testing::Fault;
 
 /// Runs `work`, and `other` before the disks' call of that number. `None` if there are not so many.
 fn crossing<A, B: Send + 'static>(
@@ -129,4 +130,22 @@ fn a_small_read_sees_each_change_to_an_extent_that_was_just_read() {
     };
     fs.setattr(Caller::default(), ino, changes).unwrap();
     assert_eq!(read(200), [7]);
+}
+
+#[test]
+fn a_disk_that_fails_once_while_it_is_replaced_leaves_the_pool_writable() {
+    let attempt = |after| {
+        let bench = Bench::new();
+        let (pool, bay) = (&bench.daemon.pool, bench.machine.lock().install(64 << 20));
+        // The quorum of the old roster now needs the disk that is leaving.
+        bench.machine.lock().bays[3].unplugged = true;
+        bench.machine.lock().bays[0].arm(Fault::SyncError, after, 1);
+        let replaced = membership::replace(pool, 0, bench.daemon.backing(bay), false);
+        assert_eq!(pool.monitor().look(true), Ok(()), "sync {after}");
+        assert!(pool.membership().is_writable(), "sync {after}");
+        bench.finish_jobs();
+        assert!(pool.roster().leaving().is_empty(), "sync {after}");
+        replaced.is_err() && pool.roster().get(0).is_none()
+    };
+    assert!(Vec::from_iter((0..12).map(attempt)).contains(&true));
 }
