@@ -132,16 +132,6 @@ pub fn usage_of(view: &View, member: MemberId) -> Result<Usage> {
     DiskUsage::get_or_default(view, &member)
 }
 
-/// Offers block files to be unlinked once this change is durable. It is safe to name too many:
-/// those that the tables refer to then are kept.
-pub fn release(txn: &mut Transaction, stripe: StripeId, members: Members) {
-    txn.released.push(Released {
-        stripe,
-        members,
-        file_len: 0,
-    });
-}
-
 /// Records where a stripe has been sealed. Returns false if it has died meanwhile.
 pub fn seal(txn: &mut Transaction, id: StripeId, placement: &Placement) -> Result<bool> {
     edit(txn, id, |record| {

@@ -109,6 +109,9 @@ impl Rewrite {
             Pieces::new(),
             Priority::Bulk,
         )?;
+        // In case the tables never come to name them: the stripe may die, or the pool turn read-only.
+        let targets = self.moves.iter().map(|&(_, to)| to).collect();
+        pool.data().reclaimer().release(stripe.id, targets);
         let mut writes = BlockWrites::new(pool.disks().clone());
         for &(index, target) in &self.moves {
             let mut block = Buf::new(stripe.block_len());
@@ -159,8 +162,7 @@ impl Rewrite {
             if arrived().any(|&(index, _)| leaving.contains(self.stripe.members[index])) {
                 progress::edit(txn, |jobs| jobs.rebuild.add(&report))?;
             }
-            // In case the stripe has died meanwhile.
-            stripes::release(txn, id, self.moves.iter().map(|&(_, to)| to).collect());
+
             Ok(self.lost || !durable.is_empty())
         })
     }

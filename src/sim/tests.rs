@@ -262,6 +262,23 @@ mod past_failures {
     }
 
     #[test]
+    fn a_block_that_is_moved_as_the_pool_turns_read_only_does_not_leak() {
+        let steps = [
+            Do(Append(0, 55090)),
+            Suffer(Inject(250, Fault::Full, 0, 20)),
+            Add,
+            Suffer(Inject(190, Fault::SyncError, 1, 1)),
+            Suffer(Unplug(132)),
+            Do(Write(0, 14059, 44)),
+            Renew,
+        ];
+        assert_passes(&Schedule {
+            reckless: true,
+            ..Schedule::of(53342, THREE, &steps)
+        });
+    }
+
+    #[test]
     fn lost_disks_are_not_reported_as_full_ones() {
         let gone = [0, 1, 2].map(|disk| Suffer(Unplug(disk)));
         play_reckless(&[&[SyncPool], &gone, &[Do(Append(0, 70_000)), Heal]]);
