@@ -26,8 +26,10 @@ mod fuse;
 pub mod fuzz;
 #[doc(hidden)]
 pub mod gf;
+mod hash;
 mod ids;
 mod jobs;
+mod memory;
 mod pool;
 mod reasons;
 mod replica;

@@ -54,6 +54,11 @@ pub enum Refusal {
         version: u32,
         features: u32,
     },
+    /// It has features that this release can only read.
+    ReadOnlyFeatures {
+        dir: PathBuf,
+        features: u32,
+    },
     NoMetadata(Vec<Notice>),
     Forked {
         theirs: Vec<PathBuf>,

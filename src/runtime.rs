@@ -5,7 +5,7 @@ use std::os::unix::fs::MetadataExt;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use xxhash_rust::xxh3::xxh3_64;
+use crate::hash::xxh3_64;
 
 pub type Work = Box<dyn FnOnce() + Send>;
 

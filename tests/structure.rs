@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 
 /// Each may use only those before it.
-const ORDER: &str = "text ids buf gf code reasons error runtime work_queue format disk stripe \
+const ORDER: &str = "text hash ids memory buf gf code reasons error runtime work_queue format disk stripe \
     replica db catalog data pool fs jobs extract fuse daemon control cli testing sim fuzz";
 
 /// The path of each source file under `src/`, less `.rs`, and its code without comments or unit tests.

@@ -85,7 +85,7 @@ impl Tally {
 
     /// Books `amount` of `fact` on one side of a comparison.
     fn claim(&mut self, what: Balance, fact: impl Serialize, amount: u64) {
-        let weight = xxhash_rust::xxh3::xxh3_64(&wire::encode(&fact)) | 1;
+        let weight = crate::hash::xxh3_64(&wire::encode(&fact)) | 1;
         let balance = self.balances.entry(what).or_default();
         *balance = balance.wrapping_add(weight.wrapping_mul(amount));
     }

@@ -14,12 +14,14 @@ use crate::error::{Error, Result};
 use crate::format::rows::{Placement, Settings};
 use crate::format::{block, journal};
 use crate::ids::{Epoch, Members, PoolId, StripeId};
+use crate::memory::Budget;
 use crate::reasons::Refusal;
 use crate::stripe::{self, MAX_STRIPE_BYTES, Stripe};
 
 pub struct Geometry {
     pool: PoolId,
     epoch: Epoch,
+    memory: Budget,
     settings: Settings,
     codes: BTreeMap<u32, Arc<Code>>,
     stripe_capacity: usize,
@@ -53,7 +55,12 @@ pub(super) fn put_shape(
 }
 
 impl Geometry {
-    pub(super) fn load(rows: &db::View, pool: PoolId, epoch: Epoch) -> Result<Geometry> {
+    pub(super) fn load(
+        rows: &db::View,
+        pool: PoolId,
+        epoch: Epoch,
+        memory: Budget,
+    ) -> Result<Geometry> {
         let mut codes = BTreeMap::new();
         for (shape, spec) in Shapes::all(rows)? {
             let code = Code::new(&spec).map_err(|error| Error::Corrupt(error.to_string()))?;
@@ -68,10 +75,12 @@ impl Geometry {
         if block_size < PAGE || block_size * code.n() > MAX_STRIPE_BYTES {
             return Err(Error::Corrupt(format!("the block size is {block_size}")));
         }
-        let stripe_capacity = stripe::capacity(code, block_size);
+        let stripe_capacity =
+            stripe::capacity(code, block_size.min(memory.stripe_bytes() / code.n()));
         Ok(Geometry {
             pool,
             epoch,
+            memory,
             settings,
             codes,
             stripe_capacity,
@@ -82,7 +91,7 @@ impl Geometry {
     pub(super) fn with_code(&self, rows: &mut db::View, spec: &CodeSpec) -> Result<Geometry> {
         let shape = self.codes.keys().next_back().map_or(0, |last| last + 1);
         put_shape(rows, shape, spec, self.settings.block_size)?;
-        Geometry::load(rows, self.pool, self.epoch)
+        Geometry::load(rows, self.pool, self.epoch, self.memory)
     }
 
     pub fn pool(&self) -> PoolId {
@@ -129,7 +138,11 @@ impl Geometry {
         block::file_len(self.block_size()) as u64
     }
 
-    /// The data that a full stripe holds.
+    pub fn memory(&self) -> Budget {
+        self.memory
+    }
+
+    /// The data that a full stripe holds. Its blocks are shorter than the block size if memory is short.
     pub fn stripe_capacity(&self) -> usize {
         self.stripe_capacity
     }
@@ -163,6 +176,7 @@ impl Geometry {
             owed: Members::NONE,
             short: len < self.stripe_capacity / 4,
             lost: false,
+            hashes: Vec::new(),
         };
         (placement, code.n())
     }
@@ -177,9 +191,11 @@ impl Geometry {
             len: placement.len as usize,
             members: placement.members.clone(),
             owed: placement.owed,
+            hashes: placement.hashes.clone(),
         };
         let n = stripe.code.n();
         if (stripe.members.len(), placement.member_set().len()) != (n, n)
+            || ![0, n].contains(&stripe.hashes.len())
             || stripe.block_len() != placement.block_len as usize
             || stripe.block_len() * n > MAX_STRIPE_BYTES
         {

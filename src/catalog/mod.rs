@@ -10,6 +10,7 @@ pub mod inodes;
 pub mod names;
 pub mod progress;
 mod repair;
+pub mod settings;
 mod span;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod spoil;

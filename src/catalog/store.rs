@@ -16,6 +16,7 @@ use crate::db::{self, Database, WriteLock};
 use crate::error::Result;
 use crate::format::rows::{Inode, ROOT};
 use crate::ids::{Epoch, PoolId};
+use crate::memory::Budget;
 
 pub struct Catalog {
     database: Database,
@@ -54,8 +55,8 @@ impl Prepared<'_> {
 }
 
 impl Catalog {
-    pub fn open(database: Database, pool: PoolId, epoch: Epoch) -> Result<Catalog> {
-        let geometry = database.read(|rows| Geometry::load(&rows, pool, epoch))?;
+    pub fn open(database: Database, pool: PoolId, epoch: Epoch, memory: Budget) -> Result<Catalog> {
+        let geometry = database.read(|rows| Geometry::load(&rows, pool, epoch, memory))?;
         Ok(Catalog {
             database,
             geometry: RwLock::new(Arc::new(geometry)),

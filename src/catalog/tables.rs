@@ -161,8 +161,9 @@ macro_rules! tables {
     )*};
 }
 
-tables! {
-    1 Config: () => Settings;
+pub(super) use tables;
+
+tables! { 1 Config: () => Settings;
     2 Counters: () => Totals;
     3 Jobs: () => JobState;
     4 Shapes: u32 => CodeSpec;

@@ -91,6 +91,11 @@ impl Display for Refusal {
                  format {FORMAT_VERSION}; use a newer regenfs",
                 path(dir)
             ),
+            Self::ReadOnlyFeatures { dir, features } => tell!(
+                "{} has features {features:#x}, which this release can read but not write; use a \
+                 newer regenfs, or mount with `-o ro`",
+                path(dir)
+            ),
             Self::NoMetadata(notices) => tell!(
                 "no readable metadata was found{}; name more of the pool's disks, as a user who \
                  may read them",

@@ -38,7 +38,7 @@ fn this_host() -> Owner {
         .into_owned();
     let machine = std::fs::read("/etc/machine-id").unwrap_or_default();
     Owner {
-        host_id: xxhash_rust::xxh3::xxh3_64(&[host_name.as_bytes(), &machine].concat()),
+        host_id: crate::hash::xxh3_64(&[host_name.as_bytes(), &machine].concat()),
         host_name,
         remote: false,
     }

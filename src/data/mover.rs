@@ -254,7 +254,7 @@ impl Mover {
         // In case nothing comes to point at it.
         self.reclaimer.release(id, placement.member_set());
         let stripe = geometry.stripe(id, &placement)?;
-        placement.owed =
+        (placement.owed, placement.hashes) =
             stripe::write_stripe(self.replicas.disks(), &stripe, data.freeze(), install)?;
         let is_safe = self.safety(&geometry, &placement, purpose.excused)? >= needed;
         Ok(is_safe.then_some(Copied {

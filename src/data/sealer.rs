@@ -82,9 +82,10 @@ impl Sealer {
         };
         let stripe = self.catalog.geometry().stripe(id, &booking.placement)?;
         let owed = stripe::write_stripe(self.replicas.disks(), &stripe, data, Install::Accepted);
-        let placed = owed.and_then(|owed| {
+        let placed = owed.and_then(|(owed, hashes)| {
             let placement = Placement {
                 owed,
+                hashes,
                 ..booking.placement.clone()
             };
             self.catalog

@@ -57,7 +57,7 @@ pub struct LocalDir {
 }
 
 fn hash(value: &impl serde::Serialize) -> u64 {
-    xxhash_rust::xxh3::xxh3_64(&wire::encode(value))
+    crate::hash::xxh3_64(&wire::encode(value))
 }
 
 fn first_page(fd: &File) -> io::Result<Vec<u8>> {

@@ -17,7 +17,7 @@ const FILL_STEP: u64 = 1 << 20;
 fn noise(offset: u64, len: usize) -> Buf {
     let mut buf = Buf::new(len);
     for (word, at) in buf.chunks_mut(8).zip(offset / 8..) {
-        word.copy_from_slice(&xxhash_rust::xxh3::xxh3_64(&at.to_le_bytes()).to_le_bytes());
+        word.copy_from_slice(&crate::hash::xxh3_64(&at.to_le_bytes()).to_le_bytes());
     }
     buf
 }

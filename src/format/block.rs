@@ -6,8 +6,8 @@
 
 use std::io;
 
+use crate::hash::{xxh3_64, xxh3_64_with_seed};
 use bytes::Bytes;
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::{files, wire};
 use crate::buf::{Buf, PAGE};

@@ -121,6 +121,8 @@ pub struct Placement {
     pub short: bool,
     /// A job found it beyond repair.
     pub lost: bool,
+    /// Of each block, made before it left memory. A stripe of format 1 has none.
+    pub hashes: Vec<u128>,
 }
 
 impl StripeRecord {

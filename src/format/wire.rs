@@ -6,10 +6,10 @@
 
 use std::io;
 
+use crate::hash::xxh3_64;
 use bincode::config::{self, Config};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use xxhash_rust::xxh3::xxh3_64;
 
 use crate::error::Result;
 

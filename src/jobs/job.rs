@@ -20,6 +20,11 @@ pub trait Job: Send {
     /// Called in place of a step when a more urgent job has taken it.
     fn pass_over(&mut self, _step: &Step<'_>) {}
 
+    /// Whether it may have work although neither the tables nor the set of disks have changed.
+    fn is_due(&self, _pool: &Pool) -> bool {
+        false
+    }
+
     /// Where it is in the table of stripes, if it is a job that can get stuck.
     fn pass(&mut self) -> Option<&mut Pass> {
         None

@@ -5,7 +5,10 @@
 mod agreement;
 mod audit;
 mod chores;
+mod defragment;
+mod heal;
 mod job;
+mod packing;
 mod pages;
 mod pass;
 mod rebalance;

@@ -8,7 +8,10 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::chores::{Clean, CleanInTurn, DropDrained, FreeOrphans, RepairBlocks};
+use super::defragment::Defragment;
+use super::heal::Heal;
 use super::job::{Job, Step};
+use super::packing::PackPages;
 use super::pages::RepairPages;
 use super::pass::Pass;
 use super::rebalance::Rebalance;
@@ -45,15 +48,18 @@ fn by_priority() -> Vec<(Option<JobKind>, Box<dyn Job>)> {
     vec![
         (None, Box::new(FreeOrphans)),
         (None, Box::new(RepairBlocks)),
+        (None, Box::<Heal>::default()),
         (None, Box::<RepairPages>::default()),
         (None, Box::<Sweep>::default()),
         (Some(JobKind::Rebuild), Box::<Rebuild>::default()),
         (None, Box::new(DropDrained)),
+        (None, Box::<PackPages>::default()),
         (None, Box::<CleanInTurn>::default()),
         (None, Box::new(Rebalance)),
         (Some(JobKind::Reshape), Box::<Reshape>::default()),
         (None, Box::<Scrub>::default()),
         (None, Box::new(Clean)),
+        (None, Box::<Defragment>::default()),
     ]
 }
 
@@ -144,7 +150,9 @@ impl Scheduler {
         ];
         let standing = Some((pool.catalog().database().version(), members, urgency));
         if !pool.membership().is_writable()
-            || (worker.idle_at == standing && !self.has_unseen_work(pool))
+            || (worker.idle_at == standing
+                && !self.has_unseen_work(pool)
+                && !worker.jobs.iter().any(|(_, job)| job.is_due(pool)))
         {
             return Ok(false);
         }

@@ -48,6 +48,7 @@ impl Pool {
             database,
             disks.pool(),
             disks.claim().epoch(),
+            limits.memory,
         )?);
         let data = Arc::new(Data::open(&catalog, &replicas)?);
         for disk in disks.all() {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::memory::Budget;
 use crate::replica::Access;
 use crate::runtime::{Runtime, System};
 
@@ -12,7 +13,7 @@ pub struct Options {
     pub limits: Limits,
 }
 
-/// Where long work is cut into steps.
+/// Where long work is cut into steps, and the memory that there is for it.
 #[derive(Clone, Copy)]
 pub struct Limits {
     /// That one transaction removes.
@@ -23,6 +24,7 @@ pub struct Limits {
     pub rows: usize,
     /// The pieces in which a broken extent is salvaged.
     pub piece_bytes: u64,
+    pub memory: Budget,
 }
 
 impl Options {
@@ -32,6 +34,7 @@ impl Options {
             stripes: 32,
             rows: 256,
             piece_bytes: 64 << 10,
+            memory: Budget::DEFAULT,
         };
         Options {
             access,

@@ -25,6 +25,8 @@ pub struct Stripe {
     pub members: Vec<MemberId>,
     /// Members whose block was never written.
     pub owed: Members,
+    /// Of each block, or empty if they are not known.
+    pub hashes: Vec<u128>,
 }
 
 /// The length of each sub-block of a stripe that holds `len` bytes.

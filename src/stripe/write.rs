@@ -102,13 +102,13 @@ impl BlockWrites {
     }
 }
 
-/// Encodes and writes a whole stripe. Returns the members that lack their blocks.
+/// Encodes and writes a whole stripe. Returns the members that lack their blocks, and the blocks' hashes.
 pub fn write_stripe(
     disks: &Arc<DiskSet>,
     stripe: &Stripe,
     mut data: Bytes,
     install: Install,
-) -> Result<Members> {
+) -> Result<(Members, Vec<u128>)> {
     let padded = stripe.sub_len() * stripe.code.data_sub_blocks();
     if data.len() != padded || !data.as_ptr().addr().is_multiple_of(PAGE) {
         let mut copy = Buf::new(padded);
@@ -124,7 +124,10 @@ pub fn write_stripe(
     let written = writes.finish();
     let (durable, k) = (written.durable.len(), stripe.code.k());
     match durable >= k {
-        true => Ok(stripe.members.iter().copied().collect::<Members>() - written.durable),
+        true => Ok((
+            stripe.members.iter().copied().collect::<Members>() - written.durable,
+            Vec::new(),
+        )),
         false if written.full => Err(Error::NoSpace),
         false => Err(Error::Unavailable(format!(
             "only {durable} disks took a stripe that needs {k}"

@@ -13,6 +13,7 @@ use crate::error::Result;
 use crate::fs::Fs;
 use crate::ids::PoolId;
 use crate::jobs::Scheduler;
+use crate::memory::Budget;
 use crate::pool::timers::{CommitTimer, MonitorTimer, TICK, Timer};
 use crate::pool::{self, Blueprint, Limits, Options, Pool};
 use crate::replica::Access;
@@ -41,6 +42,7 @@ fn options(access: Access, runtime: Arc<dyn Runtime>) -> Options {
         stripes: 4,
         rows: 2,
         piece_bytes: 4 << 10,
+        memory: Budget::DEFAULT,
     };
     Options {
         access,

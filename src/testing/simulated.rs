@@ -80,7 +80,7 @@ impl Runtime for Simulated {
     }
 
     fn random(&self, purpose: &str) -> u128 {
-        xxhash_rust::xxh3::xxh3_128_with_seed(purpose.as_bytes(), self.seed)
+        twox_hash::XxHash3_128::oneshot_with_seed(self.seed, purpose.as_bytes())
     }
 
     fn location(&self) -> Location {

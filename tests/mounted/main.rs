@@ -8,14 +8,17 @@ mod basics;
 mod capacity;
 mod disks;
 mod frozen;
+mod healing;
 mod help;
 mod lifecycle;
 mod linux;
+mod memory;
 mod monitoring;
 mod posix;
 mod power_cuts;
 mod refusals;
 mod remote;
+mod settings;
 #[allow(dead_code)] // Some of it is for the benchmarks.
 #[path = "../support/mod.rs"]
 mod support;
