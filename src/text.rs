@@ -54,6 +54,28 @@ pub fn size(bytes: u64) -> String {
     }
 }
 
+/// A size such as 65536, 64k, 8M or 8MiB. All units are binary.
+pub fn parse_size(typed: &str) -> Option<u64> {
+    let lower = typed.trim().to_ascii_lowercase();
+    let (number, unit) = lower.split_at(
+        lower
+            .find(|c: char| !c.is_ascii_digit() && c != '.')
+            .unwrap_or(lower.len()),
+    );
+    let shift = match unit.trim_start() {
+        "" | "b" => Some(0),
+        "k" | "kb" | "kib" => Some(10),
+        "m" | "mb" | "mib" => Some(20),
+        "g" | "gb" | "gib" => Some(30),
+        _ => None,
+    };
+    number
+        .parse::<f64>()
+        .ok()
+        .zip(shift)
+        .map(|(number, shift)| (number * f64::from(1u32 << shift)) as u64)
+}
+
 /// "1 disk", "2 disks".
 pub fn count(number: impl TryInto<u64>, noun: &str) -> String {
     let number = number.try_into().unwrap_or(0);

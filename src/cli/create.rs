@@ -30,7 +30,7 @@ pub struct Args {
     /// Which disks pm-rbt makes cheap to rebuild: sys, cyc, optimal, or optimal:DELTA,P
     #[arg(long)]
     assignment: Option<Assignment>,
-    /// One disk's share of a full stripe [default: 8M, or less on very small disks]
+    /// One disk's share of a full stripe [default: 16M, or less on very small disks and in wide pools]
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     block_size: Option<u64>,
     /// One existing directory on each disk

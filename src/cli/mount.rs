@@ -32,6 +32,7 @@ Options for -o:
   wait=SECONDS       wait this long for late disks [default: 0; from fstab, 30]
   alert=PROGRAM      run it on each change of health, with REGENFS_STATE,
                      REGENFS_MESSAGE and more in its environment
+  memory=SIZE        what the daemon may use [default: 512M; at least 128M]
   fsname=NAME        the source that findmnt and df show
 
 Example:

@@ -9,6 +9,7 @@ use clap::builder::PossibleValuesParser;
 use crate::code::CodeKind;
 use crate::control::protocol::Old;
 use crate::daemon::paths;
+use crate::text;
 
 pub const AUTO: &str = "auto";
 
@@ -22,27 +23,8 @@ pub fn code(typed: &str) -> Result<Option<CodeKind>> {
     Ok((typed != AUTO).then(|| typed.parse()).transpose()?)
 }
 
-/// A size such as 65536, 64k, 8M or 8MiB. All units are binary.
 pub fn size(typed: &str) -> Result<u64, String> {
-    let lower = typed.trim().to_ascii_lowercase();
-    let (number, unit) = lower.split_at(
-        lower
-            .find(|c: char| !c.is_ascii_digit() && c != '.')
-            .unwrap_or(lower.len()),
-    );
-    let shift = match unit.trim_start() {
-        "" | "b" => Some(0),
-        "k" | "kb" | "kib" => Some(10),
-        "m" | "mb" | "mib" => Some(20),
-        "g" | "gb" | "gib" => Some(30),
-        _ => None,
-    };
-    let bytes = number
-        .parse::<f64>()
-        .ok()
-        .zip(shift)
-        .map(|(number, shift)| (number * f64::from(1u32 << shift)) as u64);
-    bytes.ok_or("write a size such as 512K, 8M or 8MiB".to_owned())
+    text::parse_size(typed).ok_or("write a size such as 512K, 8M or 8MiB".to_owned())
 }
 
 /// A number is a slot. Anything else is a path.

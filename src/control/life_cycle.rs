@@ -123,7 +123,9 @@ pub fn run(
         host: this_host(),
         ..Access::default()
     };
-    let pool = pool::open(found.backings, found.id, &Options::new(access))?;
+    let mut running = Options::new(access);
+    running.limits.memory = options.memory.unwrap_or(running.limits.memory);
+    let pool = pool::open(found.backings, found.id, &running)?;
     runtime::spawn("signals", move || {
         signals
             .forever()

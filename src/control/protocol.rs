@@ -79,6 +79,7 @@ pub struct Greeting {
     pub read_only: bool,
     pub allow_idmap: bool,
     pub alert: Option<PathBuf>,
+    pub memory_bytes: u64,
 }
 
 /// A run of a file's bytes in a block file.

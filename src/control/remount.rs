@@ -31,6 +31,10 @@ pub fn run(mountpoint: &Path, options: &MountOptions) -> Result<()> {
             "alert",
             options.alert.is_some() && options.alert != greeting.alert,
         ),
+        (
+            "memory",
+            (options.memory).is_some_and(|it| it.bytes() != greeting.memory_bytes),
+        ),
     ];
     if let Some((option, _)) = fixed.iter().find(|(_, differs)| *differs) {
         bail!("{name} cannot be remounted to change {option}; unmount it, and mount it again");

@@ -125,6 +125,7 @@ impl Server {
                 read_only: pool.is_read_only_by_choice(),
                 allow_idmap: options.is_some_and(|options| options.allow_idmap),
                 alert: options.and_then(|options| options.alert.clone()),
+                memory_bytes: pool.catalog().geometry().memory().bytes(),
             }),
             Request::AwaitExit => to_value(()),
             Request::Status { probe } => {

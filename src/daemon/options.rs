@@ -9,6 +9,7 @@ use rustix::mount::MountFlags;
 
 use super::mounts::SUBTYPE;
 use crate::fuse::THREADS;
+use crate::memory::Budget;
 use crate::text;
 
 /// Options that always hold, that make no difference, or that are meant for whoever reads fstab.
@@ -45,6 +46,7 @@ pub struct MountOptions {
     pub wait: Duration,
     /// The program to run on each change of health.
     pub alert: Option<PathBuf>,
+    pub memory: Option<Budget>,
     suid: Option<bool>,
     dev: Option<bool>,
     pub nosymfollow: bool,
@@ -99,6 +101,14 @@ impl MountOptions {
                 self.wait = Duration::from_secs(
                     seconds.context("wait takes whole seconds, as in wait=30")?,
                 );
+            }
+            ("memory", size) => {
+                let bytes = text::parse_size(size);
+                let bytes = bytes.context("memory takes a size, as in memory=256M or memory=2G")?;
+                self.memory = Some(Budget::new(bytes).with_context(|| {
+                    let (asked, least) = (text::size(bytes), Budget::LEAST_BYTES >> 20);
+                    format!("{asked} of memory is too little; the least is memory={least}M")
+                })?);
             }
             ("alert", program) if program.starts_with('/') => self.alert = Some(program.into()),
             ("alert", _) => {

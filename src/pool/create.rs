@@ -15,18 +15,18 @@ use crate::error::{Result, refuse};
 use crate::format::journal::Rows;
 use crate::format::rows::{Directory, Inode, ROOT, Time};
 use crate::ids::{MAX_DISKS, PoolId};
+use crate::memory::Budget;
 use crate::reasons::{Notice, Refusal};
 use crate::replica::{DiskReport, Replicas, join, member_dir};
 use crate::stripe::MAX_STRIPE_BYTES;
 
-const USUAL_BLOCK: u64 = 8 << 20;
 const SMALLEST_BLOCK: u64 = 16 << 10;
 const LARGEST_BLOCK: u64 = 64 << 20;
 
 pub struct Blueprint {
     /// Its block size is ignored.
     pub code: CodeRequest,
-    /// By default 8 MiB, or less on very small disks.
+    /// By default [`usual_block_size`], or less on very small disks.
     pub block_size: Option<u64>,
     /// Of the root directory.
     pub uid: u32,
@@ -39,6 +39,12 @@ pub struct Created {
     pub block_size: u64,
     pub usable_bytes: u64,
     pub warnings: Vec<Notice>,
+}
+
+/// 16 MiB, halved until a stripe of `width` blocks fits in the default memory.
+pub fn usual_block_size(width: usize) -> u64 {
+    let fitting = Budget::DEFAULT.stripe_bytes() / width.max(1);
+    1 << fitting.clamp(1, 16 << 20).ilog2()
 }
 
 /// Chooses a code, and checks that its stripes are of a size that works.
@@ -72,10 +78,11 @@ fn choose_layout(blueprint: &Blueprint, spaces: &[FsStats]) -> Result<(CodeSpec,
                 .count() as u64
     };
     let fitting = spaces.iter().map(share).min().unwrap_or(0) / 64;
-    let mut block_size = fitting.next_power_of_two().clamp(128 << 10, USUAL_BLOCK);
+    let usual = usual_block_size(blueprint.code.k + blueprint.code.r);
+    let mut block_size = fitting.next_power_of_two().clamp(128 << 10, usual);
     loop {
         match choose_code(&blueprint.code, block_size) {
-            Err(_) if block_size < USUAL_BLOCK => block_size *= 2,
+            Err(_) if block_size < usual => block_size *= 2,
             chosen => return Ok((chosen?, block_size)),
         }
     }

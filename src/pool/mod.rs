@@ -13,7 +13,7 @@ pub mod timers;
 
 pub use assembly::Pool;
 pub use committer::Flush;
-pub use create::{Blueprint, Created, create};
+pub use create::{Blueprint, Created, create, usual_block_size};
 pub use open::open;
 #[cfg(any(test, feature = "fuzzing"))]
 pub use options::Limits;
