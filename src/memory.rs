@@ -21,17 +21,17 @@ impl Budget {
     }
 
     /// For cached pages of the metadata.
-    pub fn metadata_bytes(self) -> usize {
+    pub const fn metadata_bytes(self) -> usize {
         self.0 / 16
     }
 
     /// For writes that are parked, and as much again for the checksums of blocks.
-    pub fn request_bytes(self) -> usize {
+    pub const fn request_bytes(self) -> usize {
         self.0 / 64
     }
 
     /// For the bytes of files: stripes being written, what is read ahead, and jobs.
-    pub fn data_bytes(self) -> usize {
+    pub const fn data_bytes(self) -> usize {
         self.0 - FIXED - self.metadata_bytes() - 2 * self.request_bytes()
     }
 
@@ -40,8 +40,13 @@ impl Budget {
         self.0 / 32
     }
 
+    /// The rest of it, for which writers and jobs compete.
+    pub fn lendable_bytes(self) -> usize {
+        self.data_bytes() - 2 * self.spare_bytes()
+    }
+
     /// The longest stripe, parity included. One is filled while another is written.
     pub fn stripe_bytes(self) -> usize {
-        (self.data_bytes() - 2 * self.spare_bytes()) / 2
+        self.lendable_bytes() / 2
     }
 }

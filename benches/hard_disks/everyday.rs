@@ -1,6 +1,7 @@
 //! Reading and writing, on six drives.
 
 use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
@@ -15,9 +16,12 @@ use crate::common::systems::{Peer, System};
 use crate::common::workloads::{self, MIB, SMALL_FILES, rate, read, together, write};
 use crate::images::SLOWDOWN;
 use crate::rack::{Rack, print_drives};
-use crate::support::Scratch;
+use crate::support::{Scratch, noise};
 
 const LARGE_MIB: u64 = 1024;
+const PIECE: usize = 16 << 10;
+/// Longer than a pool waits before it puts a file in order.
+const SETTLED_AFTER: Duration = Duration::from_secs(45);
 const PAGES: u64 = 200;
 const PHOTOS: u64 = 200;
 const SMALL: u64 = 10_000;
@@ -98,6 +102,39 @@ pub fn pool() -> Result<Vec<Ratio>> {
     let mut pool = rack.pool(6, "--parity 2");
     let scrub = format!(r#"'{}' scrub "$1""#, pool.program);
     everything(&mut rack, &mut pool, "regenfs 4+2", &scrub).map(|()| Vec::new())
+}
+
+/// A file that was written in random pieces and has settled, against one that was written in order.
+pub fn pieces() -> Result<Vec<Ratio>> {
+    let mut rack = Rack::new(6)?;
+    let mut pool = rack.pool(6, "--parity 2");
+    let (ordered, pieced) = (pool.path("ordered"), pool.path("pieced"));
+    write(&ordered, LARGE_MIB)?;
+    let (file, content) = (File::create(&pieced)?, noise(MIB, MIB as usize));
+    let mut offsets = Vec::from_iter((0..LARGE_MIB * MIB).step_by(PIECE));
+    fastrand::Rng::with_seed(1).shuffle(&mut offsets);
+    (offsets.iter())
+        .try_for_each(|&at| file.write_all_at(&content[(at % MIB) as usize..][..PIECE], at))?;
+    file.sync_all()?;
+    drop(file);
+    let settling = rack.await_rest(SETTLED_AFTER, (LARGE_MIB * MIB) as f64 / 1e6)?;
+    let mut rows = vec![("settling, MB/s".to_owned(), settling)];
+    for (name, path) in [
+        ("written in order", &ordered),
+        ("written in pieces", &pieced),
+    ] {
+        pool.chill()?;
+        rows.push((
+            format!("{name}: read, MB/s"),
+            rack.measure(|| read(path, LARGE_MIB))?,
+        ));
+    }
+    print_drives(&rows);
+    Ok(vec![Ratio::new(
+        "Read: a file in pieces to one in order",
+        rows[2].1.rate / rows[1].1.rate,
+        0.8,
+    )])
 }
 
 pub fn peers() -> Result<Vec<Ratio>> {

@@ -17,12 +17,20 @@ mod support;
 
 use common::parts::{self, Part};
 
-const PARTS: [Part; 6] = [
+const PARTS: [Part; 14] = [
     ("drive", everyday::bare_drive),
     ("pool", everyday::pool),
     ("peers", everyday::peers),
     ("stat", everyday::stat),
-    ("replace", repair::replace),
+    ("pieces", everyday::pieces),
+    ("replace-4+2", repair::replace::<4, 2>),
+    ("replace-8+2", repair::replace::<8, 2>),
+    ("replace-3+3", repair::replace::<3, 3>),
+    ("replace-6+6", repair::replace::<6, 6>),
+    ("helpers-4+2", repair::helpers::<4, 2>),
+    ("helpers-6+6", repair::helpers::<6, 6>),
+    ("film", repair::film),
+    ("replace-btrfs", repair::btrfs),
     ("remove", repair::remove),
 ];
 

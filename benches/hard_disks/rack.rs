@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader, Write};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
@@ -97,6 +97,30 @@ impl Rack {
         let mut line = String::new();
         BufReader::new(self.server.stdout.as_mut().expect("it is piped")).read_line(&mut line)?;
         Ok(serde_json::from_str(&line)?)
+    }
+
+    /// Waits until the drives have done nothing for `rest`. The rate is of `amount` until they stopped.
+    pub fn await_rest(&mut self, rest: Duration, amount: f64) -> Result<Measured> {
+        let (began, before) = (Instant::now(), self.counters()?);
+        let mut last = (began, before.clone());
+        while last.0.elapsed() < rest {
+            std::thread::sleep(Duration::from_millis(200));
+            if let now = self.counters()?
+                && now != last.1
+            {
+                last = (Instant::now(), now);
+            }
+        }
+        let drives = last
+            .1
+            .into_iter()
+            .zip(before)
+            .map(|(now, before)| now - before)
+            .collect();
+        Ok(Measured {
+            rate: amount / (last.0 - began).as_secs_f64() * f64::from(SLOWDOWN),
+            drives,
+        })
     }
 
     /// Runs `work`, which returns its rate by the real clock.

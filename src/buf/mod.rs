@@ -13,21 +13,45 @@ use std::ops::{Deref, DerefMut};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use crate::memory::Budget;
 use mapping::Mapping;
 
 /// The unit of alignment, of checksums and of metadata pages.
 pub const PAGE: usize = 4096;
 
 const LARGE: usize = 64 << 10;
-/// Enough for the stripes that a writer keeps in flight, so that an `fsync` costs no fresh memory.
-const SPARE_BYTES: usize = 192 << 20;
 
 /// Buffers up to a quarter of this share a mapping, and so can share a huge page.
 const SHEET: usize = 32 << 20;
 
-static SPARE: Mutex<Vec<Mapping>> = Mutex::new(Vec::new());
+static MAPPINGS: Mutex<Mappings> = Mutex::new(Mappings {
+    spare: Vec::new(),
+    bytes: 0,
+    limit: Budget::DEFAULT.data_bytes(),
+});
 /// What is left of the newest sheet.
 static UNCUT: Mutex<Option<Mapping>> = Mutex::new(None);
+
+struct Mappings {
+    /// Oldest first.
+    spare: Vec<Mapping>,
+    /// Of those, and of all that are in use.
+    bytes: usize,
+    /// None is kept spare beyond this.
+    limit: usize,
+}
+
+impl Mappings {
+    /// Takes out the oldest spare ones, until all together are within `limit`.
+    fn shed(&mut self, limit: usize) -> Vec<Mapping> {
+        let mut count = 0;
+        while self.bytes > limit && count < self.spare.len() {
+            self.bytes -= self.spare[count].len();
+            count += 1;
+        }
+        self.spare.drain(..count).collect()
+    }
+}
 
 enum Memory {
     Heap { bytes: Vec<u8>, start: usize },
@@ -44,7 +68,7 @@ impl Buf {
         Buf::recycled(len, false)
     }
 
-    /// A buffer that is soon dropped, and so may take up a spare one of any greater size.
+    /// A buffer that is soon dropped, and so may take up a spare one of a greater size.
     pub fn brief(len: usize) -> Buf {
         Buf::recycled(len, true)
     }
@@ -92,21 +116,35 @@ pub fn copy_out(parts: &[impl AsRef<[u8]>], mut skip: usize, mut into: &mut [u8]
     assert!(into.is_empty(), "the parts fill the buffer");
 }
 
+/// Keeps no buffer for recycling while all together take more than `bytes`.
+pub fn set_limit(bytes: usize) {
+    MAPPINGS.lock().limit = bytes;
+}
+
 /// Gives the recycled buffers back to the system.
 pub fn trim() {
-    let spare = std::mem::take(&mut *SPARE.lock());
+    let spare = MAPPINGS.lock().shed(0);
     drop((spare, UNCUT.lock().take()));
 }
 
 fn map(len: usize, or_larger: bool) -> Option<Mapping> {
     let size = Mapping::rounded(len.next_multiple_of(len.next_power_of_two() / 8));
-    let mut spare = SPARE.lock();
-    let fits = |&at: &usize| spare[at].len() == size || (or_larger && spare[at].len() > size);
-    let newest_first = (0..spare.len()).rev();
-    if let Some(found) = newest_first.filter(fits).min_by_key(|&at| spare[at].len()) {
-        return Some(spare.remove(found));
+    let mut all = MAPPINGS.lock();
+    let (spare, limit) = (&all.spare, all.limit);
+    let sizes = size..=size.max(if or_larger { limit / 8 } else { 0 });
+    let fitting = (0..spare.len())
+        .rev()
+        .filter(|&at| sizes.contains(&spare[at].len()));
+    if let Some(found) = fitting.min_by_key(|&at| spare[at].len()) {
+        return Some(all.spare.remove(found));
     }
-    drop(spare);
+    let shed = all.shed(limit.saturating_sub(size));
+    drop(all);
+    drop(shed);
+    fresh(size).inspect(|_| MAPPINGS.lock().bytes += size)
+}
+
+fn fresh(size: usize) -> Option<Mapping> {
     if size > SHEET / 4 {
         return Mapping::new(size).ok();
     }
@@ -124,12 +162,11 @@ impl Drop for Buf {
             start: 0,
         };
         if let Memory::Mapped(map) = std::mem::replace(&mut self.memory, empty) {
-            let mut spare = SPARE.lock();
-            spare.push(map);
-            let mut held: usize = spare.iter().map(|map| map.len()).sum();
-            while held > SPARE_BYTES {
-                held -= spare.remove(0).len();
-            }
+            let mut all = MAPPINGS.lock();
+            all.spare.push(map);
+            let limit = all.limit;
+            let _shed = all.shed(limit);
+            drop(all);
         }
     }
 }

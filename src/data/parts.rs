@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::cleaner::Cleaner;
+use super::loans::Loans;
 use super::mover::Mover;
 use super::reader::Reader;
 use super::reclaimer::Reclaimer;
@@ -21,6 +22,7 @@ pub struct Data {
     reclaimer: Arc<Reclaimer>,
     mover: Arc<Mover>,
     fetcher: Arc<Fetcher>,
+    loans: Arc<Loans>,
     writer: Writer,
     sealer: Sealer,
     cleaner: Cleaner,
@@ -30,10 +32,12 @@ pub struct Data {
 impl Data {
     pub fn open(catalog: &Arc<Catalog>, replicas: &Arc<Replicas>) -> Result<Data> {
         let (disks, tables, members) = (replicas.disks(), || catalog.clone(), || replicas.clone());
-        let buffer =
-            Arc::new(catalog.read(|view| WriteBuffer::recover(view, disks.runtime().clone()))?);
-        let fetcher = Arc::new(Fetcher::new(disks.clone()));
+        let memory = catalog.geometry().memory();
+        let fetcher = Arc::new(Fetcher::new(disks.clone(), memory.request_bytes()));
         let cache = Arc::new(ReadCache::new(fetcher.clone()));
+        let loans = Arc::new(Loans::new(memory, cache.clone()));
+        let recover = |view: &_| WriteBuffer::recover(view, loans.clone(), disks.runtime().clone());
+        let buffer = Arc::new(catalog.read(recover)?);
         let reclaimer = Arc::new(Reclaimer::new(tables(), members(), buffer.clone()));
         let space = Arc::new(Space::new(
             tables(),
@@ -71,6 +75,7 @@ impl Data {
             reclaimer,
             mover,
             fetcher,
+            loans,
         })
     }
 
@@ -96,6 +101,10 @@ impl Data {
 
     pub fn fetcher(&self) -> &Fetcher {
         &self.fetcher
+    }
+
+    pub fn loans(&self) -> &Loans {
+        &self.loans
     }
 
     pub fn mover(&self) -> &Mover {

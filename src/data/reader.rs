@@ -10,6 +10,7 @@ use super::extent_cache::{ExtentCache, Located};
 use super::file_map::FileMap;
 use super::prefetcher::{Pattern, Prefetcher};
 use super::reclaimer::Reclaimer;
+use super::trail::Spot;
 use super::unsealed::{Part, Unsealed};
 use super::write_buffer::WriteBuffer;
 use crate::buf::{self, Buf};
@@ -219,8 +220,15 @@ impl Reader {
         );
         let whole_range = |it: &Reading| it.range.start..asked.end.min(it.file_size);
         let (pattern, mut reading) = self.look_up(ino, &asked, |view, reading| {
-            let first = reading.sealed.first().map(|piece| piece.span.extent);
-            let place = first.map(|extent| (extent.stripe, extent.at as usize));
+            let place = reading
+                .sealed
+                .first()
+                .map(|Piece { stripe, span, .. }| Spot {
+                    stripe: stripe.id,
+                    stripe_len: stripe.len as u64,
+                    at: span.extent.at.into(),
+                    len: span.len() as u64,
+                });
             (self.prefetcher).observe(
                 (view, &lease),
                 ino,

@@ -6,6 +6,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 
 use parking_lot::{Condvar, FairMutex, FairMutexGuard, Mutex, MutexGuard};
 
@@ -30,6 +32,8 @@ pub struct Reclaimer {
     lease_ended: Condvar,
     /// Fair, so that a job which takes step after step cannot keep it from a command.
     blocks: FairMutex<()>,
+    /// How many wait for that.
+    waiters: AtomicUsize,
 }
 
 /// The right to write and unlink block files. Only a seal does without.
@@ -96,7 +100,7 @@ impl Reclaimer {
         replicas: Arc<Replicas>,
         buffer: Arc<WriteBuffer>,
     ) -> Reclaimer {
-        let (garbage, leases, lease_ended, blocks) = Default::default();
+        let (garbage, leases, lease_ended, blocks, waiters) = Default::default();
         Reclaimer {
             catalog,
             replicas,
@@ -105,13 +109,19 @@ impl Reclaimer {
             leases,
             lease_ended,
             blocks,
+            waiters,
         }
     }
 
     pub fn lock_blocks(&self) -> BlockLock<'_> {
-        BlockLock {
-            _guard: self.blocks.lock(),
-        }
+        self.waiters.fetch_add(1, SeqCst);
+        let _guard = self.blocks.lock();
+        self.waiters.fetch_sub(1, SeqCst);
+        BlockLock { _guard }
+    }
+
+    pub fn is_lock_wanted(&self) -> bool {
+        self.waiters.load(SeqCst) > 0
     }
 
     pub fn try_lock_blocks(&self) -> Option<BlockLock<'_>> {

@@ -14,7 +14,6 @@ use crate::catalog::Geometry;
 use crate::format::rows::Extent;
 use crate::ids::{Ino, StripeId};
 
-const RUN_BUDGET: usize = 32 << 20;
 const RUN_PARTS: usize = 2048;
 const RUNS: usize = 256;
 
@@ -132,6 +131,10 @@ impl Unsealed {
         &self.runs
     }
 
+    pub fn closed_count(&self) -> usize {
+        self.closed.len()
+    }
+
     pub fn closed_bytes(&self) -> usize {
         self.closed.values().map(|closed| closed.len).sum()
     }
@@ -172,8 +175,8 @@ impl Unsealed {
                 || run.parts.len() >= RUN_PARTS
         };
         // Runs that would fill the open stripe do so at once, or the disks would stand idle.
-        let overflows =
-            self.run_bytes() > RUN_BUDGET.min(self.room(geometry)) || self.runs.len() > RUNS;
+        let overflows = self.run_bytes() > geometry.memory().spare_bytes().min(self.room(geometry))
+            || self.runs.len() > RUNS;
         let largest = || self.runs.iter().max_by_key(|(_, run)| run.len());
         match self.runs.get(&ino) {
             Some(run) if ends(run) => Route::After(ino),

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use super::loans::{self, Loans};
 use super::rooms::RESERVED_STRIPES;
 use super::unsealed::{Cursor, Phase, Route, Sealing, Unsealed};
 use crate::catalog::{Geometry, Prepared, View, stripes};
@@ -18,8 +19,6 @@ use crate::format::rows::Extent;
 use crate::ids::{Ino, StripeId};
 use crate::runtime::Runtime;
 
-/// Closed stripes may hold this much before writers wait.
-const BACKLOG: usize = 64 << 20;
 /// A file that has had no write for this long is not being streamed.
 const STREAM_GAP: Duration = Duration::from_millis(25);
 /// A commit waits for so many of those while another writer fills the open stripe.
@@ -28,6 +27,7 @@ const STREAMS: usize = 16;
 
 pub struct WriteBuffer {
     runtime: Arc<dyn Runtime>,
+    loans: Arc<Loans>,
     state: Mutex<Buffered>,
     /// A seal ended, or the gate moved.
     progress: Condvar,
@@ -45,6 +45,8 @@ struct Buffered {
     streams: VecDeque<(Ino, Instant)>,
     /// The threads that seal in the background.
     sealers: usize,
+    /// The memory that each stripe takes, as of the last that was begun.
+    stripe_bytes: usize,
     stopping: bool,
 }
 
@@ -79,10 +81,14 @@ pub struct Incoming<'a> {
 }
 
 impl Buffered {
-    fn is_backed_up(&self, len: usize, geometry: &Geometry) -> bool {
-        let (closed, capacity) = (self.unsealed.closed_bytes(), geometry.stripe_capacity());
-        closed > BACKLOG.clamp(capacity, 2 * capacity)
-            || (closed > 0 && self.unsealed.bytes() + len > RESERVED_STRIPES * capacity)
+    fn is_backed_up(&self, len: usize, geometry: &Geometry, loans: &Loans) -> bool {
+        let (unsealed, capacity) = (&self.unsealed, geometry.stripe_capacity());
+        let spills = unsealed.run_bytes() + len > unsealed.room(geometry);
+        let stripes = unsealed.closed_count() + 1 + usize::from(spills);
+        unsealed.closed_count() > 0
+            && (unsealed.closed_bytes() > 2 * capacity
+                || unsealed.bytes() + len > RESERVED_STRIPES * capacity
+                || !loans.admits_stripes(stripes, loans::stripe_bytes(geometry)))
     }
 
     fn has_streams(&self, now: Instant) -> bool {
@@ -99,10 +105,15 @@ impl Buffered {
 }
 
 impl WriteBuffer {
-    pub fn recover(view: &View, runtime: Arc<dyn Runtime>) -> Result<WriteBuffer> {
+    pub fn recover(
+        view: &View,
+        loans: Arc<Loans>,
+        runtime: Arc<dyn Runtime>,
+    ) -> Result<WriteBuffer> {
         let unsealed = Unsealed::recover(stripes::tails(view)?);
         Ok(WriteBuffer {
             runtime,
+            loans,
             state: Mutex::new(Buffered {
                 unsealed,
                 ..Buffered::default()
@@ -130,7 +141,7 @@ impl WriteBuffer {
         if state.gate == Gate::Shutting && len > state.shortfall(geometry) {
             self.shut(state);
         }
-        state.gate != Gate::Shut && !state.is_backed_up(len, geometry)
+        state.gate != Gate::Shut && !state.is_backed_up(len, geometry, &self.loans)
     }
 
     fn shut(&self, state: &mut Buffered) {
@@ -191,9 +202,20 @@ impl WriteBuffer {
         parts: &[impl AsRef<[u8]>],
         geometry: &Geometry,
     ) {
+        if extents.iter().any(|extent| extent.at == 0) {
+            state.stripe_bytes = loans::stripe_bytes(geometry);
+            self.note_stripes(state, 1);
+        }
         if state.unsealed.append(extents, parts, geometry) {
             self.to_seal.notify_all();
         }
+    }
+
+    /// Call when a stripe has left the buffer, or before `more` are begun.
+    fn note_stripes(&self, state: &Buffered, more: usize) {
+        self.loans
+            .set_stripes(state.unsealed.stripes().count() + more, state.stripe_bytes);
+        self.progress.notify_all();
     }
 
     /// Applies `rows` and moves a run to `extents`, unless the open stripe no longer ends at `cursor`.
@@ -225,8 +247,9 @@ impl WriteBuffer {
     }
 
     pub(super) fn drop_dead(&self, id: StripeId) {
-        self.state.lock().unsealed.drop_dead(id);
-        self.progress.notify_all();
+        let mut state = self.state.lock();
+        state.unsealed.drop_dead(id);
+        self.note_stripes(&state, 0);
     }
 
     pub(super) fn set_journaled(&self, _shut: &ShutGate<'_>) {
@@ -308,8 +331,9 @@ impl WriteBuffer {
     }
 
     pub(super) fn end_seal(&self, id: StripeId, succeeded: bool) {
-        self.state.lock().unsealed.end_seal(id, succeeded);
-        self.progress.notify_all();
+        let mut state = self.state.lock();
+        state.unsealed.end_seal(id, succeeded);
+        self.note_stripes(&state, 0);
     }
 
     /// Gives `seal` each stripe that closes, until [`stop_sealers`](Self::stop_sealers).

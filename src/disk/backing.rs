@@ -3,6 +3,9 @@
 //! No other thread makes a call that can block, so a hung disk blocks only its own workers.
 //! Once one call outlasts the deadline the directory is *stalled*: every job fails at once
 //! until all its workers have come back. A late write can therefore never overtake a newer one.
+//!
+//! Whole blocks move one at a time, or a hard disk would seek between them. That also leaves the
+//! other workers to whatever is urgent.
 
 use std::collections::VecDeque;
 use std::io;
@@ -25,14 +28,16 @@ pub const DEADLINE: Duration = Duration::from_secs(30);
 pub(super) const QUEUE_LIMIT: usize = 1024;
 /// How often a waiter looks for a stall.
 pub(super) const WATCH_INTERVAL: Duration = Duration::from_millis(100);
-/// For this long, bulk jobs let urgent ones that came later go first.
+/// For this long, bulk jobs let others that came later go first.
 const HEAD_START: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Priority {
     #[default]
     Urgent,
-    /// Whole blocks, for a seal or a background job.
+    /// The blocks of a new stripe.
+    Seal,
+    /// Whole blocks, for a background job.
     Bulk,
 }
 
@@ -53,7 +58,9 @@ pub struct BackingDir {
 
 struct Queue {
     /// In the order in which they fall due.
-    jobs: VecDeque<(Instant, Job)>,
+    jobs: VecDeque<(Instant, Priority, Job)>,
+    /// The running jobs that are not urgent.
+    streaming: usize,
     timing: Timing,
     /// Which workers have a thread.
     started: [bool; WORKERS],
@@ -71,6 +78,7 @@ impl BackingDir {
             deadline,
             queue: Mutex::new(Queue {
                 jobs: VecDeque::new(),
+                streaming: 0,
                 timing: Timing::new(runtime.now()),
                 started: [false; WORKERS],
                 stalled: false,
@@ -117,7 +125,7 @@ impl BackingDir {
     fn fail_all(&self, mut queue: MutexGuard<'_, Queue>, error: fn() -> io::Error) {
         let jobs = std::mem::take(&mut queue.jobs);
         drop(queue);
-        for (_, job) in jobs {
+        for (.., job) in jobs {
             job(self, &|| Err(error()));
         }
     }
@@ -148,13 +156,15 @@ impl BackingDir {
         });
         let (mut queue, now) = (self.queue.lock(), self.runtime.now());
         let due = match priority {
-            Priority::Urgent => now,
+            Priority::Urgent | Priority::Seal => now,
             Priority::Bulk => now + HEAD_START,
         };
-        let place = queue.jobs.partition_point(|(other, _)| *other <= due);
-        queue.jobs.insert(place, (due, job));
+        let place = queue.jobs.partition_point(|(other, ..)| *other <= due);
+        queue.jobs.insert(place, (due, priority, job));
         if queue.stalled {
             return self.fail_all(queue, timed_out);
+        } else if !self.may_start(&queue, priority) {
+            return;
         }
         let unstarted = queue.started.iter().position(|started| !started);
         let (false, Some(worker)) = (self.work.notify_one(), unstarted) else {
@@ -175,6 +185,12 @@ impl BackingDir {
         }
     }
 
+    fn may_start(&self, queue: &Queue, priority: Priority) -> bool {
+        // Over a network, it is the round trips that cost.
+        let lanes = if self.io.is_remote() { WORKERS - 1 } else { 1 };
+        priority == Priority::Urgent || queue.streaming < lanes
+    }
+
     fn end_job(&self, queue: &mut Queue, worker: usize) {
         queue.timing.end_call(self.runtime.now(), worker, false);
         queue.stalled &= queue.timing.is_busy();
@@ -193,12 +209,20 @@ impl BackingDir {
         let mut queue = self.queue.lock();
         loop {
             self.end_job(&mut queue, worker);
-            if let Some((_, job)) = queue.jobs.pop_front() {
+            let next = |queue: &Queue| queue.jobs.iter().position(|it| self.may_start(queue, it.1));
+            if let Some((_, priority, job)) = next(&queue).and_then(|at| queue.jobs.remove(at)) {
                 self.vacancy.notify_one();
                 queue.timing.end_call(self.runtime.now(), worker, true);
+                let streams = usize::from(priority != Priority::Urgent);
+                queue.streaming += streams;
                 MutexGuard::unlocked(&mut queue, || job(self, &heartbeat));
+                queue.streaming -= streams;
+                if streams > 0 && queue.jobs.len() > 1 {
+                    // This worker may go on with an urgent one.
+                    self.work.notify_one();
+                }
             } else if (self.work.wait_for(&mut queue, self.runtime.linger())).timed_out()
-                && queue.jobs.is_empty()
+                && next(&queue).is_none()
             {
                 queue.started[worker] = false;
                 return;
@@ -238,6 +262,27 @@ mod tests {
             assert!(waiting <= QUEUE_LIMIT);
             assert_eq!(caller.join().unwrap(), 2 * QUEUE_LIMIT);
         });
+    }
+
+    #[test]
+    fn blocks_move_one_at_a_time_and_keep_no_urgent_job_waiting() {
+        let backing = BackingDir::local(std::env::temp_dir());
+        crate::disk::run(&backing, "".into(), |dir| dir.space()).unwrap();
+        let (gate, mut blocks) = (Arc::new(RwLock::new(())), Batch::new(Priority::Bulk));
+        let closed = gate.write();
+        for _ in 0..2 * WORKERS {
+            let gate = gate.clone();
+            blocks.submit((), Some(backing.clone()), "".into(), move |_| {
+                Ok(*gate.read())
+            });
+        }
+        crate::disk::run(&backing, "".into(), |dir| dir.space()).unwrap();
+        assert!(backing.queue.lock().jobs.len() >= 2 * WORKERS - 1);
+        drop(closed);
+        assert_eq!(
+            blocks.filter(|((), result)| result.is_ok()).count(),
+            2 * WORKERS
+        );
     }
 
     #[test]

@@ -10,6 +10,9 @@ use rustix::io::Errno;
 use crate::buf::Buf;
 use crate::error::Error;
 
+/// No more is read or written in one call, since a small one may have to wait for all of it.
+pub const LONGEST_CALL: usize = 4 << 20;
+
 /// Whether `error` tells of what this process lacks, and so nothing about a disk or a block.
 pub fn is_host_trouble(error: &io::Error) -> bool {
     matches!(
@@ -85,6 +88,11 @@ pub struct FsStats {
 pub trait DiskIo: Send + Sync {
     fn path(&self) -> &Path;
     fn space(&self) -> io::Result<FsStats>;
+
+    /// As last measured. It asks nothing of the disk.
+    fn is_remote(&self) -> bool {
+        false
+    }
 
     fn list(&self, dir: &str) -> io::Result<Vec<String>>;
     fn make_dir(&self, dir: &str) -> io::Result<()>;

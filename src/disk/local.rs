@@ -22,7 +22,7 @@ use rustix::io::Errno;
 
 use super::descriptors::Descriptors;
 use super::guard::{Guards, Pair};
-use super::io::{DirLock, DiskIo, FileOwner, FsStats, Watch, watch_afresh};
+use super::io::{DirLock, DiskIo, FileOwner, FsStats, LONGEST_CALL, Watch, watch_afresh};
 use super::topology::Topology;
 use crate::buf::{Buf, PAGE};
 use crate::format::wire;
@@ -219,6 +219,10 @@ impl DiskIo for LocalDir {
         })
     }
 
+    fn is_remote(&self) -> bool {
+        self.remote.load(Relaxed)
+    }
+
     fn list(&self, dir: &str) -> io::Result<Vec<String>> {
         let mut names = Vec::new();
         for entry in rustix::fs::Dir::new(self.open_dir(dir)?)? {
@@ -261,7 +265,8 @@ impl DiskIo for LocalDir {
         self.with(file, false, |fd| {
             let mut done = 0;
             while done < buf.len() && done % PAGE == 0 {
-                match fd.read_at(&mut buf[done..], offset + done as u64) {
+                let end = buf.len().min(done + LONGEST_CALL);
+                match fd.read_at(&mut buf[done..end], offset + done as u64) {
                     Ok(0) => break,
                     Ok(count) => done += count,
                     Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
@@ -284,7 +289,7 @@ impl DiskIo for LocalDir {
 
     fn try_watch<'a>(&'a self, dir: &str, file: String) -> io::Result<Option<Watch<'a>>> {
         // Over a network, only an `open` looks for another host's writes.
-        if self.remote.load(Relaxed) {
+        if self.is_remote() {
             return Ok(watch_afresh(self, self.try_lock(dir, false)?, file));
         }
         let fresh = || Pair::new(self.open_dir(dir)?, self.open(&file, OFlags::RDONLY)?);
@@ -299,7 +304,7 @@ impl DiskIo for LocalDir {
     fn write(&self, file: &str, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
         self.with(file, true, |fd| {
             let mut offset = offset;
-            for part in parts {
+            for part in parts.iter().flat_map(|part| part.chunks(LONGEST_CALL)) {
                 fd.write_all_at(part, offset)?;
                 offset += part.len() as u64;
             }

@@ -16,6 +16,7 @@ use super::backing::{BackingDir, Priority};
 use super::batch::Batch;
 use super::claim::Claim;
 use super::dir::Dir;
+use super::group_sync::GroupSync;
 use super::io::{FsStats, is_host_trouble};
 use super::reserve;
 use crate::buf::{Buf, PAGE};
@@ -31,6 +32,10 @@ const AVOID_FOR: Duration = Duration::from_secs(3);
 /// Beside a longer read, the trip to a worker thread costs nothing to speak of.
 const QUICK: Duration = Duration::from_millis(1);
 
+/// No disk spins down after less rest than this.
+const MAY_SLEEP_AFTER: Duration = Duration::from_secs(60);
+const SPIN_UP: Duration = Duration::from_secs(20);
+
 pub struct Disk {
     pub member: MemberId,
     pub id: DiskId,
@@ -39,6 +44,7 @@ pub struct Disk {
     /// See [`DiskSet::generation`](super::DiskSet::generation).
     generation: Arc<AtomicU64>,
     health: Mutex<Health>,
+    new_files: GroupSync,
 }
 
 #[derive(Default)]
@@ -57,6 +63,10 @@ struct Health {
     reserve_bytes: u64,
     read_latency: Duration,
     slow_until: Option<Instant>,
+    /// When it was last known to be spinning, or was woken.
+    spinning_at: Option<Instant>,
+    /// The latest that it may take to spin up, or else when it had.
+    awake_at: Option<Instant>,
     /// The last use that may have left a descriptor open.
     used: Option<Instant>,
     last_commit: Option<CommitMark>,
@@ -80,6 +90,7 @@ impl Disk {
             runtime,
             generation,
             health: Mutex::default(),
+            new_files: GroupSync::default(),
         })
     }
 
@@ -88,6 +99,7 @@ impl Disk {
         let mut health = self.health.lock();
         (health.backing, health.present, health.failure) = (Some(backing), true, None);
         health.used = Some(self.runtime.now());
+        health.spinning_at = health.used;
     }
 
     /// Where the disk is, or was last seen during this mount.
@@ -218,6 +230,7 @@ impl Disk {
         let mark = frame.first_chunk().map(|header| (file, offset, *header));
         let mut health = self.health.lock();
         (health.last_commit, health.rested) = (mark, false);
+        health.spinning_at = Some(self.runtime.now());
         Ok(())
     }
 
@@ -237,6 +250,10 @@ impl Disk {
         }
         health.rested = false;
         Ok(())
+    }
+
+    pub fn new_files(&self) -> &GroupSync {
+        &self.new_files
     }
 
     pub fn faults(&self) -> Faults {
@@ -309,8 +326,26 @@ impl Disk {
         self.health.lock().read_latency
     }
 
+    /// When to give up on a read that is about to start. That is after `patience`, unless the disk may have to spin up.
+    pub fn patience_until(&self, patience: Duration) -> Instant {
+        let (mut health, now) = (self.health.lock(), self.runtime.now());
+        if health
+            .spinning_at
+            .is_some_and(|then| now - then >= MAY_SLEEP_AFTER)
+        {
+            (health.spinning_at, health.awake_at) = (Some(now), Some(now + SPIN_UP));
+        }
+        health.awake_at.unwrap_or(now).max(now + patience)
+    }
+
     pub fn note_read(&self, took: Duration) {
         let (mut health, now) = (self.health.lock(), self.runtime.now());
+        health.spinning_at = Some(now);
+        if let Some(awake_at) = health.awake_at.filter(|&then| now < then + took) {
+            // It waited for the disk to spin up.
+            health.awake_at = Some(awake_at.min(now));
+            return;
+        }
         health.read_latency = (health.read_latency * 3 + took) / 4;
         if health.slow_until.is_some_and(|until| until > now) {
             health.slow_until = Some(now + (took * 4).min(AVOID_FOR * 10));
@@ -321,7 +356,12 @@ impl Disk {
     /// this pays. Whatever goes wrong is left for an ordinary read to meet.
     pub fn try_read(&self, file: &str, offset: u64, len: usize) -> Option<Buf> {
         let (mut health, began) = (self.health.lock(), self.runtime.now());
+        let is_awake = health
+            .spinning_at
+            .is_some_and(|then| began - then < MAY_SLEEP_AFTER)
+            && health.awake_at.is_none_or(|then| then <= began);
         let quick = health.present
+            && is_awake
             && health.read_latency < QUICK
             && health.space.is_some_and(|space| !space.remote);
         let backing = health.backing.clone().filter(|_| quick)?;
@@ -401,6 +441,9 @@ impl Disk {
 
     /// Closes the disk's descriptors, without waiting.
     pub fn release(&self, abandon: bool) {
+        if abandon {
+            self.new_files.abandon();
+        }
         if let Some(backing) = self.backing() {
             backing.spawn(Priority::Urgent, self.root.clone(), move |dir| {
                 // On a stalled disk this runs in the caller, where closing could hang.

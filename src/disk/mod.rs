@@ -8,6 +8,7 @@ mod batch;
 mod claim;
 mod descriptors;
 mod dir;
+mod group_sync;
 mod guard;
 mod io;
 mod local;
@@ -24,9 +25,10 @@ pub use backing::{BackingDir, Priority};
 pub use batch::{Batch, run};
 pub use claim::Claim;
 pub use dir::Dir;
+pub use group_sync::NewFile;
 #[cfg(any(test, feature = "fuzzing"))]
 pub use io::DiskIo;
-pub use io::{DirLock, FileOwner, FsStats, host_error};
+pub use io::{DirLock, FileOwner, FsStats, LONGEST_CALL, host_error};
 #[cfg(test)]
 pub use local::LocalDir;
 pub use member::Disk;

@@ -178,12 +178,12 @@ impl DiskSet {
     }
 
     /// Starts a job that changes `disk`, unless that has ceased to be ours.
-    pub fn submit_write<Tag>(
+    pub fn submit_write<Tag, T: Send + 'static>(
         &self,
         disk: &Arc<Disk>,
-        batch: &mut Batch<Tag, ()>,
+        batch: &mut Batch<Tag, T>,
         tag: Tag,
-        job: impl FnOnce(&Disk, &Dir<'_>) -> io::Result<()> + Send + 'static,
+        job: impl FnOnce(&Disk, &Dir<'_>) -> io::Result<T> + Send + 'static,
     ) {
         let (claim, target) = (self.claim.clone(), disk.clone());
         disk.submit(batch, tag, move |dir| {

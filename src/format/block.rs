@@ -2,11 +2,12 @@
 //! checksum for each page.
 //!
 //! Each checksum is mixed with the identity and the page's number. So any page
-//! can be verified alone, and one from another block or offset fails.
+//! can be verified alone, and one from another block or offset fails. A whole block is verified by
+//! its *hash*, which is in the tables and so costs no seek.
 
 use std::io;
 
-use crate::hash::{xxh3_64, xxh3_64_with_seed};
+use crate::hash::{xxh3_64, xxh3_64_with_seed, xxh3_128};
 use bytes::Bytes;
 
 use super::{files, wire};
@@ -74,15 +75,6 @@ impl Block {
         (wire::crc(page) ^ mask).to_le_bytes()
     }
 
-    /// The trailer for a block whose bytes are `parts`, end to end.
-    pub fn trailer(&self, parts: &[Bytes]) -> Buf {
-        let mut trailer = self.identity.clone();
-        for (number, page) in parts.iter().flat_map(|part| part.chunks(PAGE)).enumerate() {
-            trailer.extend(self.checksum(number, page));
-        }
-        Buf::padded(&trailer)
-    }
-
     /// The page of the trailer that has the checksum of page `number`, and where in it.
     pub fn place_of_checksum(number: usize) -> (usize, usize) {
         let at = IDENTITY_LEN + number * 4;
@@ -107,5 +99,39 @@ impl Block {
             }
         }
         Ok(())
+    }
+}
+
+/// Works out a block's trailer and hash from its pages, which may come in any order.
+pub struct Digest {
+    block: Block,
+    trailer: Buf,
+    hash: u128,
+}
+
+impl Digest {
+    pub fn new(block: Block) -> Digest {
+        let mut trailer = Buf::new(file_len(block.len) - block.len);
+        trailer.fill(0);
+        trailer[..IDENTITY_LEN].copy_from_slice(&block.identity);
+        Digest {
+            block,
+            trailer,
+            hash: 0,
+        }
+    }
+
+    /// Takes the whole pages from offset `start` on.
+    pub fn add(&mut self, start: usize, bytes: &[u8]) {
+        for (number, page) in (start / PAGE..).zip(bytes.chunks(PAGE)) {
+            let term = xxh3_128(page).wrapping_mul(2 * number as u128 + 1);
+            self.hash = self.hash.wrapping_add(term);
+            let checksum = self.block.checksum(number, page);
+            self.trailer[IDENTITY_LEN + number * 4..][..4].copy_from_slice(&checksum);
+        }
+    }
+
+    pub fn finish(self) -> (Bytes, u128) {
+        (self.trailer.freeze(), self.hash)
     }
 }

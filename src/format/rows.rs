@@ -121,7 +121,7 @@ pub struct Placement {
     pub short: bool,
     /// A job found it beyond repair.
     pub lost: bool,
-    /// Of each block, made before it left memory. A stripe of format 1 has none.
+    /// Of each block, made before it left memory. A stripe of format 1 has none, and 0 is unknown.
     pub hashes: Vec<u128>,
 }
 

@@ -24,8 +24,6 @@ use crate::work_queue::WorkQueue;
 pub const THREADS: usize = 12;
 /// Spare threads. Requests past these wait in line.
 const SPARE_THREADS: usize = 256;
-/// Once parked writes hold this much, further ones wait in their threads.
-const PARKED_BYTES: usize = 256 << 20;
 
 pub struct Dispatcher {
     fs: Arc<Fs>,
@@ -38,7 +36,7 @@ pub struct Dispatcher {
     writes: Arc<WorkQueue>,
     changes: Arc<WorkQueue>,
     fsyncs: Arc<WorkQueue>,
-    parked_bytes: AtomicUsize,
+
     /// How many `fsync`s are unanswered.
     syncing: AtomicUsize,
 }
@@ -55,7 +53,7 @@ impl Dispatcher {
             writes: queue("parked write", 1),
             changes: queue("parked change", 1),
             fsyncs: queue("parked fsync", 1),
-            parked_bytes: AtomicUsize::new(0),
+
             syncing: AtomicUsize::new(0),
         })
     }
@@ -134,7 +132,7 @@ impl Dispatcher {
         }
     }
 
-    /// `data` is copied only if `write` cannot have it at once.
+    /// `data` is copied only if `write` cannot have it at once. With no memory for that, it keeps its thread.
     pub fn write(
         self: &Arc<Self>,
         data: &[u8],
@@ -144,14 +142,13 @@ impl Dispatcher {
         let result = self.unless_last(|| write(&self.prompt, data)).ok();
         if let Some(result) = result.filter(|it| *it != Err(Error::WouldWait)) {
             return reply(result);
-        } else if self.parked_bytes.load(SeqCst) > PARKED_BYTES {
+        } else if !self.fs.pool().data().loans().park(data.len()) {
             return reply(write(&self.fs, data));
         }
-        self.parked_bytes.fetch_add(data.len(), SeqCst);
         let (this, data) = (self.clone(), buf::copy_of(data));
         self.writes.push(move || {
             reply(write(&this.fs, &data));
-            this.parked_bytes.fetch_sub(data.len(), SeqCst);
+            this.fs.pool().data().loans().unpark(data.len());
         });
     }
 }

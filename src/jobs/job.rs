@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
 use super::pass::Pass;
-use crate::data::{BlockLock, Urgency};
+use crate::data::{BlockLock, Loan, Urgency};
 use crate::error::Result;
 use crate::fs::Fs;
 use crate::pool::Pool;
@@ -12,6 +12,22 @@ use crate::pool::Pool;
 /// However slow the disks are, a step starts nothing new after this long.
 /// Commands and more urgent jobs wait for a step to end.
 const STEP_TIME: Duration = Duration::from_secs(1);
+/// The disks stand idle between two steps. So one that streams may take this long while nobody waits.
+const STREAMING_TIME: Duration = Duration::from_secs(10);
+
+/// Whether a step that `began` then and keeps the disks streaming has to end.
+pub fn has_streamed_enough(pool: &Pool, began: Instant) -> bool {
+    let (took, activity) = (pool.disks().now() - began, pool.activity());
+    let is_in_the_way = activity.quiet_for() < took
+        || activity.is_held()
+        || activity.is_stopping()
+        || pool.data().reclaimer().is_lock_wanted();
+    took > if is_in_the_way {
+        STEP_TIME
+    } else {
+        STREAMING_TIME
+    }
+}
 
 pub trait Job: Send {
     /// Does a bounded amount of work. Returns whether there was any.
@@ -42,7 +58,17 @@ pub struct Step<'a> {
     pub retry: &'a AtomicBool,
 }
 
-impl Step<'_> {
+impl<'a> Step<'a> {
+    /// Up to `most` bytes for reading blocks. Programs that use the pool keep the greater part.
+    pub fn borrow(&self, most: usize) -> Loan<'a> {
+        let share = match self.pool.activity().quiet_for() < STEP_TIME {
+            true => 3,
+            false => 1,
+        };
+        let most = most.min(self.pool.limits().memory.lendable_bytes() / share);
+        (self.pool.data().loans()).borrow(most, &self.pool.catalog().geometry())
+    }
+
     pub fn is_overdue(&self) -> bool {
         self.pool.disks().now() - self.began > STEP_TIME
     }

@@ -4,32 +4,27 @@
 //! where it still can be, and reconstructed otherwise. The tables name the new
 //! file only once it is durable.
 
-use super::job::Step;
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::examination::Examination;
+use super::job::{Step, has_streamed_enough};
+use super::maker::{Failure, Made, Maker};
+pub use super::maker::{Moves, Rewrite};
 use super::salvage;
-use crate::buf::Buf;
 use crate::catalog::stripes::{self, Scanned};
 use crate::catalog::{View, disputes, progress};
 use crate::data::Rooms;
-use crate::disk::Priority;
 use crate::error::{Error, Result};
 use crate::format::roster::Roster;
-use crate::format::rows::{Placement, RebuildReport};
-use crate::ids::{MemberId, Members, StripeId};
+use crate::format::rows::Placement;
+use crate::ids::{Members, StripeId};
 use crate::pool::Pool;
-use crate::stripe::{BlockWrites, Install, Pieces, Stripe};
 
-/// One step rewrites blocks of about this many bytes.
-const STEP_BYTES: usize = 64 << 20;
-
-/// Each block to be written, ascending, with the member that is to hold it.
-pub type Moves = Vec<(usize, MemberId)>;
-
-pub struct Rewrite {
-    stripe: Stripe,
-    moves: Moves,
-    /// It was beyond repair, so all its data is read to see if it still is.
-    lost: bool,
-}
+/// Blocks are synced, and the tables told, once a disk has been given this much.
+const SYNC_BYTES: usize = 128 << 20;
 
 pub struct Outcome {
     /// The stripes that are better off.
@@ -72,12 +67,11 @@ pub fn plan(
     (found, next): Scanned,
     mut choose: impl FnMut(&mut Rooms, &Placement) -> Option<Moves>,
 ) -> Result<(Vec<Rewrite>, Option<StripeId>)> {
-    let (mut rooms, mut rewrites, mut bytes) = (pool.data().space().rooms(view)?, Vec::new(), 0);
+    let (mut rooms, mut rewrites) = (pool.data().space().rooms(view)?, Vec::new());
     for (id, placement) in found {
-        if bytes >= STEP_BYTES || rewrites.len() >= pool.limits().stripes {
+        if rewrites.len() >= pool.limits().stripes {
             return Ok((rewrites, Some(id)));
         } else if let Some(moves) = choose(&mut rooms, &placement) {
-            bytes += moves.len() * placement.block_len as usize;
             let (stripe, lost) = (view.geometry().stripe(id, &placement)?, placement.lost);
             rewrites.push(Rewrite {
                 stripe,
@@ -89,142 +83,161 @@ pub fn plan(
     Ok((rewrites, next))
 }
 
-impl Rewrite {
-    fn start(&self, pool: &Pool) -> Result<(BlockWrites, RebuildReport)> {
-        let stripe = &self.stripe;
-        let mut wanted: Vec<usize> = self
-            .moves
-            .iter()
-            .flat_map(|&(index, _)| stripe.subs_of(index))
-            .collect();
-        if self.lost {
-            wanted.extend(0..stripe.code.data_sub_blocks());
-            wanted.sort_unstable();
-            wanted.dedup();
+/// Points the stripe at the blocks that become durable. Returns whether it is better off.
+fn finish(pool: &Pool, rewrite: &Rewrite, Made { writes, report }: Made) -> Result<bool> {
+    let Rewrite {
+        stripe,
+        moves,
+        lost,
+    } = rewrite;
+    let (durable, leaving) = (writes.finish().durable, pool.roster().leaving());
+    let arrived = || moves.iter().filter(|(_, to)| durable.contains(*to));
+    pool.change(|txn| {
+        stripes::edit_placement(txn, stripe.id, |placement| {
+            for &(index, target) in arrived() {
+                placement.owed.remove(placement.members[index]);
+                placement.members[index] = target;
+            }
+            placement.lost &= !lost;
+        })?;
+        if report.rebuilt_bytes > 0
+            && moves
+                .iter()
+                .any(|&(index, _)| stripe.hash_of(index).is_none())
+        {
+            disputes::note_reconstruction(txn, stripe.id)?;
         }
-        let fetched = pool.data().fetcher().fetch(
-            stripe,
-            &wanted,
-            0..stripe.sub_len(),
-            Pieces::new(),
-            Priority::Bulk,
-        )?;
-        // In case the tables never come to name them: the stripe may die, or the pool turn read-only.
-        let targets = self.moves.iter().map(|&(_, to)| to).collect();
-        pool.data().reclaimer().release(stripe.id, targets);
-        let mut writes = BlockWrites::new(pool.disks().clone());
-        for &(index, target) in &self.moves {
-            let mut block = Buf::new(stripe.block_len());
-            for (into, sub) in block
-                .chunks_mut(stripe.sub_len())
-                .zip(stripe.subs_of(index))
-            {
-                into.copy_from_slice(&fetched.pieces[&sub]);
-            }
-            let parts = vec![block.freeze()];
-            writes.start(target, stripe.block(index), parts, Install::Replace);
+        if arrived().any(|&(index, _)| leaving.contains(stripe.members[index])) {
+            progress::edit(txn, |jobs| jobs.rebuild.add(&report))?;
         }
-        let written = (self.moves.len() * stripe.block_len()) as u64;
-        let report = match fetched.reconstructed {
-            true => RebuildReport {
-                read_bytes: fetched.read_bytes,
-                rebuilt_bytes: written,
-                reed_solomon_bytes: (stripe.code.k() * stripe.block_len()) as u64,
-                copied_bytes: 0,
-            },
-            false => RebuildReport {
-                copied_bytes: written,
-                ..RebuildReport::default()
-            },
-        };
-        Ok((writes, report))
-    }
-
-    /// Points the stripe at the blocks that arrived. Returns whether it is better off.
-    fn finish(&self, pool: &Pool, (writes, report): (BlockWrites, RebuildReport)) -> Result<bool> {
-        let (id, durable, leaving) = (
-            self.stripe.id,
-            writes.finish().durable,
-            pool.roster().leaving(),
-        );
-        let arrived = || self.moves.iter().filter(|(_, to)| durable.contains(*to));
-        pool.change(|txn| {
-            stripes::edit_placement(txn, id, |placement| {
-                for &(index, target) in arrived() {
-                    placement.owed.remove(placement.members[index]);
-                    placement.members[index] = target;
-                }
-                placement.lost &= !self.lost;
-            })?;
-            if report.rebuilt_bytes > 0 {
-                disputes::note_reconstruction(txn, id)?;
-            }
-            if arrived().any(|&(index, _)| leaving.contains(self.stripe.members[index])) {
-                progress::edit(txn, |jobs| jobs.rebuild.add(&report))?;
-            }
-
-            Ok(self.lost || !durable.is_empty())
-        })
-    }
-
-    /// For a stripe that cannot be repaired: moves those blocks that can simply be
-    /// copied, since with a returning disk they may be enough. Returns whether any could.
-    fn copy_what_reads(&self, pool: &Pool) -> Result<bool> {
-        let (sources, mut copied) = (pool.disks().readable() - self.stripe.owed, false);
-        for &(index, target) in &self.moves {
-            let copy = Rewrite {
-                stripe: self.stripe.clone(),
-                moves: vec![(index, target)],
-                lost: false,
-            };
-            if sources.contains(self.stripe.members[index])
-                && let Ok(started) = copy.start(pool)
-            {
-                copied |= copy.finish(pool, started)?;
-            }
-        }
-        Ok(copied)
-    }
+        Ok(*lost || !durable.is_empty())
+    })
 }
 
-/// Carries out `rewrites` as far as the step's time goes. Each stripe is read while the one before is written.
-pub fn run(step: &Step<'_>, rewrites: &[Rewrite]) -> Result<Outcome> {
-    let (pool, readable, mut left) = (
-        step.pool,
-        step.pool.disks().readable(),
-        rewrites.iter().peekable(),
-    );
-    let (mut improved, mut failed, mut writing) = (0, Vec::new(), None::<(&Rewrite, _)>);
-    let mut next = left.next();
-    while next.is_some() || writing.is_some() {
-        let started =
-            next.and_then(|it| Some((it, it.start(pool).inspect_err(|_| failed.push(it)).ok()?)));
-        if let Some((rewrite, started)) = std::mem::replace(&mut writing, started) {
-            match rewrite.finish(pool, started) {
-                Ok(better) => improved += u64::from(better),
-                Err(error) => {
-                    // No write may outlast the block lock.
-                    writing.map(|(_, (writes, _))| writes.finish());
-                    return Err(error);
+/// Returns how many are better off. Whatever fails, no write outlasts this.
+fn finish_all(pool: &Pool, mut made: Vec<(Rewrite, Made)>) -> Result<u64> {
+    made.iter_mut().for_each(|(_, it)| it.writes.start_sync());
+    let outcomes = Vec::from_iter(made.into_iter().map(|(it, made)| finish(pool, &it, made)));
+    outcomes.into_iter().map(|it| it.map(u64::from)).sum()
+}
+
+fn make(step: &Step<'_>, rewrite: &Rewrite) -> Result<Made, Failure> {
+    let loan = step.borrow(usize::MAX);
+    Maker::new(step, loan.bytes).make(rewrite)
+}
+
+/// The second try, which goes round a helper that is wrong under right checksums. If the block still
+/// comes out wrong, it is the best there is, and the stripe's files are named as hurt.
+/// `None` if a disk that is away may yet give better.
+fn make_with_care(
+    step @ Step { pool, .. }: &Step<'_>,
+    rewrite: &mut Rewrite,
+) -> Result<Option<Made>> {
+    for is_first in [true, false] {
+        match make(step, rewrite) {
+            Ok(made) => return Ok(Some(made)),
+            Err(Failure::Unreadable(error)) => return Err(error),
+            Err(Failure::WrongHash) if is_first => {
+                let mut examination = Examination::new(step);
+                examination.start(rewrite.stripe.clone());
+                let bad = examination.finish_one()?.map_or(Members::NONE, |it| it.bad);
+                rewrite.stripe.owed = rewrite.stripe.owed | bad;
+                for member in (bad - rewrite.targets()).iter() {
+                    pool.data().fetcher().suspect(rewrite.stripe.id, member);
                 }
             }
+            Err(Failure::WrongHash) => {}
         }
-        next = left.next_if(|_| !step.is_overdue());
     }
+    let (id, away) = (
+        rewrite.stripe.id,
+        pool.roster().voters() - pool.disks().readable(),
+    );
+    if rewrite.stripe.members.iter().any(|&it| away.contains(it)) {
+        return Ok(None);
+    }
+
+    log::error!("the blocks of stripe {id} are wrong, and too few are left to mend them");
+    pool.change(|txn| {
+        disputes::open(txn, id)?;
+        stripes::edit_placement(txn, id, |it| it.hashes.clear())
+    })?;
+    rewrite.stripe.hashes.clear();
+    make_with_care(step, rewrite)
+}
+
+/// For a stripe that cannot be repaired: moves those blocks that can simply be
+/// copied, since with a returning disk they may be enough. Returns whether any could.
+fn copy_what_reads(step: &Step<'_>, Rewrite { stripe, moves, .. }: &Rewrite) -> Result<bool> {
+    let (sources, mut copied) = (step.pool.disks().readable() - stripe.owed, false);
+    for &(index, target) in moves {
+        let copy = Rewrite {
+            stripe: stripe.clone(),
+            moves: vec![(index, target)],
+            lost: false,
+        };
+        if sources.contains(stripe.members[index])
+            && let Ok(made) = make(step, &copy)
+        {
+            copied |= finish(step.pool, &copy, made)?;
+        }
+    }
+    Ok(copied)
+}
+
+/// Streams through `left`. Returns how many are better off, and those that failed.
+fn stream(step: &Step<'_>, left: &Arc<Mutex<VecDeque<Rewrite>>>) -> Result<(u64, Vec<Rewrite>)> {
+    let (loan, mut failed) = (step.borrow(usize::MAX), Vec::new());
+    let (mut unsynced, mut given, mut outcomes) = (Vec::new(), BTreeMap::new(), Vec::new());
+    for (rewrite, made) in Maker::new(step, loan.bytes).start(left, step.began) {
+        let Some(made) = made else {
+            failed.push(rewrite);
+            continue;
+        };
+        for &(_, target) in &rewrite.moves {
+            *given.entry(target).or_insert(0) += rewrite.stripe.block_len();
+        }
+        unsynced.push((rewrite, made));
+        if given.values().any(|&bytes| bytes >= SYNC_BYTES) {
+            given.clear();
+            outcomes.push(finish_all(step.pool, std::mem::take(&mut unsynced)));
+        }
+    }
+    outcomes.push(finish_all(step.pool, unsynced));
+    Ok((outcomes.into_iter().sum::<Result<_>>()?, failed))
+}
+
+/// Carries out `rewrites` as far as the step's time goes.
+pub fn run(step @ Step { pool, .. }: &Step<'_>, rewrites: &[Rewrite]) -> Result<Outcome> {
+    if rewrites.is_empty() {
+        return Ok(Outcome {
+            improved: 0,
+            undone: None,
+        });
+    }
+    let (readable, left) = (
+        pool.disks().readable(),
+        Arc::new(Mutex::new(rewrites.iter().cloned().collect())),
+    );
+    let (mut improved, failed) = stream(step, &left)?;
+    let mut undone = left.lock().front().map(|it| it.stripe.id);
+    let has_failed = |it: &&Rewrite| failed.iter().any(|other| other.stripe.id == it.stripe.id);
     // A stripe is given up only if no disk came or went, and a second try fails too.
-    for rewrite in failed {
-        improved += u64::from(match rewrite.start(pool) {
-            Ok(started) => rewrite.finish(pool, started)?,
+    for (number, mut rewrite) in rewrites.iter().filter(has_failed).cloned().enumerate() {
+        if number > 0 && has_streamed_enough(pool, step.began) {
+            undone = Some(rewrite.stripe.id);
+            break;
+        }
+        improved += u64::from(match make_with_care(step, &mut rewrite) {
+            Ok(Some(made)) => finish(pool, &rewrite, made)?,
+            Ok(None) => false,
             Err(error @ Error::Host(_)) => return Err(error),
-            Err(_) if rewrite.copy_what_reads(pool)? => true,
+            Err(_) if copy_what_reads(step, &rewrite)? => true,
             Err(_) if pool.disks().readable() != readable => false,
             Err(_) => salvage::stripe(step, &rewrite.stripe).map(|()| false)?,
         });
     }
-    Ok(Outcome {
-        improved,
-        undone: left.next().map(|it| it.stripe.id),
-    })
+    Ok(Outcome { improved, undone })
 }
 
 /// Rewrites blocks that failed a check. Until then they count as owed. Returns

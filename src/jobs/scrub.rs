@@ -5,22 +5,20 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::agreement::{self, Agreement};
+use super::agreement::Agreement;
 use super::audit::AuditTables;
-use super::job::{Job, Step};
+use super::examination::{Examination, Findings};
+use super::job::{Job, Step, has_streamed_enough};
 use super::pages::PageCheck;
 use super::rewrite;
 use crate::catalog::{Transaction, disputes, progress, stripes};
-use crate::disk::{self, Batch, Priority};
 use crate::error::Result;
 use crate::format::block;
 use crate::format::rows::{JobState, ScrubReport, Time};
 use crate::ids::{Members, StripeId};
 use crate::pool::Flush;
-use crate::stripe::{self, Stripe};
 
-const STEP_BYTES: u64 = 256 << 20;
-const STEP_STRIPES: usize = 64;
+const STEP_STRIPES: usize = 256;
 
 #[derive(Default)]
 pub struct Scrub {
@@ -40,61 +38,47 @@ pub fn start(txn: &mut Transaction) -> Result<()> {
     })
 }
 
-fn scrub_stripe(
+/// Records what reading a stripe has shown, and repairs it.
+fn settle(
     step @ Step { pool, .. }: &Step<'_>,
-    stripe: &Stripe,
+    findings: Findings,
     report: &mut ScrubReport,
 ) -> Result<()> {
-    let (mut batch, readable) = (
-        Batch::new(Priority::Bulk),
-        pool.disks().readable() - stripe.owed,
-    );
-    for (index, &member) in stripe
-        .members
-        .iter()
-        .enumerate()
-        .filter(|(_, member)| readable.contains(**member))
-    {
-        if let Some(disk) = pool.disks().get(member) {
-            let block = stripe.block(index);
-            disk.submit(&mut batch, (index, disk.clone()), move |dir| {
-                stripe::read_whole(&block, dir)
-            });
-        }
-    }
-    let (mut blocks, mut bad) = (vec![None; stripe.code.n()], Members::NONE);
-    let (mut hindrance, mut unchecked) = (None, 0);
-    for ((index, disk), result) in batch {
-        report.checked_bytes += block::file_len(stripe.block_len()) as u64;
-        let error = match result {
-            Ok(block) => {
-                blocks[index] = Some(block);
-                continue;
-            }
-            Err(error) => error,
-        };
-        if let Some(error) = disk::host_error(&disk.name(), &error) {
-            hindrance = Some(error);
-        } else if disk.is_readable() && error.kind() != std::io::ErrorKind::TimedOut {
-            log::warn!(
-                "disk {}: block of stripe {}: {error}",
-                disk.name(),
-                stripe.id
-            );
-            disk.read_failed(&error);
-            bad.insert(disk.member);
-        } else {
-            unchecked += 1;
-        }
-    }
-    hindrance.map_or(Ok(()), Err)?;
+    let Findings {
+        stripe,
+        read_bytes,
+        hashes,
+        mut bad,
+        unchecked,
+        agreement,
+    } = findings;
+    report.checked_bytes += read_bytes;
     report.unrepaired += unchecked;
-    let agreement = agreement::judge(stripe, &blocks);
     let is_disputed = pool.change(|txn| {
-        match agreement {
-            Agreement::Disputed => disputes::open(txn, stripe.id)?,
-            Agreement::Agreed if blocks.contains(&None) => {}
-            Agreement::Agreed | Agreement::Wrong(_) => disputes::close(txn, stripe.id)?,
+        match (
+            agreement,
+            Option::<Vec<_>>::from_iter(hashes.iter().copied()),
+        ) {
+            (Agreement::Disputed, _) => disputes::open(txn, stripe.id)?,
+            (Agreement::Agreed, None) => {}
+            (Agreement::Agreed, Some(all)) => {
+                disputes::close(txn, stripe.id)?;
+                // A stripe that had no hashes gets them here.
+                if all != stripe.hashes {
+                    stripes::edit_placement(txn, stripe.id, |it| it.hashes = all)?;
+                }
+            }
+            (Agreement::Wrong(index), _) => {
+                disputes::close(txn, stripe.id)?;
+                // It was wrong before its hash was made.
+                stripes::edit_placement(txn, stripe.id, |it| {
+                    it.hashes
+                        .iter_mut()
+                        .skip(index)
+                        .take(1)
+                        .for_each(|hash| *hash = 0)
+                })?;
+            }
         }
         Ok(disputes::all(txn)?.contains_key(&stripe.id))
     })?;
@@ -122,7 +106,7 @@ fn scrub_stripe(
     }
     // Catch-up goes before a scrub, so what is still owed to a disk at hand is stuck.
     let bad = bad | (stripe.owed & pool.disks().readable());
-    if !bad.is_empty() || blocks.into_iter().flatten().count() < stripe.code.k() {
+    if !bad.is_empty() || hashes.iter().flatten().count() < stripe.code.k() {
         let repaired = rewrite::damaged(step, stripe.id, bad)?;
         // Wrong bytes may have been read ahead.
         pool.data().reader().rest();
@@ -143,20 +127,36 @@ impl Scrub {
         let last = *self.last.get_or_insert(step.pool.read(stripes::last_id)?);
         let (sealed, next) =
             (step.pool).read(|view| stripes::sealed_from(view, first, STEP_STRIPES))?;
-        for (id, placement) in sealed {
-            if id > last {
-                return Ok(StripeId::MAX);
-            } else if found.checked_bytes >= STEP_BYTES
-                || (found.checked_bytes > 0 && step.is_overdue())
+        let (mut examination, mut findings) = (Examination::new(step), Vec::new());
+        let mut next = next.unwrap_or(StripeId::MAX);
+        for (number, (id, placement)) in sealed.into_iter().enumerate() {
+            // Repairs take their time too.
+            let needs_repair = findings
+                .last()
+                .is_some_and(|it: &Findings| !it.bad.is_empty());
+            if id > last
+                || needs_repair
+                || (number > 0 && has_streamed_enough(step.pool, step.began))
             {
-                return Ok(id);
+                next = if id > last { StripeId::MAX } else { id };
+                break;
             }
             // A record that makes no sense is for the audit to count.
             if let Ok(stripe) = step.pool.catalog().geometry().stripe(id, &placement) {
-                scrub_stripe(step, &stripe, found)?;
+                examination.start(stripe);
+            }
+            if examination.is_full() {
+                findings.extend(examination.finish_one()?);
             }
         }
-        Ok(next.unwrap_or(StripeId::MAX))
+        while let Some(more) = examination.finish_one()? {
+            findings.push(more);
+        }
+        drop(examination);
+        findings
+            .into_iter()
+            .try_for_each(|it| settle(step, it, found))?;
+        Ok(next)
     }
 
     fn conclude(

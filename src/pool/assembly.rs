@@ -214,9 +214,11 @@ impl Pool {
         spans: Vec<Span>,
         purpose: Purpose,
     ) -> Result<bool> {
+        let loan = self.data.loans().borrow_a_stripe(&self.catalog.geometry());
         let Some(copied) = self.data.mover().copy(lock, spans, purpose)? else {
             return Ok(false);
         };
+        drop(loan);
         (copied.repointings()).try_for_each(|batch| self.change(batch))?;
         Ok(true)
     }

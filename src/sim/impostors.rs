@@ -11,7 +11,7 @@ use super::run::Run;
 use super::schedule::Step;
 use super::{Verdict, must, require};
 use crate::buf::PAGE;
-use crate::catalog::progress;
+use crate::catalog::{progress, stripes};
 use crate::error::Result;
 use crate::format::rows::{ROOT, ScrubReport};
 use crate::format::{block, files};
@@ -159,6 +159,13 @@ impl Run {
         let (bay, name) = victim.ok_or("a block is missing")?;
         let offset =
             self.rng.usize(..stripe.block_len() / PAGE) * PAGE + self.rng.usize(..PAGE - 5);
+        // Format 1 has no hashes.
+        let has_hashes = self.rng.bool();
+        if !has_hashes {
+            let forget =
+                |txn: &mut _| stripes::edit_placement(txn, stripe.id, |it| it.hashes.clear());
+            must("a change", self.daemon().pool.change(forget))?;
+        }
         let toggle = |run: &Run| {
             run.machine.lock().bays[*bay]
                 .volume
@@ -168,7 +175,7 @@ impl Run {
         toggle(self);
         let (forged, report) = (self.block_files(), self.scrub()?);
         let outcome = (report.repaired, report.unrepaired);
-        if stripe.code.r() >= 2 {
+        if has_hashes || stripe.code.r() >= 2 {
             require!(
                 outcome == (1, 0) && self.block_files() == sound,
                 "{name} gave {report:?}"

@@ -5,35 +5,44 @@
 //! sub-blocks too, and reads windows of other data blocks. All are kept, so a
 //! degraded sequential read gets nothing from the disks twice.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use lru::LruCache;
 use parking_lot::{Condvar, Mutex};
 
-use super::fetch::{Fetcher, Pieces, Route};
+use super::fetch::{Fetcher, Manner, Pieces, Route};
 use super::layout::{Stripe, split};
+use super::windows::{Key, Windows};
 use crate::buf::PAGE;
-use crate::disk::Priority;
+use crate::disk::LONGEST_CALL;
 use crate::error::Result;
-use crate::ids::{MemberId, StripeId};
+use crate::ids::MemberId;
 
 const WINDOW: usize = 1 << 20;
-/// Windows that were read to their end are kept up to this size, for requests that come out of order.
-const SPENT_BYTES: usize = 16 << 20;
-
-/// Stripe, sub-block and window number.
-type Key = (StripeId, usize, usize);
 
 pub struct ReadCache {
     fetcher: Arc<Fetcher>,
-    windows: Mutex<Windows>,
+    state: Mutex<State>,
     loaded: Condvar,
 }
 
+struct State {
+    windows: Windows,
+    loading: HashSet<Key>,
+}
+
+/// Windows of one block that are about to be read ahead. Readers wait for them, since
+/// reading one out of turn would make its disk seek.
+pub struct Claimed {
+    cache: Arc<ReadCache>,
+    stripe: Arc<Stripe>,
+    windows: Vec<Key>,
+}
+
 /// A window to load ahead of a reader.
+#[derive(Clone, Copy)]
 pub struct Ahead {
     /// The member that serves it, or `None` if it must be reconstructed.
     pub source: Option<MemberId>,
@@ -41,18 +50,6 @@ pub struct Ahead {
     pub window: usize,
     /// Where the wanted part of it ends, from the start of the range.
     pub end: usize,
-    pub useful: Range<usize>,
-}
-
-struct Windows {
-    /// Evicted in order of arrival: what was read ahead must outlast what was used.
-    ready: LruCache<Key, Bytes>,
-    ready_bytes: usize,
-    loading: HashSet<Key>,
-    /// Windows that have served their reader, oldest first, with their lengths. They leave
-    /// early, or a fast reader would push out what was read ahead for a slow one.
-    spent: VecDeque<(Key, usize)>,
-    spent_bytes: usize,
 }
 
 fn window_len(stripe: &Stripe) -> usize {
@@ -60,6 +57,12 @@ fn window_len(stripe: &Stripe) -> usize {
     sub_len
         .div_ceil(sub_len.div_ceil(WINDOW))
         .next_multiple_of(PAGE)
+}
+
+/// Where a window lies in each sub-block.
+fn window_range(stripe: &Stripe, window: usize) -> Range<usize> {
+    let len = window_len(stripe);
+    window * len..stripe.sub_len().min((window + 1) * len)
 }
 
 /// Cuts a range of a stripe's data into (sub-block, window, range within the window).
@@ -83,21 +86,30 @@ fn is_worth_loading(stripe: &Stripe, sub: usize, window: usize, useful: &Range<u
 }
 
 impl ReadCache {
-    pub const CAPACITY: usize = 128 << 20;
-
+    /// It holds nothing until it is [resized](Self::resize).
     pub fn new(fetcher: Arc<Fetcher>) -> ReadCache {
+        let state = Mutex::new(State {
+            windows: Windows::new(0),
+            loading: HashSet::new(),
+        });
         ReadCache {
             fetcher,
-            windows: Mutex::new(Windows::new()),
+            state,
             loaded: Condvar::new(),
         }
     }
 
+    pub fn capacity(&self) -> usize {
+        self.state.lock().windows.capacity()
+    }
+
+    pub fn resize(&self, capacity: usize) {
+        self.state.lock().windows.resize(capacity);
+    }
+
     pub fn clear(&self) {
-        let mut windows = self.windows.lock();
-        windows.ready.clear();
-        windows.spent.clear();
-        (windows.ready_bytes, windows.spent_bytes) = (0, 0);
+        let windows = &mut self.state.lock().windows;
+        *windows = Windows::new(windows.capacity());
     }
 
     /// Returns `range` of the stripe's data, in consecutive parts. `useful` is the range
@@ -109,12 +121,7 @@ impl ReadCache {
         useful: Range<usize>,
     ) -> Result<Vec<Bytes>> {
         let read_part = |(sub, window, within): (usize, usize, Range<usize>)| {
-            let mut whole = self
-                .windows
-                .lock()
-                .ready
-                .peek(&(stripe.id, sub, window))
-                .cloned();
+            let mut whole = self.state.lock().windows.get((stripe.id, sub, window));
             if whole.is_none() && is_worth_loading(stripe, sub, window, &useful) {
                 // Damage elsewhere in the window must not fail this read.
                 whole = self.load(stripe, sub, window, &useful).ok();
@@ -124,7 +131,7 @@ impl ReadCache {
                 let healthy = || !self.fetcher.prompt_blocks(stripe).contains(&false);
                 if within.end == whole.len() && healthy() {
                     let key = (stripe.id, sub, window);
-                    self.windows.lock().spend(key, whole.len());
+                    self.state.lock().windows.spend(key, whole.len());
                 }
                 return Ok(whole.slice(within));
             }
@@ -135,7 +142,7 @@ impl ReadCache {
                 Some(bytes) => bytes,
                 None => self
                     .fetcher
-                    .fetch(stripe, &[sub], pages, Pieces::new(), Priority::Urgent)?
+                    .fetch(stripe, &[sub], pages, Pieces::new(), Manner::Urgent)?
                     .pieces[&sub]
                     .clone(),
             };
@@ -157,11 +164,24 @@ impl ReadCache {
                     sub,
                     window,
                     end,
-                    useful: useful.clone(),
                 });
             }
         }
         ahead
+    }
+
+    /// Claims those of a block's windows that are neither cached nor on their way.
+    pub fn claim(self: &Arc<Self>, stripe: Arc<Stripe>, ahead: &[Ahead]) -> Claimed {
+        let State { windows, loading } = &mut *self.state.lock();
+        let keys = ahead.iter().map(|it| (stripe.id, it.sub, it.window));
+        let windows = keys
+            .filter(|&key| windows.get(key).is_none() && loading.insert(key))
+            .collect();
+        Claimed {
+            cache: self.clone(),
+            stripe,
+            windows,
+        }
     }
 
     /// Returns one window, from the cache or by filling it.
@@ -173,50 +193,40 @@ impl ReadCache {
         useful: &Range<usize>,
     ) -> Result<Bytes> {
         let key = |sub: usize| (stripe.id, sub, window);
-        if let Some(bytes) = self.windows.lock().ready.peek(&key(sub)) {
-            return Ok(bytes.clone());
+        if let Some(bytes) = self.state.lock().windows.get(key(sub)) {
+            return Ok(bytes);
         }
         let (wanted, mut touched) = self.scope(stripe, sub, window, useful);
         touched.retain(|&sub| sub < stripe.code.data_sub_blocks());
-
         // Everything is claimed at once, so loaders cannot wait for each other in a cycle.
-        let mut windows = self.windows.lock();
+        let mut state = self.state.lock();
         loop {
-            if let Some(bytes) = windows.ready.peek(&key(sub)) {
-                return Ok(bytes.clone());
+            if let Some(bytes) = state.windows.get(key(sub)) {
+                return Ok(bytes);
             }
-            if !touched
-                .iter()
-                .any(|&sub| windows.loading.contains(&key(sub)))
-            {
+            if !touched.iter().any(|&sub| state.loading.contains(&key(sub))) {
                 break;
             }
-            self.loaded.wait(&mut windows);
+            self.loaded.wait(&mut state);
         }
-        let cached = |&sub: &usize| Some((sub, windows.ready.peek(&key(sub))?.clone()));
+        let cached = |&sub: &usize| Some((sub, state.windows.get(key(sub))?));
         let known: Pieces = touched.iter().filter_map(cached).collect();
         touched.retain(|sub| !known.contains_key(sub));
-        windows.loading.extend(touched.iter().map(|&sub| key(sub)));
-        drop(windows);
+        state.loading.extend(touched.iter().map(|&sub| key(sub)));
+        drop(state);
 
-        let len = window_len(stripe);
-        let range = window * len..stripe.sub_len().min((window + 1) * len);
+        let range = window_range(stripe, window);
         let fetched = self
             .fetcher
-            .fetch(stripe, &wanted, range, known, Priority::Urgent);
-
-        let mut windows = self.windows.lock();
+            .fetch(stripe, &wanted, range, known, Manner::Urgent);
+        let mut state = self.state.lock();
         for &sub in &touched {
-            windows.loading.remove(&key(sub));
-            if let Some(bytes) = fetched
-                .as_ref()
-                .ok()
-                .and_then(|fetched| fetched.pieces.get(&sub))
-            {
-                windows.insert(key(sub), bytes.clone());
+            state.loading.remove(&key(sub));
+            if let Some(bytes) = fetched.as_ref().ok().and_then(|it| it.pieces.get(&sub)) {
+                state.windows.insert(key(sub), bytes.clone());
             }
         }
-        drop(windows);
+        drop(state);
         self.loaded.notify_all();
         Ok(fetched?.pieces[&sub].clone())
     }
@@ -261,52 +271,54 @@ impl ReadCache {
     }
 }
 
-impl Windows {
-    fn new() -> Windows {
-        Windows {
-            ready: LruCache::unbounded(),
-            ready_bytes: 0,
-            loading: HashSet::new(),
-            spent: VecDeque::new(),
-            spent_bytes: 0,
+impl Claimed {
+    /// Reads them in few calls. Those that fail are left to whoever needs them.
+    pub fn load(self) {
+        let (
+            Claimed {
+                cache,
+                stripe,
+                windows,
+            },
+            mut chunks,
+        ) = (&self, Vec::<&[Key]>::new());
+        let Some(&(_, first, _)) = windows.first() else {
+            return;
+        };
+        let in_block = |&(_, sub, window): &Key| {
+            let (base, range) = (stripe.offset_of(sub), window_range(stripe, window));
+            base + range.start..base + range.end
+        };
+        for run in windows.chunk_by(|a, b| in_block(a).end == in_block(b).start) {
+            chunks.extend(run.chunks(LONGEST_CALL / window_len(stripe)));
         }
-    }
-
-    fn spend(&mut self, key: Key, len: usize) {
-        self.spent.push_back((key, len));
-        self.spent_bytes += len;
-        while self.spent_bytes > SPENT_BYTES
-            && let Some((oldest, len)) = self.spent.pop_front()
-        {
-            self.spent_bytes -= len;
-            self.ready_bytes -= self.ready.pop(&oldest).map_or(0, |old| old.len());
-        }
-    }
-
-    fn insert(&mut self, key: Key, bytes: Bytes) {
-        self.ready_bytes += bytes.len();
-        self.ready_bytes -= self.ready.put(key, bytes).map_or(0, |old| old.len());
-        while self.ready_bytes > ReadCache::CAPACITY {
-            self.ready_bytes -= self.ready.pop_lru().map_or(0, |(_, old)| old.len());
-        }
+        let span = |keys: &&[Key]| in_block(&keys[0]).start..in_block(&keys[keys.len() - 1]).end;
+        let ranges = Vec::from_iter(chunks.iter().map(span));
+        cache.fetcher.stream(
+            stripe,
+            stripe.block_of(first),
+            &ranges,
+            |number, mut bytes| {
+                let mut state = cache.state.lock();
+                for key in chunks[number] {
+                    state
+                        .windows
+                        .insert(*key, bytes.split_to(in_block(key).len()));
+                }
+                drop(state);
+                cache.loaded.notify_all();
+            },
+        );
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_fast_reader_does_not_push_out_what_waits_for_a_slow_one() {
-        let (mut windows, bytes) = (Windows::new(), Bytes::from(vec![0; WINDOW]));
-        let (slow, fast) = ((StripeId(1), 0, 0), |window| (StripeId(2), 0, window));
-        windows.insert(slow, bytes.clone());
-        let count = 2 * ReadCache::CAPACITY / WINDOW;
-        for window in 0..count {
-            windows.insert(fast(window), bytes.clone());
-            windows.spend(fast(window), WINDOW);
-        }
-        assert!(windows.ready.contains(&slow) && windows.ready.contains(&fast(count - 1)));
-        assert_eq!(windows.ready_bytes, SPENT_BYTES + WINDOW);
+impl Drop for Claimed {
+    fn drop(&mut self) {
+        let mut state = self.cache.state.lock();
+        self.windows
+            .iter()
+            .for_each(|key| _ = state.loading.remove(key));
+        drop(state);
+        self.cache.loaded.notify_all();
     }
 }

@@ -10,16 +10,16 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::layout::Stripe;
-use super::read::BlockReader;
+use super::read::{BlockReader, read_unchecked};
 use crate::buf::{Buf, PAGE};
 use crate::code::Plan;
-use crate::disk::{self, Batch, Disk, DiskSet, Priority};
+use crate::disk::{self, Batch, Dir, Disk, DiskSet, Priority};
 use crate::error::{Error, Result};
 use crate::ids::{MemberId, Members, StripeId};
 
@@ -37,6 +37,16 @@ pub struct Fetcher {
     suspects: Mutex<BTreeSet<(StripeId, MemberId)>>,
     /// Reads that Reed-Solomon would have needed on top of ours.
     saved_bytes: AtomicU64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Manner {
+    /// A program waits.
+    Urgent,
+    /// For a job, to which reading little matters more than latency.
+    Patient,
+    /// The same, but no checksum is read. The caller has to verify the outcome by a hash.
+    Unchecked,
 }
 
 pub struct Fetched {
@@ -72,8 +82,9 @@ impl Route {
 }
 
 impl Fetcher {
-    pub fn new(disks: Arc<DiskSet>) -> Fetcher {
-        let (blocks, suspects, saved_bytes) = Default::default();
+    pub fn new(disks: Arc<DiskSet>, checksum_bytes: usize) -> Fetcher {
+        let blocks = Arc::new(BlockReader::new(checksum_bytes));
+        let (suspects, saved_bytes) = Default::default();
         Fetcher {
             disks,
             blocks,
@@ -135,16 +146,93 @@ impl Fetcher {
         sub: usize,
         range: Range<usize>,
     ) -> Option<Bytes> {
-        let (index, base) = (
-            stripe.block_of(sub),
-            sub % stripe.code.alpha() * stripe.sub_len(),
-        );
+        let (index, base) = (stripe.block_of(sub), stripe.offset_of(sub));
         let disk = self.disks.get(stripe.members[index])?;
         if stripe.owed.contains(disk.member) || !disk.is_readable() || disk.is_slow() {
             return None;
         }
         let range = base + range.start..base + range.end;
         self.blocks.try_read(&stripe.block(index), &disk, range)
+    }
+
+    /// How many sub-blocks a fetch of `wanted` is likely to hold in memory.
+    pub fn footprint(&self, stripe: &Stripe, wanted: &[usize]) -> usize {
+        match Route::find(stripe, wanted, &self.prompt_blocks(stripe)) {
+            Some(Route { reads, plan }) => reads.len() + plan.map_or(0, |it| it.outputs().len()),
+            None => stripe.code.n() * stripe.code.alpha(),
+        }
+    }
+
+    /// Starts `read`, and notes how long the disk takes for it.
+    fn submit<Tag, T: Send + 'static>(
+        &self,
+        disk: &Arc<Disk>,
+        (batch, tag): (&mut Batch<Tag, T>, Tag),
+        manner: Manner,
+        read: impl FnOnce(&Dir<'_>) -> io::Result<T> + Send + 'static,
+    ) {
+        // A job's reads wait for each other, which says nothing about the disk.
+        let asked = (manner == Manner::Urgent).then(|| disk.now());
+        let (source, too_long) = (disk.clone(), self.disks.patience(SLUGGISH));
+        disk.submit(batch, tag, move |dir| {
+            let began = asked.unwrap_or_else(|| source.now());
+            let found = read(dir)?;
+            let took = source.now() - began;
+            if took.min(source.read_latency()) > too_long {
+                source.set_slow();
+            }
+            source.note_read(took);
+            Ok(found)
+        });
+    }
+
+    /// Reads ascending `ranges` of one block from its own disk, and gives `deliver` each with its number.
+    /// The checksums lie behind the block, and are read last. Any trouble ends it, for a fetch to meet.
+    pub(super) fn stream(
+        &self,
+        stripe: &Stripe,
+        index: usize,
+        ranges: &[Range<usize>],
+        mut deliver: impl FnMut(usize, Bytes),
+    ) {
+        let disk = self.disks.get(stripe.members[index]);
+        let Some(disk) = disk.filter(|_| self.prompt_blocks(stripe)[index]) else {
+            return;
+        };
+        let (block, mut batch) = (stripe.block(index), Batch::default());
+        let (mut left, mut unchecked) = (ranges.iter().cloned().enumerate(), Vec::new());
+        loop {
+            let limit = disk.patience_until(self.disks.patience(SLUGGISH / 2));
+            // With a second one waiting, the disk never stands idle.
+            while batch.unfinished().count() < 2
+                && let Some((number, range)) = left.next()
+            {
+                let (block, blocks, is_last) =
+                    (block.clone(), self.blocks.clone(), left.len() == 0);
+                self.submit(&disk, (&mut batch, number), Manner::Urgent, move |dir| {
+                    let bytes = read_unchecked(&block, dir, range)?;
+                    if is_last {
+                        blocks.load_trailer(&block, dir)?;
+                    }
+                    Ok(bytes)
+                });
+            }
+            match batch.next_before(Some(limit)) {
+                Some((number, Ok(bytes))) => unchecked.push((number, bytes)),
+                None if batch.unfinished().next().is_some() => return disk.set_slow(),
+                _ => return,
+            }
+            if self.blocks.has_trailer(&block) {
+                for (number, bytes) in unchecked.drain(..) {
+                    if self
+                        .blocks
+                        .vouches_for(&block, &bytes, ranges[number].start)
+                    {
+                        deliver(number, bytes);
+                    }
+                }
+            }
+        }
     }
 
     /// Fetches the page-aligned `range` of each sub-block in `wanted`, which
@@ -155,7 +243,7 @@ impl Fetcher {
         wanted: &[usize],
         range: Range<usize>,
         known: Pieces,
-        priority: Priority,
+        manner: Manner,
     ) -> Result<Fetched> {
         let mut attempt = Attempt {
             fetcher: self,
@@ -163,12 +251,17 @@ impl Fetcher {
             range: range.clone(),
             pieces: known,
             asked: BTreeSet::new(),
-            batch: Batch::new(priority),
+            manner,
+            batch: Batch::new(if manner == Manner::Urgent {
+                Priority::Urgent
+            } else {
+                Priority::Bulk
+            }),
             failed: vec![false; stripe.code.n()],
             read_bytes: 0,
             hindrance: None,
         };
-        if let Some(fetched) = attempt.run(wanted, priority) {
+        if let Some(fetched) = attempt.run(wanted) {
             return Ok(fetched);
         } else if let Some(error) = attempt.hindrance {
             return Err(error);
@@ -186,7 +279,7 @@ impl Fetcher {
         let middle = range.start + range.len() / PAGE / 2 * PAGE;
         let mut halves = Vec::new();
         for half in [range.start..middle, middle..range.end] {
-            let mut fetched = self.fetch(stripe, wanted, half, Pieces::new(), priority)?;
+            let mut fetched = self.fetch(stripe, wanted, half, Pieces::new(), manner)?;
             fetched.pieces.retain(|sub, _| wanted.contains(sub));
             read_bytes += fetched.read_bytes;
             halves.push(fetched.pieces);
@@ -210,6 +303,7 @@ struct Attempt<'a> {
     range: Range<usize>,
     pieces: Pieces,
     asked: BTreeSet<usize>,
+    manner: Manner,
     batch: Batch<(usize, Arc<Disk>), Pieces>,
     failed: Vec<bool>,
     /// Why a block could not be read, if the fault is not its own.
@@ -218,22 +312,21 @@ struct Attempt<'a> {
 }
 
 impl Attempt<'_> {
-    fn run(&mut self, wanted: &[usize], priority: Priority) -> Option<Fetched> {
-        let patience = self.fetcher.disks.patience(match priority {
-            Priority::Urgent => Duration::from_millis(150),
-            // For a job, reading little matters more than latency.
-            Priority::Bulk => Duration::from_secs(5),
+    fn run(&mut self, wanted: &[usize]) -> Option<Fetched> {
+        let patience = self.fetcher.disks.patience(match self.manner {
+            Manner::Urgent => Duration::from_millis(150),
+            Manner::Patient | Manner::Unchecked => Duration::from_secs(5),
         });
         let mut prompt = self.fetcher.prompt_blocks(self.stripe);
         let mut routes: Vec<Route> = Vec::new();
         let mut overdue = Vec::new();
         loop {
             let route = self.choose(wanted, &prompt)?;
-            self.ask(&route.reads);
+            let limit = self.ask(&route.reads, patience);
             if routes.iter().all(|tried| tried.reads != route.reads) {
                 routes.push(route);
             }
-            let limit = self.fetcher.disks.now() + patience;
+
             loop {
                 let complete =
                     |route: &&Route| route.reads.iter().all(|sub| self.pieces.contains_key(sub));
@@ -279,8 +372,10 @@ impl Attempt<'_> {
         })
     }
 
-    fn ask(&mut self, reads: &[usize]) {
-        let stripe = self.stripe;
+    /// Returns when to stop waiting for them.
+    fn ask(&mut self, reads: &[usize], patience: Duration) -> Instant {
+        let (stripe, manner) = (self.stripe, self.manner);
+        let mut limit = self.fetcher.disks.now() + patience;
         let new: Vec<usize> = reads
             .iter()
             .copied()
@@ -295,25 +390,25 @@ impl Attempt<'_> {
             self.read_bytes += (subs.len() * self.range.len()) as u64;
             let (block, subs, range) = (stripe.block(index), subs.to_vec(), self.range.clone());
             let (sub_len, alpha) = (stripe.sub_len(), stripe.code.alpha());
-            let (blocks, source) = (self.fetcher.blocks.clone(), disk.clone());
-            let (began, too_long) = (disk.now(), self.fetcher.disks.patience(SLUGGISH));
-            disk.submit(&mut self.batch, (index, disk.clone()), move |dir| {
-                let mut pieces = Pieces::new();
-                // Whole sub-blocks that adjoin are one read.
-                for run in subs.chunk_by(|a, b| range.len() == sub_len && a + 1 == *b) {
-                    let start = run[0] % alpha * sub_len + range.start;
-                    let mut bytes =
-                        blocks.read(&block, dir, start..start + run.len() * range.len())?;
-                    pieces.extend(run.iter().map(|&sub| (sub, bytes.split_to(range.len()))));
-                }
-                let took = source.now() - began;
-                if took.min(source.read_latency()) > too_long {
-                    source.set_slow();
-                }
-                source.note_read(took);
-                Ok(pieces)
-            });
+            let (blocks, tag) = (self.fetcher.blocks.clone(), (index, disk.clone()));
+            limit = limit.max(disk.patience_until(patience));
+            self.fetcher
+                .submit(&disk, (&mut self.batch, tag), manner, move |dir| {
+                    let mut pieces = Pieces::new();
+                    // Whole sub-blocks that adjoin are one read.
+                    for run in subs.chunk_by(|a, b| range.len() == sub_len && a + 1 == *b) {
+                        let start = run[0] % alpha * sub_len + range.start;
+                        let span = start..start + run.len() * range.len();
+                        let mut bytes = match manner {
+                            Manner::Urgent | Manner::Patient => blocks.read(&block, dir, span)?,
+                            Manner::Unchecked => read_unchecked(&block, dir, span)?,
+                        };
+                        pieces.extend(run.iter().map(|&sub| (sub, bytes.split_to(range.len()))));
+                    }
+                    Ok(pieces)
+                });
         }
+        limit
     }
 
     fn note_failure(&mut self, block: usize, disk: &Disk, error: &io::Error) {

@@ -59,6 +59,16 @@ impl Stripe {
         )
     }
 
+    /// The hash that a block should have, if that is known.
+    pub fn hash_of(&self, block: usize) -> Option<u128> {
+        self.hashes.get(block).copied().filter(|&hash| hash != 0)
+    }
+
+    /// Where a sub-block begins in its block.
+    pub fn offset_of(&self, sub: usize) -> usize {
+        sub % self.code.alpha() * self.sub_len()
+    }
+
     pub fn block_of(&self, sub: usize) -> usize {
         sub / self.code.alpha()
     }

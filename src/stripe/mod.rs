@@ -2,12 +2,15 @@
 
 mod cache;
 mod fetch;
+mod files;
 mod layout;
 mod read;
+mod windows;
 mod write;
 
 pub use cache::{Ahead, ReadCache};
-pub use fetch::{Fetcher, Pieces};
+pub use fetch::{Fetcher, Manner, Pieces};
+pub use files::{BlockWrites, Install, Parts};
 pub use layout::{MAX_STRIPE_BYTES, Stripe, capacity, split, sub_len};
-pub use read::read_whole;
-pub use write::{BlockWrites, Install, encode, write_stripe};
+pub use read::{Examined, examine};
+pub use write::{encode, write_stripe};

@@ -10,60 +10,86 @@ use parking_lot::Mutex;
 
 use crate::buf::PAGE;
 use crate::disk::{Dir, Disk};
-use crate::format::block::{self, Block};
+use crate::format::block::{self, Block, Digest};
 
 /// Reads up to this long are taken to be scattered.
 const SMALL_READ: usize = 32 << 10;
-const CACHED_TRAILER_PAGES: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
+/// After a scattered read, the rest of a trailer of so many pages is likely to be wanted too.
+const SHORT_TRAILER: usize = 5;
 
 /// Keeps recently read pages of trailers, by block seed and page number.
 pub struct BlockReader(Mutex<LruCache<(u64, usize), Bytes>>);
 
-impl Default for BlockReader {
-    fn default() -> Self {
-        BlockReader(Mutex::new(LruCache::sparse(CACHED_TRAILER_PAGES)))
-    }
+fn trailer_pages(block: &Block) -> Range<usize> {
+    0..(block::file_len(block.len) - block.len) / PAGE
 }
 
 impl BlockReader {
+    pub fn new(cache_bytes: usize) -> BlockReader {
+        let pages = NonZeroUsize::MIN.saturating_add(cache_bytes / PAGE);
+        BlockReader(Mutex::new(LruCache::sparse(pages)))
+    }
+
     fn get(&self, block: &Block, index: usize) -> Option<Bytes> {
         self.0.lock().get(&(block.seed(), index)).cloned()
     }
 
+    /// Reads some pages of the trailer into the cache, and returns them.
+    fn load(&self, block: &Block, dir: &Dir<'_>, pages: Range<usize>) -> io::Result<Vec<Bytes>> {
+        let found = read_unchecked(
+            block,
+            dir,
+            block.len + pages.start * PAGE..block.len + pages.end * PAGE,
+        )?;
+        let (found, mut cache) = (
+            Vec::from_iter(found.chunks(PAGE).map(Bytes::copy_from_slice)),
+            self.0.lock(),
+        );
+        for (index, page) in pages.zip(&found) {
+            cache.put((block.seed(), index), page.clone());
+        }
+        Ok(found)
+    }
+
+    pub fn has_trailer(&self, block: &Block) -> bool {
+        trailer_pages(block).all(|index| self.get(block, index).is_some())
+    }
+
+    pub fn load_trailer(&self, block: &Block, dir: &Dir<'_>) -> io::Result<()> {
+        match self.has_trailer(block) {
+            true => Ok(()),
+            false => self.load(block, dir, trailer_pages(block)).map(drop),
+        }
+    }
+
+    /// Whether `bytes`, from offset `start`, match checksums that are cached.
+    pub fn vouches_for(&self, block: &Block, bytes: &[u8], start: usize) -> bool {
+        let load = |index| self.get(block, index).ok_or_else(block::damaged);
+        block.verify(bytes, start, load).is_ok()
+    }
+
     /// Reads and verifies a page-aligned range.
     pub fn read(&self, block: &Block, dir: &Dir<'_>, range: Range<usize>) -> io::Result<Bytes> {
-        let (file, pages) = (
-            block::file(block.stripe),
-            (block::file_len(block.len) - block.len) / PAGE,
+        let (bytes, all) = (
+            read_unchecked(block, dir, range.clone())?,
+            trailer_pages(block),
         );
-        let bytes = read_exact(dir, &file, range.start, range.len())?;
+        let takes_all = range.len() > SMALL_READ || all.len() <= SHORT_TRAILER;
         let load = |index: usize| {
             if let Some(page) = self.get(block, index) {
                 return Ok(page);
+            } else if takes_all
+                && all.len() > 1
+                && let Ok(mut pages) = self.load(block, dir, all.clone())
+            {
+                return Ok(pages.swap_remove(index));
             }
-            // After a scattered read, the rest of a short trailer is likely to be wanted too.
-            let mut run = if range.len() <= SMALL_READ && pages <= 4 {
-                0..pages
-            } else {
-                index..index + 1
-            };
-            let read = |run: &Range<usize>| {
-                read_exact(dir, &file, block.len + run.start * PAGE, run.len() * PAGE)
-            };
-            let mut found = read(&run);
-            if found.is_err() && run.len() > 1 {
-                run = index..index + 1;
-                found = read(&run);
-            }
-            let found = Bytes::copy_from_slice(&found?);
-            let page = |number: usize| found.slice((number - run.start) * PAGE..).slice(..PAGE);
-            run.clone()
-                .for_each(|number| drop(self.0.lock().put((block.seed(), number), page(number))));
-            Ok(page(index))
+            Ok(self.load(block, dir, index..index + 1)?.swap_remove(0))
         };
         // The checksum may be what is damaged, and may be repaired.
         let forget = |_: &io::Error| {
-            (0..pages).for_each(|index| drop(self.0.lock().pop(&(block.seed(), index))))
+            all.clone()
+                .for_each(|index| drop(self.0.lock().pop(&(block.seed(), index))))
         };
         block
             .verify(&bytes, range.start, load)
@@ -74,40 +100,64 @@ impl BlockReader {
     /// The same in the calling thread, for a small range whose checksums are cached.
     pub fn try_read(&self, block: &Block, disk: &Disk, range: Range<usize>) -> Option<Bytes> {
         let first = Block::place_of_checksum(range.start / PAGE).0;
-        let mut sums = Some(
-            self.get(block, first)
-                .filter(|_| range.len() <= SMALL_READ)?,
-        );
+        self.get(block, first)
+            .filter(|_| range.len() <= SMALL_READ)?;
         let bytes = disk.try_read(&block::file(block.stripe), range.start as u64, range.len())?;
-        let load = |index| {
-            sums.take()
-                .or_else(|| self.get(block, index))
-                .ok_or_else(block::damaged)
-        };
-        block.verify(&bytes, range.start, load).ok()?;
-        Some(bytes.freeze())
+        self.vouches_for(block, &bytes, range.start)
+            .then(|| bytes.freeze())
     }
 }
 
-/// Reads the whole file, and verifies every byte of it.
-pub fn read_whole(block: &Block, dir: &Dir<'_>) -> io::Result<Bytes> {
-    let (file, len) = (block::file(block.stripe), block::file_len(block.len));
-    if dir.size(&file)? != len as u64 {
-        return Err(block::damaged());
-    }
-    let mut body = read_exact(dir, &file, 0, len)?;
-    let trailer = body.split_off(block.len);
-    if *block.trailer(std::slice::from_ref(&body)) != *trailer {
-        return Err(block::damaged());
-    }
-    Ok(body)
-}
-
-fn read_exact(dir: &Dir<'_>, file: &str, offset: usize, len: usize) -> io::Result<Bytes> {
-    let bytes = dir.read(file, offset as u64, len)?;
-    if bytes.len() == len {
+pub fn read_unchecked(block: &Block, dir: &Dir<'_>, range: Range<usize>) -> io::Result<Bytes> {
+    let bytes = dir.read(&block::file(block.stripe), range.start as u64, range.len())?;
+    if bytes.len() == range.len() {
         Ok(bytes)
     } else {
         Err(block::damaged())
     }
+}
+
+/// A block that matches its checksums.
+#[derive(Clone)]
+pub struct Examined {
+    pub hash: u128,
+    /// A page for each sub-block: the sum of its pages, each rotated by its number. The codes are
+    /// linear, so the folds of a stripe's blocks are a stripe too.
+    pub fold: Bytes,
+}
+
+fn add(into: &mut [u8], bytes: &[u8]) {
+    into.iter_mut()
+        .zip(bytes)
+        .for_each(|(sum, byte)| *sum ^= byte);
+}
+
+/// Reads the whole file in order, `chunk` bytes at a time, and verifies every byte of it.
+pub fn examine(block: &Block, sub_len: usize, chunk: usize, dir: &Dir<'_>) -> io::Result<Examined> {
+    let file_len = block::file_len(block.len);
+    if dir.size(&block::file(block.stripe))? != file_len as u64 {
+        return Err(block::damaged());
+    }
+    let (mut digest, mut fold) = (
+        Digest::new(block.clone()),
+        vec![0; block.len / sub_len * PAGE],
+    );
+    for start in (0..block.len).step_by(chunk) {
+        let bytes = read_unchecked(block, dir, start..block.len.min(start + chunk))?;
+        for (offset, page) in (start..).step_by(PAGE).zip(bytes.chunks(PAGE)) {
+            digest.add(offset, page);
+            let (front, back) = page.split_at(offset % sub_len / PAGE % PAGE);
+            let sum = &mut fold[offset / sub_len * PAGE..][..PAGE];
+            add(sum, back);
+            add(&mut sum[back.len()..], front);
+        }
+    }
+    let (trailer, hash) = digest.finish();
+    if read_unchecked(block, dir, block.len..file_len)? != trailer {
+        return Err(block::damaged());
+    }
+    Ok(Examined {
+        hash,
+        fold: fold.into(),
+    })
 }
