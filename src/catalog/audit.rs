@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 use serde_bytes::ByteBuf;
 
+use super::scattered::Finder;
 use super::span::Span;
 use super::tables::{
     Backrefs, Counters, DiskUsage, Extents, Inodes, Layouts, Listings, Names, Orphans, Stripes,
@@ -73,6 +74,7 @@ struct Tally {
     balances: BTreeMap<Balance, u64>,
     /// The key of the last extent.
     previous: (Ino, u64),
+    scattered: Finder,
 }
 
 impl Tally {
@@ -132,7 +134,8 @@ impl Tally {
     }
 
     fn extent(&mut self, view: &View, (ino, end): (Ino, u64), extent: Extent) -> Result<()> {
-        let start = Span::from_row((ino, end), extent)?.start;
+        let span @ Span { start, .. } = Span::from_row((ino, end), extent)?;
+        self.scattered.see(&view.geometry, Some(span));
         let previous = std::mem::replace(&mut self.previous, (ino, end));
         self.require(previous <= (ino, start), || {
             format!("extents of inode {ino} overlap")
@@ -145,7 +148,9 @@ impl Tally {
         Ok(())
     }
 
-    fn inode(&mut self, _: &View, ino: Ino, inode: Inode) -> Result<()> {
+    fn inode(&mut self, view: &View, ino: Ino, inode: Inode) -> Result<()> {
+        // The extents have ended.
+        self.scattered.see(&view.geometry, None);
         self.claim(Balance::Totals, "inodes", 1);
         self.claim(Balance::AllocatedBytes, ino, inode.allocated);
         self.claim(Balance::Orphans, ino, inode.is_orphan().into());
@@ -228,6 +233,11 @@ impl Audit {
             more => drop(more?),
         }
         Ok(None)
+    }
+
+    /// The regions of files that the last steps found out of order.
+    pub fn take_scattered(&mut self) -> Vec<(Ino, u64)> {
+        self.tally.scattered.take_found()
     }
 
     fn conclude(&mut self) -> Problems {

@@ -7,9 +7,11 @@ pub mod disputes;
 pub mod extents;
 mod geometry;
 pub mod inodes;
+mod layouts;
 pub mod names;
 pub mod progress;
 mod repair;
+pub mod scattered;
 pub mod settings;
 mod span;
 #[cfg(any(test, feature = "fuzzing"))]
@@ -23,6 +25,7 @@ pub mod xattrs;
 
 pub use audit::{Audit, Problems};
 pub use geometry::Geometry;
+pub use layouts::LayoutCounts;
 pub use repair::Repair;
 pub use span::Span;
 pub use store::{Catalog, Prepared};

@@ -9,6 +9,7 @@
 use std::collections::BTreeMap;
 
 use super::audit::{Balance, Problems};
+use super::layouts::LayoutCache;
 use super::stripes::{self, shift};
 use super::tables::{
     Backrefs, Counters, DiskUsage, Extents, Inodes, Layouts, Listings, Names, Orphans, Stripes,
@@ -127,6 +128,7 @@ impl Findings {
         for (key, right) in right {
             let stored = T::get_or_default(view, &key)?;
             self.fixes.push(Box::new(move |txn| {
+                txn.view.layouts = LayoutCache::default();
                 T::edit(txn, &key, |usage| {
                     shift(&mut usage.stripes, stored.stripes, right.stripes);
                     shift(&mut usage.file_bytes, stored.file_bytes, right.file_bytes);

@@ -11,6 +11,7 @@ use crate::error::Result;
 fn drop_a_row<T: Table>(txn: &mut Transaction) -> Result<()> {
     let (key, _) = T::all(txn)?.remove(0);
     T::remove(txn, &key);
+    txn.view.layouts = Default::default();
     Ok(())
 }
 

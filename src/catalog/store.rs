@@ -9,6 +9,7 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 
 use super::geometry::{self, Geometry};
+use super::layouts::LayoutCache;
 use super::tables::{Counters, Inodes, Table};
 use super::transaction::{Released, Transaction, View};
 use crate::code::CodeSpec;
@@ -21,6 +22,8 @@ use crate::memory::Budget;
 pub struct Catalog {
     database: Database,
     geometry: RwLock<Arc<Geometry>>,
+    /// With the first version that it holds for.
+    layouts: RwLock<(LayoutCache, u64)>,
     /// Each with the version that released it.
     released: Mutex<Vec<(Released, u64)>>,
 }
@@ -42,12 +45,15 @@ impl Prepared<'_> {
         let version = self.transaction.version() + u64::from(self.transaction.has_staged());
         let catalog = self.catalog;
         let Transaction { view, released } = self.transaction;
-        // These two first, so that whoever sees the rows sees them as well.
+        // These first, so that whoever sees the rows sees them as well.
         if !released.is_empty() {
             (catalog.released.lock()).extend(released.into_iter().map(|it| (it, version)));
         }
         if !Arc::ptr_eq(&view.geometry, &catalog.geometry.read()) {
             *catalog.geometry.write() = view.geometry;
+        }
+        if !view.layouts.is_same(&catalog.layouts.read().0) {
+            *catalog.layouts.write() = (view.layouts, version);
         }
         self.lock.apply(view.rows);
         version
@@ -60,6 +66,7 @@ impl Catalog {
         Ok(Catalog {
             database,
             geometry: RwLock::new(Arc::new(geometry)),
+            layouts: RwLock::default(),
             released: Mutex::default(),
         })
     }
@@ -90,7 +97,14 @@ impl Catalog {
     }
 
     fn typed(&self, rows: db::View) -> View {
+        let (layouts, since) = self.layouts.read().clone();
         View {
+            // A view that a change has just overtaken reads the table for itself.
+            layouts: if since <= rows.version() {
+                layouts
+            } else {
+                LayoutCache::default()
+            },
             rows,
             geometry: self.geometry(),
         }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use serde_bytes::ByteBuf;
 
 use super::span::Span;
-use super::tables::{Counters, DiskUsage, Layouts, Stripes, Table, Tails, Worklists};
+use super::tables::{Counters, DiskUsage, Stripes, Table, Tails, Worklists};
 use super::transaction::{Released, Transaction, View};
 use crate::code::CodeSpec;
 use crate::error::{Error, Result};
@@ -29,7 +29,7 @@ pub fn totals(view: &View) -> Result<Totals> {
 
 /// Makes `spec` the code of new stripes.
 pub fn adopt_code(txn: &mut Transaction, spec: &CodeSpec) -> Result<()> {
-    let View { rows, geometry } = &mut txn.view;
+    let View { rows, geometry, .. } = &mut txn.view;
     *geometry = Arc::new(geometry.with_code(rows, spec)?);
     Ok(())
 }
@@ -119,12 +119,16 @@ pub fn any_on(view: &View, list: u8) -> Result<bool> {
 }
 
 pub fn layouts(view: &View) -> Result<Vec<(Layout, Usage)>> {
-    Layouts::all(view)
+    Ok(view
+        .layouts()?
+        .iter()
+        .map(|(layout, usage)| (*layout, *usage))
+        .collect())
 }
 
 pub fn any_of_shape(view: &View, shape: u32) -> Result<bool> {
     let keys = (shape, Members::NONE, Members::NONE)..=(shape, Members::ALL, Members::ALL);
-    Ok(!Layouts::scan(view, keys, 1)?.is_empty())
+    Ok(view.layouts()?.range(keys).next().is_some())
 }
 
 /// The blocks that name a member, owed ones too.
@@ -232,7 +236,8 @@ pub(super) fn shift(sum: &mut u64, old: u64, new: u64) {
 
 fn count(txn: &mut Transaction, placement: &Placement, sign: i64) -> Result<()> {
     let adjust = |usage: &mut Usage| usage.count(placement, sign);
-    Layouts::edit(txn, &placement.layout(), adjust)?;
+    let View { rows, layouts, .. } = &mut txn.view;
+    layouts.edit(rows, placement.layout(), adjust)?;
     (placement.members.iter()).try_for_each(|member| DiskUsage::edit(txn, member, adjust))
 }
 

@@ -188,4 +188,6 @@ tables! { 1 Config: () => Settings;
     17 Symlinks: Ino => ByteBuf;
     /// Files with no name left, or with extents past their size.
     18 Orphans: Ino => ();
+    /// Where files may lie out of order: from this offset to the end of its region.
+    21 Scattered: (Ino, u64) => ();
 }

@@ -4,18 +4,26 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
 use super::geometry::Geometry;
+use super::layouts::{LayoutCache, LayoutCounts};
 use crate::db;
+use crate::error::Result;
 use crate::ids::{Members, StripeId};
 
 #[derive(Clone)]
 pub struct View {
     pub(super) rows: db::View,
     pub(super) geometry: Arc<Geometry>,
+    pub(super) layouts: LayoutCache,
 }
 
 impl View {
     pub fn geometry(&self) -> &Arc<Geometry> {
         &self.geometry
+    }
+
+    /// Stripes counted by shape, members and owed members.
+    pub fn layouts(&self) -> Result<&LayoutCounts> {
+        self.layouts.get(&self.rows)
     }
 }
 

@@ -1,12 +1,14 @@
 //! Choosing which stripes are worth rewriting to give space back.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use parking_lot::Mutex;
 
 use super::mover::{Mover, Purpose};
 use super::space::Space;
-use crate::catalog::{Span, View, stripes};
+use crate::catalog::{Span, View, scattered, stripes};
 use crate::error::Result;
 use crate::format::rows::worklist;
 use crate::ids::{Members, StripeId};
@@ -69,6 +71,8 @@ pub struct Cleaner {
     mover: Arc<Mover>,
     /// The dead bytes and the writable disks when cleaning last wrote in vain.
     in_vain: Mutex<Option<(u64, Members)>>,
+    /// See [`Cleaner::stand_back`]. The last mount may have ended in the middle of a file.
+    stands_back: AtomicBool,
 }
 
 impl Cleaner {
@@ -78,7 +82,20 @@ impl Cleaner {
             space,
             mover,
             in_vain: Mutex::default(),
+            stands_back: AtomicBool::new(true),
         }
+    }
+
+    /// While files are being put in order, their old stripes empty by themselves, and so only the
+    /// cleaning that cannot wait is done. Returns the former setting.
+    pub fn stand_back(&self, on: bool) -> bool {
+        self.stands_back.swap(on, SeqCst)
+    }
+
+    /// Whether a few more stripes can be copied, and leave less dead than is free.
+    pub fn has_room_to_spare(&self, view: &View) -> Result<bool> {
+        let more = 4 * view.geometry().stripe_capacity() as u64;
+        Ok(self.space.free_bytes(view)? >= stripes::totals(view)?.dead_bytes.saturating_add(more))
     }
 
     /// What must change before cleaning that has failed is worth another try.
@@ -103,8 +120,19 @@ impl Cleaner {
         }
     }
 
+    fn gather(&self, view: &View, sources: &[StripeId], urgency: Urgency) -> Result<Vec<Span>> {
+        let excused = self.purpose(urgency).excused;
+        (self.mover).load(view, sources, excused, urgency == Urgency::Desperate)
+    }
+
     fn wasteful(&self, view: &View, urgency: Urgency) -> Result<Vec<Span>> {
         let (totals, capacity) = (stripes::totals(view)?, view.geometry().stripe_capacity());
+        // Most turns end here, before the room on every disk is worked out.
+        if totals.dead_bytes == 0
+            || live_share_limit(urgency, 0, totals.dead_bytes, 0, capacity as u64) == 0
+        {
+            return Ok(Vec::new());
+        }
         let (live, dead, free) = (
             totals.live_bytes,
             totals.dead_bytes,
@@ -116,9 +144,7 @@ impl Cleaner {
             return Ok(Vec::new());
         }
         let sources = stripes::listed(view, lists, StripeId::MIN, CANDIDATES)?;
-        let mut spans = self
-            .mover
-            .gather(view, &sources, self.purpose(urgency).excused)?;
+        let mut spans = self.gather(view, &sources, urgency)?;
         if urgency == Urgency::Desperate && spans.iter().map(Span::len).sum::<usize>() == capacity {
             leave_last_source(view, &mut spans)?;
         }
@@ -133,9 +159,7 @@ impl Cleaner {
         for tier in worklist::SHORT {
             let shorts = stripes::listed(view, tier..tier + 1, StripeId::MIN, CANDIDATES)?;
             if shorts.len() >= enough {
-                let spans = self
-                    .mover
-                    .gather(view, &shorts, self.purpose(urgency).excused)?;
+                let spans = self.gather(view, &shorts, urgency)?;
                 if by_source(&spans).count() > 2 {
                     return Ok(spans);
                 }
@@ -145,7 +169,13 @@ impl Cleaner {
     }
 
     /// The live bytes that should go to one new stripe next, if any.
-    pub fn choose(&self, view: &View, urgency: Urgency) -> Result<Vec<Span>> {
+    pub fn choose(&self, view: &View, mut urgency: Urgency) -> Result<Vec<Span>> {
+        if urgency == Urgency::Idle
+            && self.stands_back.load(SeqCst)
+            && scattered::next_file(view, 0)?.is_some()
+        {
+            urgency = Urgency::Busy;
+        }
         let in_vain = *self.in_vain.lock();
         if urgency != Urgency::Desperate && in_vain == Some(self.conditions(view)?) {
             return Ok(Vec::new());

@@ -8,7 +8,10 @@ use std::collections::BTreeMap;
 use crate::ids::MemberId;
 
 #[derive(Default)]
-pub struct InFlight(BTreeMap<MemberId, Bound>);
+pub struct InFlight {
+    bound: BTreeMap<MemberId, Bound>,
+    started: u64,
+}
 
 /// What is bound for one disk.
 #[derive(Default)]
@@ -22,21 +25,27 @@ impl InFlight {
     /// A disk's rank once its blocks have arrived. The `measured` one may count
     /// any part of them already. Beyond that doubt, the measurement is believed.
     pub fn rank(&self, member: MemberId, measured: i64) -> i64 {
-        self.0.get(&member).map_or(measured, |bound| {
+        self.bound.get(&member).map_or(measured, |bound| {
             bound.expected.clamp(measured - bound.bytes, measured)
         })
     }
 
+    /// The blocks that have been given a disk in this mount.
+    pub fn started(&self) -> u64 {
+        self.started
+    }
+
     /// Notes a block for a disk whose [`rank`](Self::rank) is `rank`.
     pub fn start(&mut self, member: MemberId, rank: i64, bytes: u32) {
-        let bound = self.0.entry(member).or_default();
+        self.started += 1;
+        let bound = self.bound.entry(member).or_default();
         bound.bytes += i64::from(bytes);
         bound.expected = rank - i64::from(bytes);
     }
 
     /// Notes that a write has ended, well or not, and its disk has been measured.
     pub fn end(&mut self, member: MemberId, bytes: u32) {
-        self.0
+        self.bound
             .entry(member)
             .and_modify(|bound| bound.bytes -= i64::from(bytes));
     }

@@ -2,10 +2,13 @@
 
 pub mod capacity;
 mod cleaner;
+mod disk_sets;
 mod extent_cache;
 mod file_map;
+mod gatherer;
 mod in_flight;
 mod lanes;
+mod load;
 mod loans;
 mod mover;
 mod parts;
@@ -21,6 +24,7 @@ mod write_buffer;
 mod writer;
 
 pub use cleaner::Urgency;
+pub use disk_sets::DiskSets;
 pub use file_map::FileMap;
 pub use loans::Loan;
 pub use mover::Purpose;

@@ -1,20 +1,22 @@
-//! Copying live bytes into a new stripe: how the cleaner, a reshape and the
-//! salvage of a broken stripe all move data.
+//! Copying live bytes into a new stripe: how the cleaner, a reshape, defragmenting and
+//! the salvage of a broken stripe all move data.
 //!
 //! Extents are pointed at the copy only once it is durable and as safe as what
 //! it replaces. Bytes that were overwritten meanwhile keep their newer home.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::gatherer::{Gatherer, Piece};
+use super::load::{self, Load};
 use super::reclaimer::{BlockLock, Reclaimer};
 use super::rooms::Rooms;
 use super::space::Space;
 use super::unsealed::Unsealed;
 use super::write_buffer::WriteBuffer;
-use crate::buf::{self, Buf};
+use crate::buf::Buf;
 use crate::catalog::{Catalog, Geometry, Span, Transaction, View, disputes, extents, stripes};
 use crate::error::{Error, Result};
 use crate::format::rows::{Extent, Placement};
@@ -33,6 +35,7 @@ pub struct Mover {
     space: Arc<Space>,
     reclaimer: Arc<Reclaimer>,
     cache: Arc<ReadCache>,
+    gatherer: Gatherer,
 }
 
 /// What a copy may make do with.
@@ -91,6 +94,7 @@ impl Mover {
         cache: Arc<ReadCache>,
     ) -> Mover {
         Mover {
+            gatherer: Gatherer::new(cache.clone(), replicas.disks().runtime().clone()),
             catalog,
             replicas,
             buffer,
@@ -117,43 +121,58 @@ impl Mover {
         Ok(left.min(geometry.current_code().r()))
     }
 
-    /// As many live extents of `sources`, taken in order, as fill one stripe.
-    /// Sources that are out of reach, or that a new stripe would be less safe
-    /// than, are passed over. A copy may do without the blocks of `excused` members.
-    pub fn gather(&self, view: &View, sources: &[StripeId], excused: Members) -> Result<Vec<Span>> {
-        let geometry = view.geometry();
-        let new = (self.space).placement_in(
-            &self.space.rooms(view)?,
-            geometry,
-            geometry.stripe_capacity(),
-        );
-        let (offered, readable) = (
-            self.safety(geometry, &new, excused)?,
-            self.replicas.disks().readable(),
-        );
-        let (mut spans, mut room, disputed) =
-            (Vec::new(), u64::from(new.len), disputes::all(view)?);
-        for &id in sources {
+    /// A test for sources. It fails those that are out of reach, or that a new stripe would be
+    /// less safe than. A copy may do without the blocks of `excused` members.
+    pub fn movable<'a>(
+        &'a self,
+        view: &'a View,
+        excused: Members,
+    ) -> Result<impl Fn(StripeId) -> Result<bool> + 'a> {
+        let (geometry, rooms) = (view.geometry(), self.space.rooms(view)?);
+        let new = (self.space).placement_in(&rooms, geometry, geometry.stripe_capacity());
+        let offered = self.safety(geometry, &new, excused)?;
+        let (readable, disputed) = (self.replicas.disks().readable(), disputes::all(view)?);
+        Ok(move |id| {
             // A copy of a disputed stripe would make its data look right.
             let sound = |placement: &Placement| !placement.lost && !disputed.contains_key(&id);
             let Some(placement) = stripes::placement(view, id)?.filter(sound) else {
-                continue;
+                return Ok(false);
             };
             let at_hand = (placement.member_set() & readable) - placement.owed;
-            if self.safety(geometry, &placement, excused)? > offered
-                || at_hand.len() < geometry.code(placement.shape)?.k()
-            {
-                continue;
-            }
-            for span in extents::spans_in(view, id, MAX_SPANS - spans.len())? {
-                spans.extend(span.clip(0..span.start.saturating_add(room)));
-                room = room.saturating_sub(span.len() as u64);
-            }
-            if room == 0 || spans.len() == MAX_SPANS {
+            Ok(self.safety(geometry, &placement, excused)? <= offered
+                && at_hand.len() >= geometry.code(placement.shape)?.k())
+        })
+    }
+
+    /// As many live extents of the [movable](Self::movable) `sources`, taken in order, as suit one
+    /// stripe. In a pool that is nearly full they fill it, since padding would take the last room.
+    pub fn gather(&self, view: &View, sources: &[StripeId], excused: Members) -> Result<Vec<Span>> {
+        let little = stripes::totals(view)?.live_bytes / 8;
+        self.load(
+            view,
+            sources,
+            excused,
+            self.space.free_bytes(view)? < little,
+        )
+    }
+
+    /// The same. Only a stripe that `is_packed` ends within an extent for the sake of being full.
+    pub(super) fn load(
+        &self,
+        view: &View,
+        sources: &[StripeId],
+        excused: Members,
+        is_packed: bool,
+    ) -> Result<Vec<Span>> {
+        let mut load = Load::new(view.geometry().stripe_capacity(), is_packed);
+        let is_movable = self.movable(view, excused)?;
+        for &id in sources {
+            let most = MAX_SPANS - load.spans().len();
+            if most == 0 || (is_movable(id)? && !load.add(extents::spans_in(view, id, most)?)) {
                 break;
             }
         }
-        Ok(spans)
+        Ok(load.into_spans())
     }
 
     fn check_room(&self, placement: &Placement, mut rooms: Rooms, purpose: Purpose) -> Result<()> {
@@ -176,29 +195,39 @@ impl Mover {
             .transpose()
     }
 
-    /// Reads `spans` into `data`, in the order of their files. Returns those
-    /// that could be read, and their total length.
+    /// Reads `spans` into `data`, each file in order. Returns those that could be read, and
+    /// their total length. The lock keeps their blocks in place.
     fn read_all(
         &self,
-        lock: &BlockLock<'_>,
+        _lock: &BlockLock<'_>,
         mut spans: Vec<Span>,
-        data: &mut [u8],
-    ) -> (Vec<Move>, usize) {
-        spans.sort_by_key(|span| (span.ino, span.start));
-        let ends = spans.iter().scan(0, |end, span| {
-            Some((*span, std::mem::replace(end, *end + span.len())))
-        });
-        let mut moves: Vec<Move> = ends.collect();
-        // The disks are read in their own order.
-        moves.sort_by_key(|(span, _)| (span.extent.stripe, span.extent.at));
-        moves.retain(|(span, at)| {
-            let parts = self.read(lock, span).ok().flatten();
-            parts
-                .map(|it| buf::copy_out(&it, 0, &mut data[*at..][..span.len()]))
-                .is_some()
-        });
+        data: Buf,
+    ) -> (Buf, Vec<Move>, usize) {
+        load::put_in_order(&mut spans);
+        let (mut sources, mut moves, mut end) = (BTreeMap::new(), Vec::<Move>::new(), 0);
+        for span in spans {
+            let source = sources.entry(span.extent.stripe).or_insert_with(|| {
+                let stripe = self.catalog.read(|view| stripes::holding(view, &span));
+                Some((stripe.ok()??, Vec::new()))
+            });
+            if let Some((stripe, pieces)) = source
+                && span.in_stripe().end <= stripe.len
+            {
+                pieces.push(Piece {
+                    number: moves.len(),
+                    from: span.in_stripe(),
+                    to: end,
+                });
+                moves.push((span, end));
+                end += span.len();
+            }
+        }
+        let (mut data, failed) =
+            (self.gatherer).read(sources.into_values().flatten().collect(), data);
+        let mut numbers = 0..;
+        moves.retain(|_| numbers.next().is_some_and(|it| !failed.contains(&it)));
+
         // A gap would be dead bytes in the copy, and the cleaner would never end.
-        moves.sort_by_key(|(_, at)| *at);
         let mut len = 0;
         for (span, at) in &mut moves {
             if *at != len {
@@ -206,7 +235,7 @@ impl Mover {
             }
             (*at, len) = (len, len + span.len());
         }
-        (moves, len)
+        (data, moves, len)
     }
 
     /// Copies `spans`, which fit in one stripe, to a new one. Those that cannot be read are left out.
@@ -227,8 +256,8 @@ impl Mover {
             rooms,
             purpose,
         )?;
-        let mut data = Buf::new(geometry.padded_len(wanted));
-        let (moves, len) = self.read_all(lock, spans, &mut data);
+        let data = Buf::new(geometry.padded_len(wanted));
+        let (mut data, moves, len) = self.read_all(lock, spans, data);
         if moves.is_empty() {
             return Ok(None);
         }

@@ -9,13 +9,14 @@ use std::ops::Deref;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::disk_sets::{DiskSets, Ranks};
 use super::in_flight::InFlight;
-use crate::catalog::{Geometry, View, stripes};
+use crate::catalog::{Geometry, LayoutCounts, View, stripes};
 use crate::disk::{Disk, DiskSet, FsStats};
 use crate::error::Result;
 use crate::format::block;
 use crate::format::roster::Roster;
-use crate::format::rows::worklist;
+
 use crate::ids::{MemberId, Members};
 use crate::reasons::Notice;
 use crate::replica::Replicas;
@@ -24,8 +25,7 @@ use crate::replica::Replicas;
 /// more is in memory, so what they were told is accepted outlasts a disk that
 /// another program fills.
 pub const RESERVED_STRIPES: usize = 3;
-/// With smaller blocks, the reserve would not hold the metadata that may be in memory.
-const LEAST_RESERVED_BLOCK: usize = 128 << 10;
+
 /// The last inodes of a disk are part of its margin.
 const SPARE_INODES: u64 = 16;
 /// A block may need a directory as well as a file.
@@ -49,11 +49,20 @@ pub struct Room {
     pub rank: i64,
     pub writable: bool,
     slot: u8,
+    /// The blocks that have been [booked](Rooms::book) for it.
+    booked: u32,
 }
 
 /// The room of each active member.
 #[derive(Clone, Debug)]
-pub struct Rooms(BTreeMap<MemberId, Room>);
+pub struct Rooms {
+    rooms: BTreeMap<MemberId, Room>,
+    layouts: LayoutCounts,
+    /// The length of a full block's file.
+    block: i64,
+    /// Differs from one new stripe to the next.
+    turn: u64,
+}
 
 fn clamp(bytes: u64) -> i64 {
     bytes.min(1 << 56) as i64
@@ -85,7 +94,7 @@ impl Deref for Rooms {
     type Target = BTreeMap<MemberId, Room>;
 
     fn deref(&self) -> &Self::Target {
-        &self.0
+        &self.rooms
     }
 }
 
@@ -106,12 +115,11 @@ impl Rooms {
                 }
             }
         }
-        if stripes::any_on(view, worklist::OWED)? {
-            for ((_, _, owed), usage) in stripes::layouts(view)? {
-                let add = |room: &mut Room| room.owed = room.owed.saturating_add(usage.file_bytes);
-                owed.iter()
-                    .for_each(|member| _ = rooms.entry(member).and_modify(add));
-            }
+        let layouts = view.layouts()?.clone();
+        for ((_, _, owed), usage) in layouts.iter().filter(|(it, _)| !it.2.is_empty()) {
+            let add = |room: &mut Room| room.owed = room.owed.saturating_add(usage.file_bytes);
+            owed.iter()
+                .for_each(|member| _ = rooms.entry(member).and_modify(add));
         }
         let known: Members = rooms.keys().copied().collect();
         let usual = rooms.values().map(|room| room.bytes).sum::<i64>() / rooms.len().max(1) as i64;
@@ -137,25 +145,62 @@ impl Rooms {
                 .entry(member.id)
                 .and_modify(|room| room.slot = member.slot);
         }
-        Ok(Rooms(rooms))
+        Ok(Rooms {
+            rooms,
+            layouts,
+            block: view.geometry().block_file_len() as i64,
+            turn: stripes::last_id(view)?.0,
+        })
     }
 
     /// With the ranks that they have once these blocks have arrived.
     pub(super) fn expecting(mut self, in_flight: &InFlight) -> Rooms {
-        for (&member, room) in &mut self.0 {
+        for (&member, room) in &mut self.rooms {
             room.rank = in_flight.rank(member, room.rank);
         }
+        self.turn = self.turn.wrapping_add(in_flight.started());
         self
+    }
+
+    pub fn disk_sets(&self) -> DiskSets {
+        self.layouts
+            .keys()
+            .map(|(_, members, _)| *members)
+            .collect()
+    }
+
+    /// The ranks of the members whose room passes a `test`.
+    pub fn ranks(&self, test: impl Fn(MemberId, &Room) -> bool) -> Ranks {
+        let passed = self
+            .rooms
+            .iter()
+            .filter(|(member, room)| test(**member, room));
+        passed.map(|(member, room)| (*member, room.rank)).collect()
     }
 
     /// The best `count` members for a new stripe, by slot. A disk that is away gets a block only
     /// where the others would have to give their margins.
     pub fn roomiest(&self, count: usize, block_len: usize) -> Vec<MemberId> {
-        let mut rooms: Vec<_> = self.0.iter().collect();
+        let spare = |room: &Room| room.bytes >= block::file_len(block_len) as i64;
+        let mut rooms: Vec<_> = self.rooms.iter().collect();
+        let choice = rooms
+            .iter()
+            .filter(|(_, room)| spare(room) && room.writable);
+        let choice: Ranks = choice
+            .map(|(member, room)| (**member, room.rank - room.debt()))
+            .collect();
+        if choice.len() > count {
+            let set = (self.disk_sets()).for_stripe(&choice, count, self.block, self.turn);
+            rooms.retain(|(member, _)| set.contains(**member));
+        }
         rooms.sort_by_key(|(_, room)| {
             let fits = room.fits(block_len);
-            let spare = room.bytes >= block::file_len(block_len) as i64;
-            std::cmp::Reverse((spare, fits, fits && room.writable, room.rank - room.debt()))
+            std::cmp::Reverse((
+                spare(room),
+                fits,
+                fits && room.writable,
+                room.rank - room.debt(),
+            ))
         });
         rooms.truncate(count);
         rooms.sort_by_key(|(_, room)| room.slot);
@@ -163,40 +208,49 @@ impl Rooms {
     }
 
     pub fn accepts(&self, member: MemberId, block_len: usize) -> bool {
-        self.0
+        self.rooms
             .get(&member)
             .is_some_and(|room| room.writable && room.fits(block_len))
     }
 
     /// The rooms as the cleaner sees them. What it borrows, it soon gives back.
     pub fn with_loans(mut self) -> Rooms {
-        for room in self.0.values_mut() {
+        for room in self.rooms.values_mut() {
             room.margin += room.loan;
         }
         self
     }
 
-    /// The roomiest member outside `taken` that accepts a block.
+    /// A roomy member outside `taken` that accepts a block. Blocks that are booked one after
+    /// another go to different ones, so that all disks write at once.
     pub fn best_outside(&self, taken: Members, block_len: usize) -> Option<MemberId> {
-        let open = self
-            .0
-            .keys()
-            .copied()
-            .filter(|&member| !taken.contains(member) && self.accepts(member, block_len));
-        open.max_by_key(|member| self.0[member].rank)
+        let open =
+            self.ranks(|member, _| !taken.contains(member) && self.accepts(member, block_len));
+        let heirs = DiskSets::heirs(
+            self.layouts.len(),
+            self.rooms.len(),
+            taken,
+            &open,
+            self.block,
+        );
+        heirs
+            .into_iter()
+            .min_by_key(|member| (self.rooms[member].booked, -open[member]))
     }
 
     /// Accounts for a block that is about to be written (`sign` 1) or unlinked (−1).
     pub fn book(&mut self, member: MemberId, block_len: usize, sign: i64) {
-        if let Some(room) = self.0.get_mut(&member) {
+        if let Some(room) = self.rooms.get_mut(&member) {
             let bytes = sign * block::file_len(block_len) as i64;
             (room.bytes, room.rank) = (room.bytes - bytes.max(0), room.rank - bytes);
+            room.booked += u32::from(sign > 0);
         }
     }
 }
 
 pub fn reserve_len(geometry: &Geometry) -> u64 {
-    let block_size = geometry.block_size().max(LEAST_RESERVED_BLOCK);
+    // With smaller blocks, it would not hold the metadata that may be in memory.
+    let block_size = geometry.block_size().max(2 * geometry.journal_len());
     (RESERVED_STRIPES * block::file_len(block_size) + geometry.journal_len()) as u64
 }
 

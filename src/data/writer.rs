@@ -11,7 +11,7 @@ use super::file_map::FileMap;
 use super::space::Space;
 use super::unsealed::{Cursor, Route, Unsealed};
 use super::write_buffer::{Incoming, ShutGate, WriteBuffer};
-use crate::catalog::{Catalog, Span, Transaction, View, extents, inodes, stripes};
+use crate::catalog::{Catalog, Span, Transaction, View, extents, inodes, scattered, stripes};
 use crate::error::Result;
 use crate::format::rows::{Extent, Inode};
 use crate::ids::Ino;
@@ -64,15 +64,13 @@ fn place(
             at: at as u32,
             len: len as u32,
         };
-        let filled = extents::map(
-            txn,
-            Span {
-                ino,
-                start: range.start,
-                extent,
-            },
-            None,
-        )?;
+        let span = Span {
+            ino,
+            start: range.start,
+            extent,
+        };
+        scattered::note_write(txn, inode, &span)?;
+        let filled = extents::map(txn, span, None)?;
         inode.allocated = inode.allocated.saturating_add(filled);
         placed.push(extent);
         range.start += len;

@@ -8,7 +8,7 @@ use std::ops::Range;
 use rustix::io::Errno;
 
 use super::attributes;
-use crate::catalog::{Transaction, extents, inodes};
+use crate::catalog::{Transaction, extents, inodes, scattered};
 use crate::error::{Result, Waiting};
 use crate::format::rows::Inode;
 use crate::ids::Ino;
@@ -30,6 +30,7 @@ fn clear(
 
 /// Removes a batch of those past the size.
 pub(super) fn trim(pool: &Pool, txn: &mut Transaction, ino: Ino, inode: &mut Inode) -> Result<()> {
+    scattered::trim(txn, ino, inode, pool.limits().extents)?;
     let excess = inode.size..u64::MAX;
     inode.trimming = !clear(pool, txn, (ino, inode), excess)?;
     Ok(())

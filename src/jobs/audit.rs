@@ -4,7 +4,7 @@
 use std::time::{Duration, Instant};
 
 use super::job::{Job, Step};
-use crate::catalog::{Audit, Problems, Repair};
+use crate::catalog::{Audit, Problems, Repair, scattered};
 use crate::error::Result;
 use crate::pool::Pool;
 
@@ -66,7 +66,13 @@ impl AuditTables {
             Phase::Due => Phase::Checking(Audit::new(pool.catalog().view()?)),
             Phase::Checking(mut audit) => match audit.step(rows)? {
                 Some(problems) => self.after_check(pool, problems)?,
-                None => Phase::Checking(audit),
+                None => {
+                    // No write has noted those of a pool that an earlier release filled.
+                    for (ino, offset) in audit.take_scattered() {
+                        pool.change(|txn| scattered::note(txn, ino, offset))?;
+                    }
+                    Phase::Checking(audit)
+                }
             },
             Phase::Repairing(mut repair) => match repair.step(rows)? {
                 Some(fixes) => {

@@ -63,6 +63,11 @@ impl Pass {
         self.cursor
     }
 
+    /// Goes back to the first stripe.
+    pub fn rewind(&mut self) -> StripeId {
+        *self.cursor.insert(StripeId::MIN)
+    }
+
     pub fn stuck(&self) -> Option<Conditions> {
         self.stuck
     }

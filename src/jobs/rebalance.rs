@@ -7,39 +7,36 @@ use super::job::{Job, Step};
 use super::pass::SCAN;
 use super::rewrite::{self, Moves};
 use crate::catalog::{progress, stripes};
-use crate::data::Rooms;
+use crate::data::{DiskSets, Rooms};
 use crate::error::Result;
 use crate::format::block;
 use crate::format::rows::{JobState, Placement};
-use crate::ids::{Members, StripeId};
+use crate::ids::StripeId;
 use crate::pool::Flush;
 
 pub struct Rebalance;
 
 fn best_move(
-    sources: Members,
+    sets: &mut DiskSets,
     block_size: usize,
     rooms: &mut Rooms,
     placement: &Placement,
 ) -> Option<Moves> {
-    let (block_len, sources) = (placement.block_len as usize, sources - placement.owed);
-    let holders = placement
-        .members
-        .iter()
-        .enumerate()
-        .filter(|(_, it)| sources.contains(**it));
-    let ranked = holders.filter_map(|(index, member)| Some((rooms.get(member)?.rank, index)));
-    let ((rank, index), target) = (
-        ranked.min()?,
-        rooms.best_outside(placement.member_set(), block_len)?,
-    );
-    let worthwhile = 2 * block::file_len(block_len.max(block_size / 2)) as i64;
-    if placement.lost || rooms[&target].rank - rank < worthwhile {
+    if placement.lost {
         return None;
     }
+    let block_len = placement.block_len as usize;
+    let sources = rooms.ranks(|member, room| room.writable && !placement.owed.contains(member));
+    let targets = rooms.ranks(|member, _| rooms.accepts(member, block_len));
+    let worthwhile = 2 * block::file_len(block_len.max(block_size / 2)) as i64;
+    let sizes = (block::file_len(block_size) as i64, worthwhile);
+    let (source, target) = sets.for_move(placement.member_set(), &sources, &targets, sizes)?;
     rooms.book(target, block_len, 1);
-    rooms.book(placement.members[index], block_len, -1);
-    Some(vec![(index, target)])
+    rooms.book(source, block_len, -1);
+    Some(vec![(
+        placement.members.iter().position(|it| *it == source)?,
+        target,
+    )])
 }
 
 impl Job for Rebalance {
@@ -50,9 +47,12 @@ impl Job for Rebalance {
         // Free space tells the truth only once the last step's sources are gone.
         pool.data().reclaimer().collect_all(lock)?;
         let (rewrites, next) = pool.read(|view| {
-            let (sources, block_size) = (pool.disks().writable(), view.geometry().block_size());
+            let (mut sets, block_size) = (
+                pool.data().space().rooms(view)?.disk_sets(),
+                view.geometry().block_size(),
+            );
             let choose =
-                |rooms: &mut Rooms, it: &Placement| best_move(sources, block_size, rooms, it);
+                |rooms: &mut Rooms, it: &Placement| best_move(&mut sets, block_size, rooms, it);
             rewrite::plan(pool, view, stripes::sealed_from(view, first, SCAN)?, choose)
         })?;
         let outcome = rewrite::run(step, &rewrites)?;

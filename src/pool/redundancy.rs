@@ -54,7 +54,7 @@ impl Redundancy {
             ..Redundancy::default()
         };
         let add = |total: &mut u64, amount: u64| *total = total.saturating_add(amount);
-        for ((shape, members, owed), usage) in stripes::layouts(view)? {
+        for (&(shape, members, owed), usage) in view.layouts()? {
             let (at_hand, k) = ((members & readable) - owed, geometry.code(shape)?.k());
             let spare = |blocks: Members| blocks.len() as i64 - k as i64;
             let bytes = |blocks: usize| usage.file_bytes.saturating_mul(blocks as u64);
