@@ -154,5 +154,24 @@ pub enum Refusal {
         missing: Slots,
     },
 
+    NoRoomForBlocks {
+        dir: PathBuf,
+        needed: u64,
+    },
+    JustTakenIn,
+    ManyGoneAtOnce(usize),
+    TooDamagedToHeal,
+    TooNarrowToHeal {
+        needed: usize,
+    },
+    TooFullToHeal {
+        percent: u64,
+    },
+    NoSuchSetting(String),
+    BadSetting {
+        name: String,
+        value: String,
+    },
+    NotForDirectories(String),
     NotSealed,
 }

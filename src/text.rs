@@ -3,6 +3,7 @@
 use std::fmt::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::time::Duration;
 
 /// File name bytes as one line of text. Backslashes, control characters and
 /// bytes that are not UTF-8 are escaped, so no name can forge output.
@@ -74,6 +75,27 @@ pub fn parse_size(typed: &str) -> Option<u64> {
         .ok()
         .zip(shift)
         .map(|(number, shift)| (number * f64::from(1u32 << shift)) as u64)
+}
+
+const TIME_UNITS: [(&str, u64); 5] = [("d", 86_400), ("h", 3600), ("m", 60), ("min", 60), ("s", 1)];
+
+/// A span of time such as 90s, 30m, 12h or 2d.
+pub fn parse_span(typed: &str) -> Option<Duration> {
+    let (number, unit) = typed.split_at(typed.find(|c: char| !c.is_ascii_digit())?);
+    let (_, seconds) = TIME_UNITS.into_iter().find(|(name, _)| *name == unit)?;
+    Some(Duration::from_secs(
+        u64::from(number.parse::<u32>().ok()?) * seconds,
+    ))
+}
+
+/// Whole seconds, as [`parse_span`] takes them.
+pub fn span(span: Duration) -> String {
+    let divides = |(_, seconds): &(_, u64)| span.as_secs().is_multiple_of(*seconds);
+    let (unit, seconds) = TIME_UNITS
+        .into_iter()
+        .find(divides)
+        .expect("one divides all");
+    format!("{}{unit}", span.as_secs() / seconds)
 }
 
 /// "1 disk", "2 disks".

@@ -1,12 +1,13 @@
 //! The pool's block size and codes, and the sizes that follow from them.
 //!
-//! A *shape* is the number of a code. Shapes come in pairs: a code, and Reed-Solomon of the
+//! A *shape* is the number of a code and a block size.
+//! Shapes come in pairs: a code, and Reed-Solomon of the
 //! same k and r for stripes that the code would mostly pad. No number is used twice.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::tables::{Config, Shapes, Table};
+use super::tables::{Config, Shapes, Table, tables};
 use crate::buf::PAGE;
 use crate::code::{Code, CodeSpec};
 use crate::db;
@@ -18,12 +19,18 @@ use crate::memory::Budget;
 use crate::reasons::Refusal;
 use crate::stripe::{self, MAX_STRIPE_BYTES, Stripe};
 
+tables! {
+    /// Of the shapes from before the last change of the block size.
+    32 EarlierBlockSizes: u32 => u32;
+}
+
 pub struct Geometry {
     pool: PoolId,
     epoch: Epoch,
     memory: Budget,
     settings: Settings,
     codes: BTreeMap<u32, Arc<Code>>,
+    earlier_block_sizes: BTreeMap<u32, u32>,
     stripe_capacity: usize,
 }
 
@@ -83,14 +90,33 @@ impl Geometry {
             memory,
             settings,
             codes,
+            earlier_block_sizes: EarlierBlockSizes::all(rows)?.into_iter().collect(),
             stripe_capacity,
         })
+    }
+
+    /// Leaves the shapes so far with the block sizes that they have. [`Self::with_code`] must follow.
+    pub(super) fn put_block_size(&self, rows: &mut db::View, block_size: u32) {
+        if block_size != self.settings.block_size {
+            for shape in self.codes.keys() {
+                EarlierBlockSizes::put(rows, shape, &(self.block_size_of(*shape) as u32));
+            }
+            Config::put(
+                rows,
+                &(),
+                &Settings {
+                    block_size,
+                    ..self.settings
+                },
+            );
+        }
     }
 
     /// Makes `spec` the code of new stripes.
     pub(super) fn with_code(&self, rows: &mut db::View, spec: &CodeSpec) -> Result<Geometry> {
         let shape = self.codes.keys().next_back().map_or(0, |last| last + 1);
-        put_shape(rows, shape, spec, self.settings.block_size)?;
+        let block_size = Config::get_or_default(rows, &())?.block_size;
+        put_shape(rows, shape, spec, block_size)?;
         Geometry::load(rows, self.pool, self.epoch, self.memory)
     }
 
@@ -123,6 +149,7 @@ impl Geometry {
     /// Whether stripes of `shape` need no reshape. A pool may go back to a code that it had.
     pub fn is_current(&self, shape: u32) -> bool {
         (self.chosen_code(shape)).is_ok_and(|code| code.spec() == self.current_code().spec())
+            && self.block_size_of(shape) == self.block_size()
     }
 
     pub fn outdated_shapes(&self) -> impl Iterator<Item = u32> {
@@ -131,6 +158,11 @@ impl Geometry {
 
     pub fn block_size(&self) -> usize {
         self.settings.block_size as usize
+    }
+
+    /// The block size that the pool had when stripes of `shape` were written.
+    pub fn block_size_of(&self, shape: u32) -> usize {
+        (self.earlier_block_sizes.get(&shape)).map_or(self.block_size(), |&size| size as usize)
     }
 
     /// The length of a full block's file.
@@ -147,8 +179,9 @@ impl Geometry {
         self.stripe_capacity
     }
 
+    /// The journals keep the length that they were made with.
     pub fn journal_len(&self) -> usize {
-        journal::len_for(self.block_size())
+        journal::len_for(self.block_size_of(0))
     }
 
     fn shape_for(&self, len: usize) -> u32 {

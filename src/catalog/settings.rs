@@ -1,1 +1,184 @@
+//! What the user has chosen with `regenfs set`, and the disks that stand by.
+//!
+//! A setting is stored as the text that `set` takes. So a new one needs no new encoding, and a
+//! release leaves alone those that it does not know.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use super::tables::{Table, tables};
+use super::transaction::{Transaction, View};
+use crate::code::CodeSpec;
+use crate::error::Result;
+use crate::ids::{DiskId, Ino};
+use crate::text;
+
+/// Stands in a key for the pool as a whole. No directory has this number.
+const POOL: Ino = 0;
+/// Far more than any pool has.
+const MOST_STANDBYS: usize = 1024;
+
+tables! {
+    /// By the directory that they are for, and their name.
+    19 Choices: (Ino, Vec<u8>) => String;
+    /// By the id of the disk.
+    20 Standbys: u64 => Standby;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Setting {
+    HealAfter,
+    JobShare,
+}
+
+/// A disk that is not an active member, and that the pool may make one by itself.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Standby {
+    pub duty: Duty,
+    /// Where it was last seen.
+    pub path: ByteBuf,
+    /// Seconds since 1970.
+    pub since: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Duty {
+    Spare,
+    /// Healing has retired it from that slot, and takes it back if it returns.
+    Awaited {
+        slot: u8,
+    },
+}
+
+fn parse_delay(typed: &str) -> Option<Duration> {
+    text::parse_span(typed).filter(|delay| !delay.is_zero())
+}
+
+fn parse_percent(typed: &str) -> Option<u32> {
+    let percent = typed.strip_suffix('%').unwrap_or(typed).parse().ok();
+    percent.filter(|percent| (1..=100).contains(percent))
+}
+
+impl Setting {
+    pub const ALL: [Setting; 2] = [Setting::HealAfter, Setting::JobShare];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Setting::HealAfter => "heal-after",
+            Setting::JobShare => "job-share",
+        }
+    }
+
+    pub fn named(name: &str) -> Option<Setting> {
+        Setting::ALL.into_iter().find(|it| it.name() == name)
+    }
+
+    /// What holds without a row.
+    fn fallback(self) -> &'static str {
+        match self {
+            Setting::HealAfter => "never",
+            Setting::JobShare => "33",
+        }
+    }
+
+    /// The value as it is stored, if it is one.
+    pub fn check(self, typed: &str) -> Option<String> {
+        match self {
+            Setting::HealAfter if typed == "never" => Some(typed.to_owned()),
+            Setting::HealAfter => parse_delay(typed).map(text::span),
+            Setting::JobShare => parse_percent(typed).map(|it| it.to_string()),
+        }
+    }
+
+    fn key(self) -> (Ino, Vec<u8>) {
+        (POOL, self.name().into())
+    }
+}
+
+impl Standby {
+    pub fn last_path(&self) -> &Path {
+        OsStr::from_bytes(&self.path).as_ref()
+    }
+}
+
+pub fn get(view: &View, setting: Setting) -> Result<String> {
+    let stored = Choices::get(view, &setting.key())?.and_then(|it| setting.check(&it));
+    Ok(stored.unwrap_or_else(|| setting.fallback().to_owned()))
+}
+
+pub fn set(txn: &mut Transaction, setting: Setting, value: &str) {
+    Choices::put(txn, &setting.key(), &value.to_owned());
+}
+
+/// `None` means never.
+pub fn heal_after(view: &View) -> Result<Option<Duration>> {
+    Ok(parse_delay(&get(view, Setting::HealAfter)?))
+}
+
+/// The percentage of the time that jobs take while programs use the pool.
+pub fn job_share(view: &View) -> Result<u32> {
+    Ok(parse_percent(&get(view, Setting::JobShare)?).expect("it has been checked"))
+}
+
+/// A crash may leave the row of a disk that is an active member. Such a row means nothing.
+pub fn standbys(view: &View) -> Result<Vec<(DiskId, Standby)>> {
+    let rows = Standbys::scan(view, 0..=u64::MAX, MOST_STANDBYS)?.into_iter();
+    Ok(rows.map(|(id, standby)| (DiskId(id), standby)).collect())
+}
+
+pub fn put_standby(txn: &mut Transaction, disk: DiskId, standby: &Standby) {
+    Standbys::put(txn, &disk.0, standby);
+}
+
+pub fn forget_standby(txn: &mut Transaction, disk: DiskId) -> Result<()> {
+    if Standbys::get(txn, &disk.0)?.is_some() {
+        Standbys::remove(txn, &disk.0);
+    }
+    Ok(())
+}
+
+/// Has the next code that this transaction adopts come with that block size.
+pub fn set_block_size(txn: &mut Transaction, block_size: u32) {
+    let View { rows, geometry, .. } = &mut txn.view;
+    geometry.put_block_size(rows, block_size);
+}
+
+/// The tables as they would be in another shape.
+pub fn preview_shape(view: &View, spec: &CodeSpec, block_size: u32) -> Result<View> {
+    let mut preview = view.clone();
+    view.geometry.put_block_size(&mut preview.rows, block_size);
+    preview.geometry = Arc::new(view.geometry.with_code(&mut preview.rows, spec)?);
+    Ok(preview)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn values_are_stored_in_one_spelling() {
+        use Setting::{HealAfter, JobShare};
+        for (setting, typed, stored) in [
+            (HealAfter, "30m", Some("30m")),
+            (HealAfter, "120min", Some("2h")),
+            (HealAfter, "90s", Some("90s")),
+            (HealAfter, "never", Some("never")),
+            (HealAfter, "30", None),
+            (HealAfter, "0s", None),
+            (HealAfter, "-1h", None),
+            (HealAfter, "18446744073709551615d", None),
+            (JobShare, "50%", Some("50")),
+            (JobShare, "100", Some("100")),
+            (JobShare, "0", None),
+            (JobShare, "101", None),
+        ] {
+            assert_eq!(setting.check(typed).as_deref(), stored, "{typed}");
+        }
+    }
+}

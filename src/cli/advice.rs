@@ -105,6 +105,22 @@ pub fn next_step(status: &Status) -> Option<String> {
         format!("find what holds the job up with: regenfs scrub {at}")
     } else if !status.jobs.is_empty() || status.state == PoolState::Degraded {
         format!("wait, and look again with: regenfs status {at}")
+    } else if let Some(disk) = status.awaited.first() {
+        let old = shell_word(&disk.path);
+        format!(
+            "bring back {}, or run: regenfs replace {at} {old} NEWDIR, or give it up with: regenfs remove {at} {old}",
+            disk.path
+        )
+    } else if let Some(spare) = status
+        .spares
+        .iter()
+        .find(|it| it.free_bytes.is_none() || it.error.is_some())
+    {
+        format!(
+            "check the spare {}, or run: regenfs remove {at} {}",
+            spare.path,
+            shell_word(&spare.path)
+        )
     } else if status.last_scrub.is_none_or(|scrub| scrub.unrepaired > 0) {
         format!("regenfs scrub {at}")
     } else {

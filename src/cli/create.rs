@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Result, bail};
 
 use super::{report, say, values};
+use crate::code::disk_time::RebuildTime;
 use crate::code::{Assignment, Code, CodeRequest};
 use crate::daemon::paths;
 use crate::disk::BackingDir;
@@ -21,7 +22,7 @@ pub struct Args {
     /// Data blocks per stripe [default: the remaining disks]
     #[arg(long, value_name = "K")]
     data: Option<usize>,
-    /// The erasure code; auto takes the cheapest rebuild
+    /// The erasure code; auto takes the one whose rebuild keeps the disks least busy
     #[arg(long, default_value = values::AUTO, value_parser = values::codes())]
     code: String,
     /// Disks read to rebuild one, for the product-matrix and Beehive codes
@@ -100,6 +101,14 @@ fn describe(created: &Created, dirs: &[PathBuf]) -> Result<()> {
         worst(0..k),
         worst(k..n)
     );
+    let share = RebuildTime::of(&code, created.block_size).helpers_share;
+    if share < 1.0 {
+        say!("            and keeps hard disks busy for {share:.2} of Reed-Solomon's time");
+    } else if share > 1.0 {
+        say!(
+            "            but keeps hard disks busy for {share:.2} of Reed-Solomon's time; on those, use a larger --block-size or --code rs"
+        );
+    }
     // An odd number of disks is split as evenly as it can be.
     if r > 2 && 2 * r + 1 >= n {
         let usable = created.usable_bytes / k as u64 * (n - 2) as u64;

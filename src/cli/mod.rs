@@ -21,6 +21,7 @@ mod replace;
 mod report;
 mod reshape;
 mod scrub;
+mod settings;
 mod status;
 mod sync;
 mod unmount;
@@ -77,12 +78,16 @@ enum Command {
     Scrub(scrub::Args),
     /// Copy the files out of a pool without mounting it
     Extract(extract::Args),
-    /// Take in another disk
+    /// Take in another disk, or a spare
     Add(add::Args),
     /// Move everything off a disk, and drop it from the pool
     Remove(remove::Args),
-    /// Change the number of data or parity blocks, or the code
+    /// Change the number of data or parity blocks, the code or the block size
     Reshape(reshape::Args),
+    /// Change settings that are kept in the pool
+    Set(settings::SetArgs),
+    /// Show the settings
+    Get(settings::GetArgs),
     /// Compare the layouts for a number of disks, and recommend one
     Plan(plan::Args),
 }
@@ -122,6 +127,8 @@ fn run() -> anyhow::Result<Outcome> {
         Command::Add(args) => add::run(args),
         Command::Remove(args) => remove::run(args),
         Command::Reshape(args) => reshape::run(args),
+        Command::Set(args) => settings::set(args).map(fine),
+        Command::Get(args) => settings::get(args).map(fine),
         Command::Plan(args) => plan::run(args).map(fine),
     }
 }

@@ -6,6 +6,8 @@ use super::say;
 use crate::code::model::System;
 use crate::code::survey::{Layout, survey};
 use crate::ids::MAX_DISKS;
+use crate::pool::usual_block_size;
+use crate::text;
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
@@ -59,7 +61,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         "a pool has from 3 to {MAX_DISKS} disks, not {}",
         args.disks
     );
-    let layouts = survey(args.disks, args.parity)?;
+    let layouts = survey(args.disks, args.parity, usual_block_size(args.disks))?;
     let chosen = layouts.iter().find(|layout| layout.recommended);
     let chosen = chosen.expect("a survey recommends a layout");
     let verdict = format!("Recommended (*): {}", chosen.name);
@@ -130,6 +132,8 @@ fn layout_table(layouts: &[Layout]) -> String {
         "survives",
         "data rebuild",
         "parity rebuild",
+        "disk time",
+        "20 TB",
         "small read",
     ];
     let rows = layouts.iter().map(|layout| {
@@ -143,15 +147,22 @@ fn layout_table(layouts: &[Layout]) -> String {
             layout.parity.to_string(),
             format!("{:.2}", layout.data_rebuild_reads),
             format!("{:.2}", layout.parity_rebuild_reads),
+            format!("{:.2}", layout.helper_time),
+            format!("{:.0} h", layout.rebuild_hours),
             layout.small_degraded_reads.to_string(),
         ]
     });
-    table(header, rows)
-        + "
+    format!(
+        "{}
 
 survives: disks that may be lost at once
 rebuild: bytes read per byte rebuilt, for the average disk of that kind
-small read: reads needed for 4 KiB of a missing data disk"
+disk time: how long the other hard disks are busy with a data rebuild, beside rs, in blocks of {}
+20 TB: how long it takes to rebuild a full hard disk of that size onto a new one
+small read: reads needed for 4 KiB of a missing data disk",
+        table(header, rows),
+        text::size(layouts[0].block_size)
+    )
 }
 
 fn model_table(model: &[Forecast], p: f64) -> String {

@@ -71,10 +71,12 @@ impl Page<'_> {
         let figures = [
             ("tolerates_disks", "Further disk losses survived.", Some(status.tolerates)),
             ("read_only", "Whether the pool refuses writes.", Some(status.read_only.is_some().into())),
-            ("used_bytes", "FsStats in use, as df shows it.", Some(status.used_bytes)),
+            ("used_bytes", "Space in use, as df shows it.", Some(status.used_bytes)),
             ("available_bytes", "Data that can still be written.", Some(status.available_bytes)),
             ("files", "Files, directories and links.", Some(status.files)),
             ("lost_stripes", "Stripes beyond repair.", Some(status.lost_stripes)),
+            ("spares", "Spares that are present.", Some(status.spares.iter().filter(|it| it.free_bytes.is_some()).count() as u64)),
+            ("awaited_disks", "Disks that healing has retired.", Some(status.awaited.len() as u64)),
             ("warnings", "Warnings that status shows.", Some(status.warnings.len() as u64)),
             ("saved_bytes_total", "Reads that repair by transfer has saved.", Some(status.saved_bytes)),
             ("last_scrub_timestamp_seconds", "When the last scrub ended, or 0.", Some(scrub.map_or(0, |it| it.finished))),

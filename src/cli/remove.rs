@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
-use super::{Outcome, progress, values};
+use super::{Outcome, progress, say, values};
 use crate::control::client::Client;
 use crate::control::protocol::Request;
 use crate::jobs::JobKind;
@@ -17,15 +17,18 @@ pub struct Args {
     wait: progress::Wait,
     /// Where the pool is mounted
     mountpoint: PathBuf,
-    /// The slot or the path of the disk; it may be dead
+    /// The slot or the path of the disk; it may be dead, or a spare
     old: OsString,
 }
 
 pub fn run(args: Args) -> Result<Outcome> {
     let mut daemon = Client::at(&args.mountpoint)?;
-    daemon.ask::<()>(&Request::Remove {
-        old: values::old_disk(&args.old)?,
-    })?;
+    let old = values::old_disk(&args.old)?;
+    if !daemon.ask::<bool>(&Request::Remove { old })? {
+        say!("The pool has let go of that disk, which held nothing that it needs.");
+        daemon.ask::<()>(&Request::Sync)?;
+        return progress::print_mount_line(&mut daemon).map(|()| Outcome::Fine);
+    }
     let outcome = args
         .wait
         .follow(&mut daemon, JobKind::Rebuild, progress::summarise_rebuild)?;

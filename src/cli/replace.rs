@@ -7,9 +7,11 @@ use anyhow::Result;
 
 use super::{Outcome, progress, values};
 use crate::control::client::Client;
-use crate::control::protocol::Request;
+use crate::control::protocol::{Old, Request};
 use crate::daemon::paths;
+use crate::daemon::status::Awaited;
 use crate::jobs::JobKind;
+use crate::text;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  regenfs replace /mnt/pool 2 /mnt/newdisk")]
@@ -33,13 +35,30 @@ pub fn run(args: Args) -> Result<Outcome> {
         values::old_disk(&args.old)?,
         paths::existing(&args.newdir)?.into(),
     );
+    let is_meant = |it: &&Awaited| match &old {
+        Old::Slot(slot) => it.slot == *slot,
+        Old::Path(path) => it.path == text::path(path.as_ref()),
+    };
+    let before = progress::status(&mut daemon)?;
+    let is_healed = before
+        .awaited
+        .iter()
+        .find(is_meant)
+        .is_some_and(|it| it.rebuilt);
     daemon.ask::<()>(&Request::Replace {
         old,
         new,
         force: args.force,
     })?;
-    let outcome = args
-        .wait
-        .follow(&mut daemon, JobKind::Rebuild, progress::summarise_rebuild)?;
+    // The pool has healed without the old disk, so the new one is a further one.
+    let outcome = match is_healed && progress::status(&mut daemon)?.disks.len() > before.disks.len()
+    {
+        true => args
+            .wait
+            .follow(&mut daemon, JobKind::Rebalance, |_| Outcome::Fine)?,
+        false => args
+            .wait
+            .follow(&mut daemon, JobKind::Rebuild, progress::summarise_rebuild)?,
+    };
     progress::print_mount_line(&mut daemon).map(|()| outcome)
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use indicatif::HumanDuration;
 
 use super::advice::next_step;
-use crate::daemon::status::{DiskState, DiskStatus, PoolState, Status};
+use crate::daemon::status::{Awaited, DiskState, DiskStatus, Healing, PoolState, Spare, Status};
 use crate::format::rows::Time;
 use crate::jobs::JobReport;
 use crate::text::{self, shell_word, size};
@@ -31,15 +31,16 @@ pub fn mount_line(dirs: &[String], mountpoint: Option<&str>) -> String {
 
 /// The command that mounts the pool with its present disks.
 pub fn mount_line_of(status: &Status) -> String {
-    let draining = status
-        .leaving
-        .iter()
-        .filter(|disk| disk.state != DiskState::Missing);
+    let draining = status.leaving.iter().filter(|disk| {
+        disk.state != DiskState::Missing && status.awaited.iter().all(|it| it.path != disk.path)
+    });
     let dirs: Vec<String> = status
         .disks
         .iter()
         .chain(draining)
         .map(|disk| disk.path.clone())
+        .chain(status.spares.iter().map(|it| it.path.clone()))
+        .chain(status.awaited.iter().map(|it| it.path.clone()))
         .collect();
     mount_line(&dirs, status.mountpoint.as_deref())
 }
@@ -82,6 +83,75 @@ fn disk_line(disk: &DiskStatus, paint: &impl Fn(&str, String) -> String) -> Stri
     )
 }
 
+fn spare_line(spare: &Spare, paint: &impl Fn(&str, String) -> String) -> String {
+    let (colour, state) = match (spare.free_bytes, &spare.error) {
+        (None, _) => (RED, DiskState::Missing),
+        (_, Some(_)) => (RED, DiskState::Failed),
+        _ => (GREEN, DiskState::Ok),
+    };
+    format!(
+        "   -  spare    {}  {:>10}  {:>10}  {:33}{}{}",
+        paint(colour, format!("{:<10}", state.name())),
+        "-",
+        spare.free_bytes.map_or("-".to_owned(), size),
+        "",
+        spare.path,
+        spare
+            .error
+            .as_ref()
+            .map_or(String::new(), |error| format!(" ({error})"))
+    )
+}
+
+fn ago(seconds_since_1970: u64) -> HumanDuration {
+    HumanDuration(Duration::from_secs(
+        (Time::now().seconds as u64).saturating_sub(seconds_since_1970),
+    ))
+}
+
+fn healing_line(
+    Healing {
+        slot,
+        seconds_left,
+        spare,
+        blocked,
+    }: &Healing,
+) -> String {
+    let onto = spare
+        .as_ref()
+        .map_or("the other disks".to_owned(), |it| format!("the spare {it}"));
+    match (seconds_left, blocked) {
+        (None, _) => {
+            format!("Healing: slot {slot} is not rebuilt by itself, since heal-after is never.")
+        }
+        (_, Some(why)) => format!("Healing: slot {slot} cannot be rebuilt by itself: {why}."),
+        (Some(seconds), None) => format!(
+            "Healing: unless it returns, slot {slot} is rebuilt onto {onto} in {}.",
+            HumanDuration(Duration::from_secs(*seconds))
+        ),
+    }
+}
+
+fn awaited_line(
+    Awaited {
+        slot,
+        path,
+        since,
+        error,
+        ..
+    }: &Awaited,
+) -> String {
+    let outlook = error
+        .as_ref()
+        .map_or("it is taken back if it returns".to_owned(), |why| {
+            format!("it has returned, but {why}")
+        });
+    format!(
+        "Healing: {path} was retired from slot {slot} {} ago; {outlook}.",
+        ago(*since)
+    )
+}
+
 pub fn overview(status: &Status, colour: bool) -> String {
     let paint = |code: &str, text: String| {
         if colour {
@@ -91,11 +161,14 @@ pub fn overview(status: &Status, colour: bool) -> String {
         }
     };
     let shapes = status.shapes.iter().map(|shape| {
+        let blocks = (shape.block_size != status.block_size)
+            .then(|| format!(" in blocks of {}", size(shape.block_size)));
         format!(
-            "{} {}+{} ({})",
+            "{} {}+{}{} ({})",
             shape.code,
             shape.data,
             shape.parity,
+            blocks.unwrap_or_default(),
             text::count(shape.stripes, "stripe")
         )
     });
@@ -121,7 +194,10 @@ pub fn overview(status: &Status, colour: bool) -> String {
     ];
     let disks = status.disks.iter().chain(&status.leaving);
     lines.extend(disks.map(|disk| disk_line(disk, &paint)));
+    lines.extend(status.spares.iter().map(|spare| spare_line(spare, &paint)));
     lines.push(String::new());
+    lines.extend(status.healing.iter().map(healing_line));
+    lines.extend(status.awaited.iter().map(awaited_line));
     lines.extend(
         status
             .jobs
@@ -132,9 +208,7 @@ pub fn overview(status: &Status, colour: bool) -> String {
         status
             .last_scrub
             .map_or("Last scrub: never".to_owned(), |scrub| {
-                let ago = HumanDuration(Duration::from_secs(
-                    (Time::now().seconds as u64).saturating_sub(scrub.finished),
-                ));
+                let ago = ago(scrub.finished);
                 format!(
                     "Last scrub: {ago} ago, {} repaired, {} not repaired",
                     scrub.repaired, scrub.unrepaired

@@ -50,6 +50,7 @@ fn find(paths: &[PathBuf]) -> Result<Status> {
         return Ok(status);
     }
     let pool = found.salvage()?;
+    pool.monitor().find_standbys(true);
     let mut status = inspection::status(&pool, &Scheduler::new(Fs::new(pool.clone())?), None)?;
     status
         .jobs

@@ -3,6 +3,7 @@
 use std::fmt::{self, Display, Formatter};
 use std::path::PathBuf;
 
+use crate::catalog::settings::Setting;
 use crate::format::wire::FORMAT_VERSION;
 use crate::ids::MAX_DISKS;
 use crate::reasons::{Notice, ReadOnly, Refusal};
@@ -17,6 +18,13 @@ fn asides(notices: &[Notice]) -> String {
         .iter()
         .map(|notice| format!(" ({notice})"))
         .collect()
+}
+
+fn values_of(setting: Setting) -> &'static str {
+    match setting {
+        Setting::HealAfter => "a time such as 90s, 30m, 12h or 2d, or never",
+        Setting::JobShare => "a percentage from 1 to 100",
+    }
 }
 
 impl Display for ReadOnly {
@@ -260,6 +268,36 @@ impl Display for Refusal {
                 "as {code} the pool would be read-only without {missing}; replace those disks first"
             ),
 
+            Self::NoRoomForBlocks { dir, needed } => tell!(
+                "with blocks of that size each disk needs {} for its reserve and its margin, and \
+                 {} lacks the room; delete files, or give a smaller --block-size",
+                size(*needed),
+                path(dir)
+            ),
+            Self::JustTakenIn => tell!("that disk has just been taken in; see `regenfs status`"),
+            Self::ManyGoneAtOnce(disks) => tell!(
+                "{disks} disks went at once, which points to a cable, a controller or the power"
+            ),
+            Self::TooDamagedToHeal => tell!("some data cannot be read without the missing disks"),
+            Self::TooNarrowToHeal { needed } => tell!(
+                "there is no spare that could take over, and fewer than {needed} other disks take writes"
+            ),
+            Self::TooFullToHeal { percent } => tell!(
+                "there is no spare that could take over, and the other disks would be over {percent}% full"
+            ),
+            Self::NoSuchSetting(name) => tell!(
+                "there is no setting '{}'; the settings are {}",
+                text::name(name.as_bytes()),
+                text::list(Setting::ALL.map(Setting::name))
+            ),
+            Self::BadSetting { name, value } => tell!(
+                "{name} cannot be '{}'; give {}",
+                text::name(value.as_bytes()),
+                Setting::named(name).map_or("", values_of)
+            ),
+            Self::NotForDirectories(name) => {
+                tell!("{name} holds for the whole pool; set it on the mount point")
+            }
             Self::NotSealed => tell!(
                 "part of the file is not in block files yet; try again once it is idle and the \
                  pool is writable"

@@ -1,7 +1,8 @@
 //! From a request to a spec: defaults, the automatic choice, and advice when nothing fits.
 
+use super::disk_time::{self, RebuildTime};
 use super::shape::{MAX_BLOCKS, Parameters, Shape};
-use super::{Assignment, CodeError, CodeKind, CodeSpec};
+use super::{Assignment, Code, CodeError, CodeKind, CodeSpec};
 
 /// The automatic choice avoids smaller sub-blocks, for which seeks cost more than the bytes saved.
 const AUTO_MIN_SUB_BLOCK: u64 = 64 << 10;
@@ -31,6 +32,10 @@ pub struct CodeRequest {
     /// The intended size of a block in bytes, which limits the number of sub-blocks. By default
     /// 8 MiB. The chosen code works on blocks of any size.
     pub block_size: u64,
+    /// Has the automatic choice go by the time that hard disks take to read, seeks included, and
+    /// not by bytes. It never then costs more than Reed-Solomon. By default false. Blocks that
+    /// take less time to read than one seek, under 1.4 MB, are taken to be on solid-state disks.
+    pub by_disk_time: bool,
 }
 
 impl CodeRequest {
@@ -44,6 +49,7 @@ impl CodeRequest {
             newcomers: None,
             assignment: Assignment::default(),
             block_size: 8 << 20,
+            by_disk_time: false,
         }
     }
 }
@@ -73,7 +79,7 @@ pub(super) fn choose(request: &CodeRequest) -> Result<CodeSpec, CodeError> {
         Ok(shape) => Ok(specify(parameters, &shape, request.assignment)),
         Err(reason) => Err(CodeError::Impossible(format!(
             "{parameters} is not possible: {reason}; nearest that work: {}",
-            nearest(parameters, request.block_size).join(", or ")
+            nearest(parameters, request).join(", or ")
         ))),
     }
 }
@@ -102,22 +108,30 @@ fn specify(parameters: Parameters, shape: &Shape, assignment: Assignment) -> Cod
 /// The cheapest rebuild of the average data block. A tie goes to the earlier candidate.
 fn automatic(request: &CodeRequest) -> Result<CodeSpec, CodeError> {
     let (k, r) = (request.k, request.r);
-    let mut best = (CodeSpec::reed_solomon(k, r)?, k as f64);
+    let by_time = request.by_disk_time && disk_time::suits_hard_disks(request.block_size);
+    let mut best = (CodeSpec::reed_solomon(k, r)?, 1.0);
     let candidates = [
         (CodeKind::PmRbt, None),
         (CodeKind::PmRbt, Some(k + r - 1)),
         (CodeKind::Clay, None),
         (CodeKind::Butterfly, None),
     ];
-    for (kind, helpers) in candidates {
+    // Each further helper saves bytes, but costs a seek.
+    let fewer_helpers = (2 * k - 2..k + r)
+        .filter(|_| by_time)
+        .map(|d| (CodeKind::PmRbt, Some(d)));
+    for (kind, helpers) in candidates.into_iter().chain(fewer_helpers) {
         let parameters = Parameters::new(kind, k, r, helpers, None);
         let Ok(shape) = fit(parameters, request.block_size, AUTO_MIN_SUB_BLOCK) else {
             continue;
         };
         let spec = specify(parameters, &shape, request.assignment);
-        let reads = data_repair_reads(&spec, &shape);
-        if reads < best.1 {
-            best = (spec, reads);
+        let cost = match by_time {
+            true => RebuildTime::of(&Code::new(&spec)?, request.block_size).helpers_share,
+            false => data_repair_reads(&spec, &shape) / k as f64,
+        };
+        if cost < best.1 {
+            best = (spec, cost);
         }
     }
     Ok(best.0)
@@ -144,7 +158,12 @@ fn data_repair_reads(spec: &CodeSpec, shape: &Shape) -> f64 {
 
 /// Working codes close to `wanted`. If another d or t is enough, that is the only advice.
 /// Otherwise: the closest k and r, the closest on as many blocks, and the best other family.
-fn nearest(wanted: Parameters, block_size: u64) -> Vec<String> {
+fn nearest(wanted: Parameters, request: &CodeRequest) -> Vec<String> {
+    let CodeRequest {
+        block_size,
+        by_disk_time,
+        ..
+    } = *request;
     let Parameters { kind, k, r, .. } = wanted;
     let works = |candidate: &Parameters| fit(*candidate, block_size, MIN_SUB_BLOCK).is_ok();
     let pairs = || (0..MAX_BLOCKS).flat_map(|a| (0..MAX_BLOCKS - a + 1).map(move |b| (a, b)));
@@ -180,11 +199,12 @@ fn nearest(wanted: Parameters, block_size: u64) -> Vec<String> {
     if works(&Parameters::new(CodeKind::Rs, k, r, None, None)) {
         let request = CodeRequest {
             block_size,
+            by_disk_time,
             ..CodeRequest::new(k, r)
         };
         advice.extend(automatic(&request).map(|spec| spec.to_string()));
     } else if advice.is_empty() {
-        return nearest(Parameters::new(CodeKind::Rs, k, r, None, None), block_size);
+        return nearest(Parameters::new(CodeKind::Rs, k, r, None, None), request);
     }
     advice
 }

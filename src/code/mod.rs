@@ -36,6 +36,7 @@ mod cache;
 mod choose;
 mod circuit;
 mod construction;
+pub(crate) mod disk_time;
 mod engine;
 mod error;
 mod kind;

@@ -46,6 +46,25 @@ pub(super) fn plan(
         })
 }
 
+/// What [`plan`] reads when only `block` is lost, without the cost of solving for it.
+pub(super) fn repair_reads(
+    construction: &dyn Construction,
+    shape: &Shape,
+    block: usize,
+) -> Vec<usize> {
+    let available: Vec<bool> = (0..shape.n).map(|other| other != block).collect();
+    let by_transfer = hinted_reads(construction, &[block], &available).map(|mut reads| {
+        reads.sort_unstable();
+        reads.dedup();
+        reads
+    });
+    [decoding_reads(shape, &available), by_transfer]
+        .into_iter()
+        .flatten()
+        .min_by_key(|reads| (reads.len(), blocks_of(shape, reads).len()))
+        .expect("every code survives one loss")
+}
+
 /// The blocks that hold some ascending sub-blocks.
 fn blocks_of(shape: &Shape, sub_blocks: &[usize]) -> Vec<usize> {
     let mut blocks: Vec<usize> = sub_blocks.iter().map(|index| index / shape.alpha).collect();

@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use super::disk_time::RebuildTime;
 use super::shape::MAX_BLOCKS;
 use super::{Code, CodeError, CodeKind, CodeRequest, CodeSpec};
 
@@ -10,6 +11,9 @@ const SAVING_KINDS: [CodeKind; 3] = [CodeKind::PmRbt, CodeKind::Clay, CodeKind::
 
 /// With more sub-blocks than this, a rebuild from blocks of the default size is mostly seeks.
 const MAX_ALPHA: usize = 256;
+
+/// The disk whose rebuild is timed.
+const DISK_BYTES: f64 = 20e12;
 
 /// One way to use all the disks.
 #[derive(Debug, Serialize)]
@@ -28,6 +32,11 @@ pub struct Layout {
     pub data_rebuild_reads: f64,
     /// The same for the average parity disk.
     pub parity_rebuild_reads: f64,
+    /// The time that hard disks spend helping the average data disk, as a share of Reed-Solomon's.
+    pub helper_time: f64,
+    /// For a full hard disk of 20 TB, onto a new one.
+    pub rebuild_hours: f64,
+    pub block_size: u64,
     /// The most pages read for one page of the first disk, when that disk is missing.
     pub small_degraded_reads: usize,
     /// Set in exactly one layout of a survey, whose code is the automatic choice for its parity.
@@ -36,7 +45,11 @@ pub struct Layout {
 
 /// With `parity` given, each code that has it. Otherwise the automatic choice and Reed-Solomon
 /// for a few numbers of parity disks.
-pub fn survey(disks: usize, parity: Option<usize>) -> Result<Vec<Layout>, CodeError> {
+pub fn survey(
+    disks: usize,
+    parity: Option<usize>,
+    block_size: u64,
+) -> Result<Vec<Layout>, CodeError> {
     if !(3..=MAX_BLOCKS).contains(&disks) {
         return Err(CodeError::Impossible(format!(
             "a layout needs from 3 to {MAX_BLOCKS} disks, not {disks}"
@@ -48,13 +61,8 @@ pub fn survey(disks: usize, parity: Option<usize>) -> Result<Vec<Layout>, CodeEr
             disks - 1
         )));
     }
-    let choose = |r: usize, kind| {
-        CodeSpec::choose(&CodeRequest {
-            kind,
-            ..CodeRequest::new(disks - r, r)
-        })
-    };
-    let advised = parity.unwrap_or_else(|| advised_parity(disks));
+    let choose = |r: usize, kind| choose(disks - r, r, kind, block_size);
+    let advised = parity.unwrap_or_else(|| advised_parity(disks, block_size));
     let usual = |r: usize| parity.is_none() && (r <= 4.min(disks / 2) || r == disks / 2);
 
     let mut layouts = Vec::new();
@@ -69,24 +77,37 @@ pub fn survey(disks: usize, parity: Option<usize>) -> Result<Vec<Layout>, CodeEr
             );
         }
         for (i, code) in codes.iter().enumerate() {
-            layouts.push(measure(code, r == advised && i == 0)?);
+            layouts.push(measure(code, block_size, r == advised && i == 0)?);
         }
     }
     Ok(layouts)
 }
 
+fn choose(
+    k: usize,
+    r: usize,
+    kind: Option<CodeKind>,
+    block_size: u64,
+) -> Result<CodeSpec, CodeError> {
+    CodeSpec::choose(&CodeRequest {
+        kind,
+        block_size,
+        by_disk_time: true,
+        ..CodeRequest::new(k, r)
+    })
+}
+
 /// A fifth of the disks and at least two, but no more than half. If Reed-Solomon is the best code
 /// there, the least parity up to a third of the disks that has a better one.
-fn advised_parity(disks: usize) -> usize {
+fn advised_parity(disks: usize, block_size: u64) -> usize {
     let least = disks.div_ceil(5).max(2).min(disks / 2);
     let saves = |&r: &usize| {
-        CodeSpec::choose(&CodeRequest::new(disks - r, r))
-            .is_ok_and(|spec| spec.kind() != CodeKind::Rs)
+        choose(disks - r, r, None, block_size).is_ok_and(|spec| spec.kind() != CodeKind::Rs)
     };
     (least..=disks.div_ceil(3)).find(saves).unwrap_or(least)
 }
 
-fn measure(code: &Code, recommended: bool) -> Result<Layout, CodeError> {
+fn measure(code: &Code, block_size: u64, recommended: bool) -> Result<Layout, CodeError> {
     let (spec, n, k) = (code.spec(), code.n(), code.k());
     let mean_reads = |blocks: std::ops::Range<usize>| {
         let count = blocks.len() as f64;
@@ -98,7 +119,11 @@ fn measure(code: &Code, recommended: bool) -> Result<Layout, CodeError> {
         let reads = code.plan(&[index], &all_but_first)?.inputs().len();
         small_degraded_reads = small_degraded_reads.max(reads);
     }
+    let time = RebuildTime::of(code, block_size);
     Ok(Layout {
+        helper_time: time.helpers_share,
+        rebuild_hours: DISK_BYTES / time.bytes_per_second / 3600.0,
+        block_size,
         name: spec.to_string(),
         code: spec.kind(),
         data: k,
@@ -118,6 +143,9 @@ mod tests {
     #[test]
     fn the_advised_parity_grows_with_the_pool() {
         let disks = [3, 4, 6, 10, 12, 14, 16, 24];
-        assert_eq!(disks.map(advised_parity), [1, 2, 2, 2, 3, 5, 4, 5]);
+        assert_eq!(
+            disks.map(|it| advised_parity(it, 16 << 20)),
+            [1, 2, 2, 2, 3, 3, 4, 5]
+        );
     }
 }

@@ -20,9 +20,9 @@ use crate::daemon::status::PoolState;
 use crate::daemon::{Daemon, Mounted, alert, paths, process};
 use crate::format::superblock::Owner;
 use crate::fuse::{self, MAX_REQUEST};
-use crate::pool::{self, Options};
+use crate::pool::{self, Options, standby};
 use crate::replica::Access;
-use crate::{runtime, text};
+use crate::{buf, runtime, text};
 
 const TICK: Duration = Duration::from_millis(100);
 
@@ -125,6 +125,7 @@ pub fn run(
     };
     let mut running = Options::new(access);
     running.limits.memory = options.memory.unwrap_or(running.limits.memory);
+    buf::set_limit(running.limits.memory.data_bytes());
     let pool = pool::open(found.backings, found.id, &running)?;
     runtime::spawn("signals", move || {
         signals
@@ -132,6 +133,9 @@ pub fn run(
             .for_each(|_| drop(sender.send(End::Signal)))
     });
     let daemon = Daemon::new(pool, mountpoint)?;
+    daemon
+        .find_spares()
+        .unwrap_or_else(|error| log::warn!("cannot look for spares: {error}"));
     daemon.start_threads();
     daemon.fs().set_dirsync(options.syncs_names());
     let server = Server::new(daemon.clone());
@@ -213,7 +217,10 @@ fn serve(
     );
     let (watched, program) = (daemon.clone(), options.alert.clone());
     runtime::spawn("alert", move || alert::watch(watched, program));
-    let notices = daemon.fs().pool().membership().notices();
+    let pool = daemon.fs().pool();
+    let notices = pool
+        .read(|view| standby::notices(pool, view))
+        .unwrap_or_default();
     let mut warnings = Vec::from_iter(notices.iter().map(ToString::to_string));
     warnings.extend((status.state != PoolState::Healthy).then(|| status.verdict()));
     ready(warnings);

@@ -12,7 +12,7 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::code::CodeKind;
+use crate::daemon::NewShape;
 use crate::error::Result;
 use crate::ids::Ino;
 
@@ -43,16 +43,24 @@ pub enum Request {
     },
     Add {
         new: OsString,
+        #[serde(default)]
+        spare: bool,
     },
+    /// Answered with whether blocks have to be moved.
     Remove {
         old: Old,
     },
     /// Answered with the name of the code.
-    Reshape {
-        data: Option<usize>,
-        parity: Option<usize>,
-        code: Option<CodeKind>,
-        force: bool,
+    Reshape(NewShape),
+
+    /// Names and values, for that directory.
+    Set {
+        ino: Ino,
+        changes: Vec<(String, String)>,
+    },
+    /// Answered with the names and values of the settings that hold there.
+    Get {
+        ino: Ino,
     },
     /// Answered with advice on shapes that the present disks allow.
     Prospects,

@@ -12,9 +12,10 @@ use serde_json::{Value, to_value};
 
 use super::protocol::{self, Answer, Greeting, HEARTBEAT, Old, REQUEST_LIMIT, Request};
 use super::socket;
-use crate::daemon::Daemon;
+use crate::daemon::{Daemon, Named};
 use crate::data::BlockRange;
 use crate::pool::membership;
+use crate::pool::standby::{self, Candidate};
 use crate::{jobs, runtime, text};
 
 pub struct Server {
@@ -111,13 +112,29 @@ impl Server {
         }
     }
 
+    /// An active member, or else a disk that stands by.
+    fn find(&self, old: Old) -> Result<Named> {
+        let pool = self.daemon.fs().pool();
+        let member = match &old {
+            Old::Slot(slot) => membership::member_in_slot(pool, *slot),
+            Old::Path(path) => membership::member_at(pool, Path::new(path)),
+        };
+        let is_meant = |it: &Candidate| match &old {
+            Old::Slot(slot) => it.slot() == Some(*slot),
+            Old::Path(path) => it.path == *path,
+        };
+        member.map(Named::Member).or_else(|error| {
+            let standbys = pool.read(|view| standby::all(pool, view))?;
+            Ok(Named::Standby(
+                standbys.into_iter().find(is_meant).ok_or(error)?,
+            ))
+        })
+    }
+
     pub fn answer(&self, request: Request) -> Result<Value> {
         let daemon = &*self.daemon;
         let (pool, closing, options) = (daemon.fs().pool(), daemon.is_closing(), daemon.options());
-        let member = |old: Old| match old {
-            Old::Slot(slot) => membership::member_in_slot(pool, slot),
-            Old::Path(path) => membership::member_at(pool, Path::new(&path)),
-        };
+
         Ok(match request {
             Request::Hello => to_value(Greeting {
                 mountpoint: text::path(daemon.mountpoint()),
@@ -131,6 +148,7 @@ impl Server {
             Request::Status { probe } => {
                 if probe && !closing {
                     pool.disks().inspect();
+                    pool.monitor().find_standbys(false);
                 }
                 to_value(daemon.status()?)
             }
@@ -154,16 +172,14 @@ impl Server {
                 to_value(pool.locate(ino)?.into_iter().map(range).collect::<Vec<_>>())
             }
             Request::Replace { old, new, force } => {
-                to_value(daemon.replace(member(old)?, Path::new(&new), force)?)
+                to_value(daemon.replace(self.find(old)?, Path::new(&new), force)?)
             }
-            Request::Add { new } => to_value(daemon.add(Path::new(&new))?),
-            Request::Remove { old } => to_value(membership::remove(pool, member(old)?)?),
-            Request::Reshape {
-                data,
-                parity,
-                code,
-                force,
-            } => to_value(daemon.reshape(data, parity, code, force)?.to_string()),
+            Request::Add { new, spare: false } => to_value(daemon.add(Path::new(&new))?),
+            Request::Add { new, spare: true } => to_value(daemon.add_spare(Path::new(&new))?),
+            Request::Remove { old } => to_value(daemon.remove(self.find(old)?)?),
+            Request::Reshape(new) => to_value(daemon.reshape(new)?.to_string()),
+            Request::Set { ino, changes } => to_value(daemon.set(ino, &changes)?),
+            Request::Get { .. } => to_value(daemon.settings()?),
             Request::Prospects => to_value(daemon.prospects()?),
             Request::Scrub => to_value(daemon.jobs().start_scrub()?),
             Request::LostFiles => {

@@ -46,6 +46,21 @@ impl Condition {
     }
 }
 
+/// Each slot with its state and its path. One that is being healed onto the other disks stays
+/// until that is done, so that healing is no event of its own.
+fn slots(status: &Status) -> impl Iterator<Item = (u8, DiskState, &str)> {
+    let is_vacant = |slot| status.disks.iter().all(|disk| disk.slot != slot);
+    let healing = status
+        .awaited
+        .iter()
+        .filter(move |it| !it.rebuilt && is_vacant(it.slot));
+    let disks = status
+        .disks
+        .iter()
+        .map(|disk| (disk.slot, disk.state, disk.path.as_str()));
+    disks.chain(healing.map(|it| (it.slot, DiskState::Missing, it.path.as_str())))
+}
+
 /// Refuses a command that could never run, while someone is there to read why.
 pub fn check(program: &Path) -> Result<()> {
     if !program.is_file() || rustix::fs::access(program, rustix::fs::Access::EXEC_OK).is_err() {
@@ -69,7 +84,7 @@ pub fn watch(daemon: Arc<Daemon>, program: Option<PathBuf>) {
         let Ok(status) = status else { continue };
         let now = Condition {
             state: status.state,
-            failed: told.failed_after(status.disks.iter().map(|disk| (disk.slot, disk.state))),
+            failed: told.failed_after(slots(&status).map(|(slot, state, _)| (slot, state))),
             stopped: status.read_only.is_some() && !daemon.fs().pool().is_read_only_by_choice(),
         };
         // One cause shows in several steps. Only what two looks agree on is told.
@@ -90,12 +105,9 @@ pub fn watch(daemon: Arc<Daemon>, program: Option<PathBuf>) {
 }
 
 fn run(program: &Path, before: &Condition, now: &Condition, status: &Status) -> Result<()> {
-    let failed = || {
-        let disks = status.disks.iter();
-        disks.filter(|disk| now.failed.contains(&disk.slot))
-    };
-    let slots: Vec<_> = failed().map(|disk| disk.slot.to_string()).collect();
-    let paths: Vec<_> = failed().map(|disk| disk.path.as_str()).collect();
+    let failed = || slots(status).filter(|(slot, ..)| now.failed.contains(slot));
+    let slots: Vec<_> = failed().map(|(slot, ..)| slot.to_string()).collect();
+    let paths: Vec<_> = failed().map(|(.., path)| path).collect();
     let mut child = Command::new(program)
         .env("REGENFS_POOL", &status.pool)
         .env(

@@ -1,13 +1,17 @@
 //! Working out a pool's [`Status`].
 
-use super::status::{DiskState, DiskStatus, LastRebuild, LastScrub, PoolState, Shape, Status};
+use super::status::{
+    Awaited, DiskState, DiskStatus, Healing, LastRebuild, LastScrub, PoolState, Shape, Spare,
+    Status,
+};
 use crate::catalog::{Geometry, View, disputes, progress, stripes};
 use crate::data::rooms;
 use crate::error::Result;
 use crate::format::roster::{Member, Roster};
 use crate::ids::{MemberId, Members};
 use crate::jobs::Scheduler;
-use crate::pool::{Pool, Redundancy};
+use crate::pool::standby::{self, Candidate};
+use crate::pool::{Pool, Redundancy, healing};
 use crate::reasons::{Notice, ReadOnly};
 use crate::text;
 
@@ -94,13 +98,16 @@ fn shapes(geometry: &Geometry, redundancy: &Redundancy) -> Result<Vec<Shape>> {
     {
         let spec = geometry.chosen_code(number)?.spec();
         let (code, data, parity) = (spec.kind().to_string(), spec.k(), spec.r());
-        match (shapes.iter_mut()).find(|it| (&it.code, it.data, it.parity) == (&code, data, parity))
-        {
+        let (block_size, key) = (geometry.block_size_of(number) as u64, (&code, data, parity));
+        let is_same =
+            |it: &&mut Shape| (&it.code, it.data, it.parity) == key && it.block_size == block_size;
+        match shapes.iter_mut().find(is_same) {
             Some(same) => same.stripes = same.stripes.saturating_add(stripes),
             None => shapes.push(Shape {
                 code,
                 data,
                 parity,
+                block_size,
                 stripes,
             }),
         }
@@ -108,11 +115,63 @@ fn shapes(geometry: &Geometry, redundancy: &Redundancy) -> Result<Vec<Shape>> {
     Ok(shapes)
 }
 
-fn warnings(pool: &Pool) -> Vec<String> {
-    let mut notices = pool.membership().notices();
+fn warnings(pool: &Pool, view: &View) -> Result<Vec<String>> {
+    let mut notices = standby::notices(pool, view)?;
     notices.extend(rooms::sharing_notices(pool.replicas()));
     notices.extend(pool.disks().straggler().map(Notice::Slow));
-    notices.iter().map(ToString::to_string).collect()
+    Ok(notices.iter().map(ToString::to_string).collect())
+}
+
+fn spares_and_awaited(pool: &Pool, view: &View) -> Result<(Vec<Spare>, Vec<Awaited>)> {
+    let (mut spares, mut awaited) = (Vec::new(), Vec::new());
+    for candidate in standby::all(pool, view)? {
+        let Candidate {
+            disk,
+            since,
+            is_leaving,
+            ..
+        } = candidate;
+        let (path, error) = (
+            text::path(&candidate.path),
+            candidate.failure.as_ref().map(ToString::to_string),
+        );
+        let free_bytes = pool
+            .monitor()
+            .vigil()
+            .sighting(disk)
+            .map(|it| it.space.free_bytes);
+        match candidate.slot() {
+            None => spares.push(Spare {
+                path,
+                free_bytes,
+                error,
+            }),
+            Some(slot) => awaited.push(Awaited {
+                slot,
+                path,
+                since,
+                rebuilt: !is_leaving,
+                error,
+            }),
+        }
+    }
+    spares.sort_by(|a, b| a.path.cmp(&b.path));
+    awaited.sort_by_key(|it| it.slot);
+    Ok((spares, awaited))
+}
+
+fn outlooks(pool: &Pool, view: &View) -> Result<Vec<Healing>> {
+    let left = |due: std::time::Instant| due.saturating_duration_since(pool.disks().now());
+    let describe = |it: healing::Outlook| Healing {
+        slot: it.member.slot,
+        seconds_left: it.due.map(|due| left(due).as_secs_f64().ceil() as u64),
+        blocked: it.way.as_ref().err().map(ToString::to_string),
+        spare: it.way.ok().flatten().map(|spare| text::path(&spare.path)),
+    };
+    Ok(healing::outlooks(pool, view)?
+        .into_iter()
+        .map(describe)
+        .collect())
 }
 
 /// Reads no disk, once the few rows that it needs are cached.
@@ -141,7 +200,15 @@ pub fn status(pool: &Pool, jobs: &Scheduler, mountpoint: Option<String>) -> Resu
             || (read_only.as_ref()).is_some_and(|it| *it != ReadOnly::ByChoice);
         let inconsistent = saved.last_scrub.is_some_and(|it| it.inconsistencies > 0);
         let (used_bytes, available_bytes) = pool.data().space().used_and_available(view)?;
+        let (spares, awaited) = spares_and_awaited(pool, view)?;
         Ok(Status {
+            spares,
+            awaited,
+            healing: if mountpoint.is_some() {
+                outlooks(pool, view)?
+            } else {
+                Vec::new()
+            },
             pool: pool.disks().pool().to_string(),
             mountpoint: mountpoint.clone(),
             state: match () {
@@ -172,7 +239,7 @@ pub fn status(pool: &Pool, jobs: &Scheduler, mountpoint: Option<String>) -> Resu
                 unrepaired: it.unrepaired,
                 inconsistencies: it.inconsistencies,
             }),
-            warnings: warnings(pool),
+            warnings: warnings(pool, view)?,
             leaving: describe(roster.leaving())?,
             lost_stripes,
             shapes,

@@ -10,4 +10,4 @@ pub mod process;
 mod service;
 pub mod status;
 
-pub use service::{Daemon, Mounted, Prospect};
+pub use service::{Daemon, Mounted, Named, NewShape, Prospect};

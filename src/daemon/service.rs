@@ -13,13 +13,17 @@ use serde::{Deserialize, Serialize};
 use super::options::MountOptions;
 use super::status::Status;
 use super::{inspection, paths};
+use crate::catalog::settings::{self, Setting};
 use crate::code::{Code, CodeKind, CodeRequest, CodeSpec};
 use crate::disk::BackingDir;
+use crate::format::rows::ROOT;
 use crate::fs::Fs;
 use crate::fuse::Connection;
-use crate::ids::MemberId;
+use crate::ids::{Ino, MemberId};
 use crate::jobs::Scheduler;
-use crate::pool::{Pool, membership, timers};
+use crate::pool::standby::{self, Candidate};
+use crate::pool::{Flush, Pool, membership, timers};
+use crate::reasons::Refusal;
 use crate::{runtime, text};
 
 pub struct Mounted {
@@ -36,6 +40,26 @@ pub struct Prospect {
     pub parity: usize,
     pub capacity_bytes: u64,
     pub gain_bytes: u64,
+}
+
+/// What `reshape` is to change.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NewShape {
+    pub data: Option<usize>,
+    pub parity: Option<usize>,
+    /// `None` is the automatic choice.
+    pub code: Option<CodeKind>,
+    /// Only the block size changes.
+    #[serde(default)]
+    pub keep_code: bool,
+    pub block_size: Option<u64>,
+    pub force: bool,
+}
+
+/// A disk that the user has named.
+pub enum Named {
+    Member(MemberId),
+    Standby(Candidate),
 }
 
 pub struct Daemon {
@@ -143,45 +167,136 @@ impl Daemon {
                 );
             }
         }
-        Ok(())
+        let standbys = pool.read(|view| standby::all(pool, view))?;
+        (standbys.iter()).try_for_each(|other| paths::check_apart(dir, &other.path))
     }
 
-    /// Takes in the missing disk that `dir` holds, or else makes it a further one.
-    pub fn add(&self, dir: &Path) -> Result<()> {
-        let (pool, backing) = (self.fs.pool(), self.backing_outside(dir)?);
-        if !pool.monitor().take_back(&backing)? {
-            self.check_apart(dir, None)?;
-            membership::add(pool, backing)?;
+    /// Looks for spares where they were last seen, also if the mount was not given those directories.
+    pub fn find_spares(&self) -> Result<()> {
+        let pool = self.fs.pool();
+        for spare in pool.read(|view| standby::all(pool, view))? {
+            if spare.slot().is_none()
+                && pool.monitor().backing_at(&spare.path).is_none()
+                && let Ok(backing) = self.backing_outside(&spare.path)
+            {
+                pool.monitor().watch_over(backing);
+            }
         }
+        pool.monitor().find_standbys(true);
         Ok(())
     }
 
-    pub fn replace(&self, old: MemberId, dir: &Path, force: bool) -> Result<()> {
-        let (pool, backing) = (self.fs.pool(), self.backing_outside(dir)?);
-        if pool.monitor().take_back(&backing)? {
+    /// Takes in the missing or awaited disk that `backing` holds. Returns whether there is one.
+    fn take_back(&self, backing: &Arc<BackingDir>) -> Result<bool> {
+        let pool = self.fs.pool();
+        let was_missing = pool.monitor().take_back(backing)?;
+        Ok(standby::take_back_from(pool, backing)? || was_missing)
+    }
+
+    /// The directory of a disk that is to be new to the pool.
+    fn new_backing(&self, dir: &Path, replaces: Option<MemberId>) -> Result<Arc<BackingDir>> {
+        let backing = self.backing_outside(dir)?;
+        if self.take_back(&backing)? {
             bail!(
                 "{} is a disk of this pool, and has been taken back in; see `regenfs status`",
                 text::path(dir)
             );
         }
-        self.check_apart(dir, Some(old))?;
-        Ok(membership::replace(pool, old, backing, force)?)
+        self.check_apart(dir, replaces).map(|()| backing)
+    }
+
+    /// Takes in the missing disk that `dir` holds, or else makes it a further one.
+    pub fn add(&self, dir: &Path) -> Result<()> {
+        let backing = self.backing_outside(dir)?;
+        if !self.take_back(&backing)? {
+            self.check_apart(dir, None)?;
+            membership::add(self.fs.pool(), backing)?;
+        }
+        Ok(())
+    }
+
+    pub fn add_spare(&self, dir: &Path) -> Result<()> {
+        Ok(standby::add_spare(
+            self.fs.pool(),
+            self.new_backing(dir, None)?,
+        )?)
+    }
+
+    pub fn replace(&self, old: Named, dir: &Path, force: bool) -> Result<()> {
+        let pool = self.fs.pool();
+        match old {
+            Named::Member(old) => {
+                membership::replace(pool, old, self.new_backing(dir, Some(old))?, force)?
+            }
+            Named::Standby(old) if old.slot().is_some() => {
+                standby::replace(pool, &old, self.new_backing(dir, None)?)?
+            }
+            Named::Standby(spare) => bail!(
+                "{} is a spare; use `regenfs remove` and `regenfs add --spare`",
+                text::path(&spare.path)
+            ),
+        }
+        Ok(())
+    }
+
+    /// Returns whether blocks have to be moved.
+    pub fn remove(&self, old: Named) -> Result<bool> {
+        let pool = self.fs.pool();
+        Ok(match old {
+            Named::Member(old) => membership::remove(pool, old).map(|()| true)?,
+            Named::Standby(old) => standby::dismiss(pool, old.disk).map(|()| old.is_leaving)?,
+        })
     }
 
     /// Parity stays unless given. Data blocks then fill the remaining disks.
-    pub fn reshape(
-        &self,
-        data: Option<usize>,
-        parity: Option<usize>,
-        kind: Option<CodeKind>,
-        force: bool,
-    ) -> Result<CodeSpec> {
+    pub fn reshape(&self, new: NewShape) -> Result<CodeSpec> {
         let (pool, geometry) = (self.fs.pool(), self.fs.pool().catalog().geometry());
         let (now, disks) = (geometry.current_code(), pool.roster().voters().len());
-        let k = data.or(parity.map(|r| disks.saturating_sub(r)));
-        let mut request = CodeRequest::new(k.unwrap_or(now.k()), parity.unwrap_or(now.r()));
-        request.kind = kind;
-        Ok(membership::reshape(pool, &request, force)?)
+        let k = new.data.or(new.parity.map(|r| disks.saturating_sub(r)));
+        let mut request = CodeRequest::new(k.unwrap_or(now.k()), new.parity.unwrap_or(now.r()));
+        request.kind = new.code;
+        Ok(match new.block_size {
+            None => membership::reshape(pool, &request, new.force)?,
+            Some(size) => membership::resize_blocks(
+                pool,
+                (!new.keep_code).then_some(&request),
+                size,
+                new.force,
+            )?,
+        })
+    }
+
+    /// Makes all of these changes to the settings of a directory durable, or none.
+    pub fn set(&self, ino: Ino, changes: &[(String, String)]) -> Result<()> {
+        let pool = self.fs.pool();
+        pool.change(|txn| {
+            for (name, value) in changes.iter().cloned() {
+                let setting = Setting::named(&name).ok_or(Refusal::NoSuchSetting(name.clone()))?;
+                if ino != ROOT {
+                    return Err(Refusal::NotForDirectories(name).into());
+                }
+                settings::set(
+                    txn,
+                    setting,
+                    &setting
+                        .check(&value)
+                        .ok_or(Refusal::BadSetting { name, value })?,
+                );
+            }
+            Ok(())
+        })?;
+        Ok(pool.commit(Flush::Changes)?)
+    }
+
+    /// Each setting's name and value.
+    pub fn settings(&self) -> Result<Vec<(&'static str, String)>> {
+        let pair = |it: Setting| {
+            Ok((
+                it.name(),
+                self.fs.pool().read(|view| settings::get(view, it))?,
+            ))
+        };
+        Setting::ALL.into_iter().map(pair).collect()
     }
 
     /// Stripes as wide as the pool, with the same parity and with one more.

@@ -49,6 +49,14 @@ pub struct Status {
     pub disks: Vec<DiskStatus>,
     /// Replaced or removed disks that stripes still name.
     pub leaving: Vec<DiskStatus>,
+    #[serde(default)]
+    pub spares: Vec<Spare>,
+    /// What the pool is going to do about each of its disks that is away.
+    #[serde(default)]
+    pub healing: Vec<Healing>,
+    /// Disks that healing has retired, and that are taken back if they return.
+    #[serde(default)]
+    pub awaited: Vec<Awaited>,
     pub jobs: Vec<JobReport>,
     pub lost_stripes: u64,
     /// Reads that Reed-Solomon would have needed on top of ours.
@@ -63,7 +71,41 @@ pub struct Shape {
     pub code: String,
     pub data: usize,
     pub parity: usize,
+    #[serde(default)]
+    pub block_size: u64,
     pub stripes: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Spare {
+    pub path: String,
+    /// Of its filesystem, if it is present.
+    pub free_bytes: Option<u64>,
+    /// Why it could not take over.
+    pub error: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Healing {
+    pub slot: u8,
+    /// Until it is due. `None` if healing is turned off.
+    pub seconds_left: Option<u64>,
+    /// The spare that it would use. Without one, it uses the other disks.
+    pub spare: Option<String>,
+    /// What stands in its way.
+    pub blocked: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Awaited {
+    pub slot: u8,
+    pub path: String,
+    /// When it was retired, in seconds since 1970.
+    pub since: u64,
+    /// No stripe needs it any more.
+    pub rebuilt: bool,
+    /// Why it has not been taken back, if it has returned.
+    pub error: Option<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -178,6 +220,18 @@ impl Status {
                 )
             })
             .collect();
+        let healed = self.awaited.iter().map(|disk| {
+            let stage = if disk.rebuilt {
+                "have been"
+            } else {
+                "are being"
+            };
+            format!(
+                " The blocks of {}, which went missing, {stage} rebuilt.",
+                disk.path
+            )
+        });
+        let disks = disks + &String::from_iter(healed);
         let read_only = self.read_only.as_ref().map_or(String::new(), |reason| {
             format!(" It is read-only: {reason}.")
         });

@@ -64,6 +64,17 @@ impl Roster {
         self.members.iter().find(|member| member.id == id)
     }
 
+    pub fn member_of(&self, disk: DiskId) -> Option<&Member> {
+        self.members.iter().find(|member| member.disk == disk)
+    }
+
+    /// The slot that is `wanted` unless an active member has it, or else the first that none has.
+    pub fn vacant_slot(&self, wanted: Option<u8>) -> u8 {
+        let is_unused = |&slot: &u8| self.members.iter().all(|member| member.slot != slot);
+        let wanted = wanted.filter(|&slot| self.active().all(|member| member.slot != slot));
+        wanted.or((0..u8::MAX).find(is_unused)).unwrap_or(u8::MAX)
+    }
+
     /// The active member that has taken over a leaving member's slot.
     pub fn heir(&self, id: MemberId) -> Option<MemberId> {
         let slot = self.get(id)?.slot;

@@ -138,6 +138,10 @@ impl JobStatus {
         };
     }
 
+    pub fn is_stuck(&self, kind: JobKind) -> bool {
+        self.stuck.contains_key(&kind)
+    }
+
     /// Such a job may wait for something that the tables do not show, like free space.
     pub fn is_any_stuck(&self) -> bool {
         !self.stuck.is_empty()

@@ -15,12 +15,12 @@ use super::packing::PackPages;
 use super::pages::RepairPages;
 use super::pass::Pass;
 use super::rebalance::Rebalance;
-use super::rebuild::Rebuild;
+use super::rebuild::{self, Rebuild};
 use super::report::{self, JobKind, JobReport, JobStatus};
 use super::reshape::Reshape;
 use super::scrub::{self, Scrub};
 use super::sweep::Sweep;
-use crate::catalog::View;
+use crate::catalog::{View, settings};
 use crate::data::Urgency;
 use crate::error::Result;
 use crate::fs::Fs;
@@ -34,13 +34,19 @@ const FIRST_BACKOFF: Duration = Duration::from_secs(1);
 /// A program that has used the pool this lately is taken to be using it still.
 const IN_USE: Duration = Duration::from_millis(200);
 
-/// How long jobs stand back after a step that `took` so long.
-fn pause_after(took: Duration, quiet_for: Duration) -> Duration {
-    if quiet_for < took.max(IN_USE) {
-        (2 * took).min(Duration::from_secs(4))
-    } else {
-        Duration::ZERO
-    }
+/// A longer step has waited for a hung disk, and kept no other from programs.
+const LONGEST_STEP: Duration = Duration::from_secs(2);
+/// However small their share, jobs go on once programs have left the pool alone for this long.
+const LEFT_ALONE: Duration = Duration::from_secs(4);
+
+/// Whether programs have had to share the pool with a step that `took` so long.
+fn was_in_use(took: Duration, quiet_for: Duration) -> bool {
+    quiet_for < took.max(IN_USE)
+}
+
+/// How long jobs stand back after such a step, to take `percent` of the time.
+fn pause_after(took: Duration, percent: u32) -> Duration {
+    took.min(LONGEST_STEP) * (100 - percent) / percent
 }
 
 /// Most urgent first. The kinds are those that can be seen to be stuck.
@@ -94,8 +100,7 @@ impl Scheduler {
         })
     }
 
-    /// Takes steps until the pool stops. While programs use the pool, jobs get
-    /// at most a third of the time.
+    /// Takes steps until the pool stops.
     pub fn run(&self) {
         let (activity, mut backoff) = (self.fs.pool().activity(), FIRST_BACKOFF);
         while !activity.is_stopping() {
@@ -111,23 +116,61 @@ impl Scheduler {
                 self.step(urgency)
             };
             self.status.lock().set_failure(step.as_ref().err());
-            let pause = match step {
+            match step {
                 Ok(true) => {
                     backoff = FIRST_BACKOFF;
-                    pause_after(began.elapsed(), activity.quiet_for())
+                    self.stand_back(began.elapsed());
                 }
-                Ok(false) => POLL,
+                Ok(false) => self.sleep(POLL),
                 Err(error) => {
                     log::warn!("a background job will be tried again: {error}");
                     backoff = (2 * backoff).min(Duration::from_secs(60));
-                    backoff
+                    self.sleep(backoff);
                 }
-            };
-            let until = Instant::now() + pause;
-            while Instant::now() < until && !activity.is_stopping() {
-                std::thread::sleep(POLL.min(pause));
             }
         }
+    }
+
+    fn sleep(&self, pause: Duration) {
+        let until = Instant::now() + pause;
+        while Instant::now() < until && !self.fs.pool().activity().is_stopping() {
+            std::thread::sleep(POLL.min(until.saturating_duration_since(Instant::now())));
+        }
+    }
+
+    /// Leaves programs their share of the time. The share may change during a long pause.
+    fn stand_back(&self, took: Duration) {
+        let (activity, began) = (self.fs.pool().activity(), Instant::now());
+        if !was_in_use(took, activity.quiet_for()) {
+            return;
+        }
+        while let Ok(percent) = self.share()
+            && !activity.is_stopping()
+        {
+            let left = pause_after(took, percent).saturating_sub(began.elapsed());
+            if left.is_zero() || activity.quiet_for().min(began.elapsed()) > LEFT_ALONE {
+                return;
+            }
+            self.sleep(left.min(Duration::from_secs(1)));
+        }
+    }
+
+    /// The percentage of the time that jobs get while programs use the pool. It is all of it
+    /// while no further loss is survived and a rebuild or a catch-up can change that.
+    pub fn share(&self) -> Result<u32> {
+        let (pool, is_stuck) = (
+            self.fs.pool(),
+            self.status.lock().is_stuck(JobKind::Rebuild),
+        );
+        pool.read(|view| {
+            let redundancy = pool.redundancy(view)?;
+            let has_work =
+                redundancy.leaving_bytes > 0 || rebuild::catch_up_bytes(pool, &redundancy) > 0;
+            match redundancy.tolerates <= 0 && has_work && !is_stuck {
+                true => Ok(100),
+                false => settings::job_share(view),
+            }
+        })
     }
 
     /// Whether there is work that neither the tables nor the set of disks show.
@@ -226,18 +269,21 @@ mod tests {
     use super::*;
 
     #[test]
-    fn jobs_take_a_third_of_the_time_while_programs_use_the_pool() {
+    fn jobs_take_their_share_of_the_time_while_programs_use_the_pool() {
         let ms = Duration::from_millis;
-        for (took, quiet_for, pause) in [
-            (300, 0, 600),
-            (1200, 900, 2400),
-            // A program's requests may be further apart than a step is long.
-            (10, 50, 20),
-            (300, 400, 0),
+        for (took, percent, pause) in [
+            (330, 33, 670),
+            (1200, 50, 1200),
+            (100, 1, 9900),
+            (300, 100, 0),
             // A step that waited for a hung disk.
-            (30_000, 0, 4000),
+            (30_000, 25, 6000),
         ] {
-            assert_eq!(pause_after(ms(took), ms(quiet_for)), ms(pause));
+            assert_eq!(pause_after(ms(took), percent), ms(pause));
+        }
+        // A program's requests may be further apart than a step is long.
+        for (took, quiet_for, in_use) in [(1200, 900, true), (10, 50, true), (300, 400, false)] {
+            assert_eq!(was_in_use(ms(took), ms(quiet_for)), in_use);
         }
     }
 }

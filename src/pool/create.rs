@@ -7,7 +7,8 @@ use super::committer::Flush;
 use super::options::Options;
 use crate::buf::PAGE;
 use crate::catalog::Catalog;
-use crate::code::{CodeRequest, CodeSpec};
+use crate::catalog::settings::{self, Setting};
+use crate::code::{Code, CodeRequest, CodeSpec};
 use crate::data::rooms;
 use crate::db::Database;
 use crate::disk::{BackingDir, FsStats};
@@ -20,6 +21,8 @@ use crate::reasons::{Notice, Refusal};
 use crate::replica::{DiskReport, Replicas, join, member_dir};
 use crate::stripe::MAX_STRIPE_BYTES;
 
+/// A pool from before there was such a setting never heals by itself.
+const HEAL_AFTER: &str = "30m";
 const SMALLEST_BLOCK: u64 = 16 << 10;
 const LARGEST_BLOCK: u64 = 64 << 20;
 
@@ -50,19 +53,25 @@ pub fn usual_block_size(width: usize) -> u64 {
 /// Chooses a code, and checks that its stripes are of a size that works.
 pub(super) fn choose_code(request: &CodeRequest, block_size: u64) -> Result<CodeSpec> {
     let mut request = request.clone();
-    request.block_size = block_size;
+    (request.block_size, request.by_disk_time) = (block_size, true);
     let spec =
         CodeSpec::choose(&request).map_err(|error| Refusal::NoSuchCode(error.to_string()))?;
-    let most = LARGEST_BLOCK.min((MAX_STRIPE_BYTES / spec.n() / PAGE * PAGE) as u64);
-    if !(SMALLEST_BLOCK..=most).contains(&block_size) {
+    let code = Code::new(&spec).map_err(|error| Refusal::NoSuchCode(error.to_string()))?;
+    check_block_size(&code, block_size).map(|()| spec)
+}
+
+pub(super) fn check_block_size(code: &Code, asked: u64) -> Result<()> {
+    let (width, least) = (code.n(), SMALLEST_BLOCK.max((code.alpha() * PAGE) as u64));
+    let most = LARGEST_BLOCK.min((MAX_STRIPE_BYTES / width / PAGE * PAGE) as u64);
+    if !(least..=most).contains(&asked) {
         refuse!(BlockSize {
-            asked: block_size,
-            width: spec.n(),
-            least: SMALLEST_BLOCK,
+            asked,
+            width,
+            least,
             most
         });
     }
-    Ok(spec)
+    Ok(())
 }
 
 fn choose_layout(blueprint: &Blueprint, spaces: &[FsStats]) -> Result<(CodeSpec, u64)> {
@@ -152,6 +161,10 @@ fn root(blueprint: &Blueprint) -> Inode {
 
 fn write_out(pool: &Pool) -> Result<Created> {
     let (disks, geometry) = (pool.disks().all(), pool.catalog().geometry());
+    pool.catalog().change(|txn| {
+        settings::set(txn, Setting::HealAfter, HEAL_AFTER);
+        Ok(())
+    })?;
     let blank = disks.iter().map(|it| (it.clone(), DiskReport::default()));
     let claimed = join::claim(pool.replicas(), blank.collect());
     let (mut state, _) = pool.monitor().join(claimed, || pool.replicas().lock());

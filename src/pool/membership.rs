@@ -5,22 +5,20 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use serde_bytes::ByteBuf;
-
+use super::admission::{Newcomer, bring_up_to_date, change_roster};
 use super::assembly::Pool;
 use super::committer::Flush;
-use super::create::choose_code;
-use crate::catalog::{View, progress, stripes};
-use crate::code::{Code, CodeRequest, CodeSpec};
+use super::create::{check_block_size, choose_code};
+use crate::catalog::{View, progress, settings, stripes};
+use crate::code::{CodeRequest, CodeSpec};
 use crate::data::{BlockLock, Room, capacity, rooms};
-use crate::disk::{self, BackingDir, Dir, Disk, FsStats, Priority};
-use crate::error::{Error, Result, refuse};
-use crate::format::roster::{Member, Role, Roster};
+use crate::disk::{BackingDir, Priority, reserve};
+use crate::error::{Result, refuse};
+use crate::format::roster::Roster;
 use crate::format::rows::{Faults, RebuildReport, Usage, worklist};
-use crate::format::{files, label};
-use crate::ids::{DiskId, MAX_DISKS, MemberId, Members};
-use crate::reasons::{ReadOnly, Refusal};
-use crate::replica::{DiskReport, join, member_dir};
+use crate::ids::{MAX_DISKS, MemberId, Members};
+use crate::reasons::Refusal;
+use crate::replica::member_dir;
 
 /// The active member in a slot.
 pub fn member_in_slot(pool: &Pool, slot: u8) -> Result<MemberId> {
@@ -44,7 +42,7 @@ pub fn member_at(pool: &Pool, path: &Path) -> Result<MemberId> {
 }
 
 /// The roster without `old`, and its slot. Another command may have retired it since it was named.
-fn without(pool: &Pool, old: MemberId) -> Result<(Roster, u8)> {
+pub(super) fn without(pool: &Pool, old: MemberId) -> Result<(Roster, u8)> {
     let mut roster = Roster::clone(&pool.roster());
     let found = roster.active().find(|member| member.id == old);
     let slot = found.ok_or(Refusal::JustRetired)?.slot;
@@ -53,13 +51,20 @@ fn without(pool: &Pool, old: MemberId) -> Result<(Roster, u8)> {
 }
 
 /// Refuses unless all blocks fit on the disks other than `leaving`, and on a
-/// new one with `extra` room. It may take a rebalance to get them there.
-fn check_drain(pool: &Pool, view: &View, leaving: MemberId, extra: Option<u64>) -> Result<()> {
+/// new one with `extra` room. It may take a rebalance to get them there. Of each
+/// disk's room, they may fill so many `percent`.
+pub(super) fn check_drain(
+    pool: &Pool,
+    view: &View,
+    leaving: MemberId,
+    extra: Option<u64>,
+    percent: u64,
+) -> Result<()> {
     let mut rooms = BTreeMap::clone(&*pool.data().space().rooms(view)?);
     let holds = rooms.remove(&leaving).map_or(0, |room| room.used);
     // A disk keeps what it has, however full it is. One that is away takes no more.
     let budget = |room: &Room| match !pool.membership().is_writable() || room.writable {
-        true => room.budget().max(room.used),
+        true => (room.budget() - room.budget() / 100 * (100 - percent)).max(room.used),
         false => room.used,
     };
     let budgets: Vec<u64> = rooms.values().map(budget).chain(extra).collect();
@@ -83,112 +88,34 @@ fn check_drain(pool: &Pool, view: &View, leaving: MemberId, extra: Option<u64>) 
     Ok(())
 }
 
-/// A directory that may become a member.
-struct Newcomer {
-    backing: Arc<BackingDir>,
-    space: FsStats,
-    /// What an interrupted `add` or `replace` left there.
-    leftovers: Vec<Arc<str>>,
-}
-
-impl Newcomer {
-    fn check(pool: &Pool, backing: Arc<BackingDir>) -> Result<Newcomer> {
-        let known = pool.monitor().backing_at(backing.path());
-        let backing = known.filter(|known| !known.is_stalled()).unwrap_or(backing);
-        let ((found, space), mut leftovers) = (member_dir::examine(&backing)?, Vec::new());
-        for (of, id) in found {
-            let (is_ours, root) = (
-                of == pool.disks().pool() && !pool.monitor().is_barred(id),
-                label::root_name(of, id),
-            );
-            let has_no_block =
-                |dir: &Dir<'_>| {
-                    Ok(dir.size_if_any(files::BLOCKS)?.is_none()
-                        || dir.list(files::BLOCKS)?.is_empty())
-                };
-            if is_ours && pool.disks().all().iter().any(|disk| disk.id == id) {
-                refuse!(AlreadyMember(backing.path().to_owned()));
-            } else if !is_ours || !disk::run(&backing, root.clone(), has_no_block).unwrap_or(false)
-            {
-                return Err(member_dir::holds_a_pool(&backing, (of, id)));
-            }
-            leftovers.push(root);
-        }
-        Ok(Newcomer {
-            backing,
-            space,
-            leftovers,
-        })
-    }
-
-    fn room(&self, pool: &Pool) -> u64 {
-        rooms::of_newcomer(&pool.catalog().geometry(), self.space)
-    }
-
-    /// Commits `roster`, with this disk added in `slot`.
-    fn join(self, pool: &Pool, mut roster: Roster, slot: u8, force: bool) -> Result<()> {
-        let (disks, backing) = (pool.disks(), self.backing);
-        let unused = (0..Members::LIMIT).find(|&id| roster.get(id).is_none());
-        let (id, checkpoint) = (
-            unused.ok_or(Refusal::TooManyLeaving)?,
-            pool.replicas().lock().history().checkpoint,
-        );
-        let random = (disks.runtime()).random(&format!("disk {id} at checkpoint {checkpoint}"));
-        let disk = disks.new_disk(id, DiskId(random as u64));
-        roster.members.push(Member {
-            id,
-            slot,
-            disk: disk.id,
-            role: Role::Active,
-            path: ByteBuf::new(),
-        });
-        roster.members.sort_by_key(|member| member.slot);
-
-        let wiped =
-            (self.leftovers.into_iter()).try_for_each(|root| member_dir::wipe(&backing, root));
-        wiped.map_err(|error| member_dir::cannot_use(&backing, &error))?;
-        let owner =
-            (disks.among(disks.readable()).iter()).find_map(|it| it.run(|dir| dir.owner()).ok()?);
-        let result = member_dir::make(&disk, &backing, owner)
-            .and_then(|()| change_roster(pool, roster, Some(disk.clone()), force));
-        if pool.roster().get(id).is_some() {
-            pool.monitor().watch_over(backing);
-        } else {
-            disks.remove(id);
-            // The first error is the one to report.
-            let _ = member_dir::wipe(&backing, disk.root.clone());
-        }
-        result
-    }
-}
-
 /// Puts a new disk in `old`'s slot. With `force`, also where too few disks are left for a commit.
 pub fn replace(pool: &Pool, old: MemberId, backing: Arc<BackingDir>, force: bool) -> Result<()> {
     let _lock = pool.data().reclaimer().lock_blocks();
     let newcomer = Newcomer::check(pool, backing)?;
     bring_up_to_date(pool, force)?;
     let (roster, slot) = without(pool, old)?;
-    pool.read(|view| check_drain(pool, view, old, Some(newcomer.room(pool))))?;
+    pool.read(|view| check_drain(pool, view, old, Some(newcomer.room(pool)), 100))?;
+    disown(pool, old)?;
     newcomer.join(pool, roster, slot, force)?;
     restart_rebuild_report(pool, old)
 }
 
 /// Takes in a further disk, and starts a rebalance.
 pub fn add(pool: &Pool, backing: Arc<BackingDir>) -> Result<()> {
+    add_in(pool, backing, None)
+}
+
+/// The same, in the slot that is `wanted` if that is vacant.
+pub(super) fn add_in(pool: &Pool, backing: Arc<BackingDir>, wanted: Option<u8>) -> Result<()> {
     let _lock = pool.data().reclaimer().lock_blocks();
     let newcomer = Newcomer::check(pool, backing)?;
     bring_up_to_date(pool, false)?;
     let roster = Roster::clone(&pool.roster());
     if roster.voters().len() >= MAX_DISKS {
         refuse!(TooManyDisks);
-    } else if newcomer.room(pool) == 0 {
-        refuse!(TooLittleFree {
-            dir: newcomer.backing.path().to_owned(),
-            free: newcomer.space.free_bytes
-        });
     }
-    let is_free = |&slot: &u8| roster.members.iter().all(|member| member.slot != slot);
-    let slot = (0..u8::MAX).find(is_free).unwrap_or(u8::MAX);
+    newcomer.require_room(pool)?;
+    let slot = roster.vacant_slot(wanted);
     // First, so that a crash cannot leave the disk in without it.
     pool.change(progress::start_rebalance)?;
     newcomer.join(pool, roster, slot, false)
@@ -208,26 +135,69 @@ pub fn remove(pool: &Pool, old: MemberId) -> Result<()> {
     } else if left < code.n() {
         refuse!(StripesNeedTheDisk { code, left });
     }
-    pool.read(|view| check_drain(pool, view, old, None))?;
+    pool.read(|view| check_drain(pool, view, old, None, 100))?;
+    disown(pool, old)?;
     change_roster(pool, roster, None, false)?;
     restart_rebuild_report(pool, old)
 }
 
 /// Makes `request` the shape of the pool. Returns the code that was chosen.
 pub fn reshape(pool: &Pool, request: &CodeRequest, force: bool) -> Result<CodeSpec> {
+    change_shape(pool, Some(request), None, force)
+}
+
+/// The same with another block size. Without a `request`, the code stays.
+pub fn resize_blocks(
+    pool: &Pool,
+    request: Option<&CodeRequest>,
+    block_size: u64,
+    force: bool,
+) -> Result<CodeSpec> {
+    change_shape(pool, request, Some(block_size), force)
+}
+
+/// Refuses unless the pool, which `view` shows in a new shape, holds its data and its reserves.
+fn check_fit(pool: &Pool, view: &View, grows: bool) -> Result<()> {
+    let (geometry, space) = (view.geometry(), pool.data().space());
+    let is_short = |room: &Room| room.writable && room.bytes < 0;
+    if grows && let Some((&member, _)) = space.rooms(view)?.iter().find(|(_, it)| is_short(it)) {
+        refuse!(NoRoomForBlocks {
+            dir: pool.membership().path_of(member),
+            needed: rooms::reserve_len(geometry) + 2 * geometry.block_file_len()
+        });
+    }
+    let (holds, code) = (stripes::totals(view)?.live_bytes, geometry.current_code());
+    let fits = space.gross_capacity(view, code)?;
+    if holds > fits {
+        refuse!(ReshapeWouldNotFit {
+            code: code.spec().clone(),
+            holds,
+            fits
+        });
+    }
+    Ok(())
+}
+
+fn change_shape(
+    pool: &Pool,
+    request: Option<&CodeRequest>,
+    block_size: Option<u64>,
+    force: bool,
+) -> Result<CodeSpec> {
     let _lock = pool.data().reclaimer().lock_blocks();
     bring_up_to_date(pool, false)?;
     let (geometry, mut roster) = (pool.catalog().geometry(), Roster::clone(&pool.roster()));
     let (now, disks) = (geometry.current_code().spec(), roster.voters().len());
-    if request.k.saturating_add(request.r) > disks {
-        refuse!(ReshapeTooWide {
-            k: request.k,
-            r: request.r,
-            disks
-        });
-    }
-    let code = choose_code(request, geometry.block_size() as u64)?;
-    if code == *now {
+    let old_size = geometry.block_size() as u64;
+    let block_size = block_size.unwrap_or(old_size);
+    let code = match request {
+        Some(&CodeRequest { k, r, .. }) if k.saturating_add(r) > disks => {
+            refuse!(ReshapeTooWide { k, r, disks })
+        }
+        Some(request) => choose_code(request, block_size)?,
+        None => check_block_size(geometry.current_code(), block_size).map(|()| now.clone())?,
+    };
+    if (&code, block_size) == (now, old_size) {
         return Ok(code);
     } else if code.r() < now.r() && !force {
         refuse!(ReshapeLowersParity {
@@ -235,13 +205,12 @@ pub fn reshape(pool: &Pool, request: &CodeRequest, force: bool) -> Result<CodeSp
             to: code.r()
         });
     }
-    let built = Code::new(&code).map_err(|error| Refusal::NoSuchCode(error.to_string()))?;
-    let holds = pool.read(stripes::totals)?.live_bytes;
-    let fits = pool.read(|view| pool.data().space().gross_capacity(view, &built))?;
+    pool.read(|view| {
+        let reshaped = settings::preview_shape(view, &code, block_size as u32)?;
+        check_fit(pool, &reshaped, block_size > old_size)
+    })?;
     roster.parity = code.r() as u8;
-    if holds > fits {
-        refuse!(ReshapeWouldNotFit { code, holds, fits });
-    } else if !roster.can_commit_on(pool.disks().writable()) {
+    if !roster.can_commit_on(pool.disks().writable()) {
         refuse!(ReshapeWouldBeReadOnly {
             code,
             missing: roster.slots_not_in(pool.disks().writable())
@@ -250,10 +219,22 @@ pub fn reshape(pool: &Pool, request: &CodeRequest, force: bool) -> Result<CodeSp
     let (_watch, mut state) = (pool.monitor().lock(), pool.replicas().lock());
     pool.membership().check_writable()?;
     // A stripe that was filled for one code may be too long for another.
-    let adopt = || pool.catalog().change(|txn| stripes::adopt_code(txn, &code));
+    let adopt = || {
+        pool.catalog().change(|txn| {
+            settings::set_block_size(txn, block_size as u32);
+            stripes::adopt_code(txn, &code)
+        })
+    };
     pool.committer().while_sealed(&state, adopt)?;
     state.change_roster(roster, false);
-    pool.committer().resume(&mut state).map(|()| code)
+    pool.committer().resume(&mut state)?;
+    if block_size != old_size {
+        let len = rooms::reserve_len(&pool.catalog().geometry());
+        state.require_quorum(pool.disks().write_all(move |disk, dir| {
+            reserve::refill(dir, len).inspect(|()| disk.remeasure(dir))
+        }))?;
+    }
+    Ok(code)
 }
 
 /// Drops the leaving members that hold nothing any more, and deletes their
@@ -280,6 +261,7 @@ pub fn drop_drained(pool: &Pool, _lock: &BlockLock<'_>) -> Result<bool> {
         return Ok(false);
     }
     let has_losses = pool.read(|view| stripes::any_on(view, worklist::LOST))?;
+    let standbys = pool.read(settings::standbys)?;
     roster.members.retain(|member| !drained.contains(member.id));
     change_roster(pool, roster, None, false)?;
     for disk in pool.disks().among(drained) {
@@ -289,7 +271,8 @@ pub fn drop_drained(pool: &Pool, _lock: &BlockLock<'_>) -> Result<bool> {
             continue;
         };
         // After a loss, what the old disk still holds may help a rescue by other means.
-        if !has_losses {
+        // One that is awaited needs its directory to be taken back.
+        if !has_losses && standbys.iter().all(|(id, _)| *id != disk.id) {
             member_dir::start_wipe(&backing, disk.root.clone());
         }
         backing.spawn(Priority::Urgent, "".into(), |top| top.release(true));
@@ -297,59 +280,16 @@ pub fn drop_drained(pool: &Pool, _lock: &BlockLock<'_>) -> Result<bool> {
     Ok(true)
 }
 
-fn restart_rebuild_report(pool: &Pool, old: MemberId) -> Result<()> {
+/// A disk that the user retires is never taken back, whatever a crash has left in the tables.
+fn disown(pool: &Pool, old: MemberId) -> Result<()> {
+    let disk = pool.roster().get(old).ok_or(Refusal::JustRetired)?.disk;
+    pool.catalog()
+        .change(|txn| settings::forget_standby(txn, disk))
+}
+
+pub(super) fn restart_rebuild_report(pool: &Pool, old: MemberId) -> Result<()> {
     if pool.roster().leaving() != Members::of(old) {
         return Ok(());
     }
     pool.change(|txn| progress::edit(txn, |jobs| jobs.rebuild = RebuildReport::default()))
-}
-
-/// Commits what is outstanding, so that the figures are exact.
-fn bring_up_to_date(pool: &Pool, force: bool) -> Result<()> {
-    // What this finds shows in the check below.
-    let _ = pool.monitor().look(true);
-    let (roster, there) = (pool.roster(), pool.disks().readable());
-    match pool.membership().read_only() {
-        None => pool.commit(Flush::Seal),
-        Some(reason) if reason == ReadOnly::ByChoice || pool.disks().claim().lost().is_some() => {
-            Err(Error::ReadOnly(reason))
-        }
-        Some(reason) if !force => refuse!(NeedsForce(reason)),
-        Some(_) if (there & roster.voters()).len() < roster.read_quorum() => {
-            refuse!(TooFewToRebuild(roster.slots_not_in(there)))
-        }
-        Some(_) => Ok(()),
-    }
-}
-
-/// Commits `roster`. Unless forced, that takes a quorum of the old one too.
-fn change_roster(
-    pool: &Pool,
-    roster: Roster,
-    newcomer: Option<Arc<Disk>>,
-    force: bool,
-) -> Result<()> {
-    let (monitor, replicas, disks) = (pool.monitor(), pool.replicas(), pool.disks());
-    let mut watch = monitor.lock();
-    let hoped = disks.readable() | newcomer.iter().map(|disk| disk.member).collect();
-    if !roster.can_commit_on(hoped) {
-        refuse!(WouldBeReadOnly(roster.slots_not_in(hoped)));
-    }
-    // A pool that was opened with too few disks has claimed none yet.
-    let mut outside = replicas.lock().outsiders();
-    outside.retain(|disk| force && roster.voters().contains(disk.member));
-    let mut found = monitor.returning(&mut watch, outside)?;
-    found.extend(newcomer.clone().map(|disk| (disk, DiskReport::default())));
-    let (mut state, _) = monitor.join(join::claim(replicas, found), || replicas.lock());
-    if let Some(disk) = newcomer {
-        disks.insert(disk.clone());
-        // The new roster counts a newcomer towards the disks needed to mount. So it
-        // gets a state under the old roster before any disk hears of the new one.
-        if state.shortfall(disks.writable()).is_none() {
-            pool.committer().resume(&mut state)?;
-        }
-        join::require_joined(&[disk])?;
-    }
-    state.change_roster(roster, force);
-    pool.committer().resume(&mut state)
 }

@@ -1,15 +1,19 @@
 //! An open pool: the parts below put together, its commits, and changes to its disks.
 
 mod activity;
+mod admission;
 mod assembly;
 mod committer;
 mod create;
+pub mod healing;
 pub mod membership;
 mod monitor;
 mod open;
 mod options;
 mod redundancy;
+pub mod standby;
 pub mod timers;
+mod vigil;
 
 pub use assembly::Pool;
 pub use committer::Flush;

@@ -10,7 +10,8 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::committer::{Committer, Flush};
-use crate::catalog::Catalog;
+use super::vigil::Vigil;
+use crate::catalog::{Catalog, settings};
 use crate::data::rooms;
 use crate::disk::{BackingDir, Batch, Dir, Disk, GLANCE};
 use crate::error::{Result, refuse};
@@ -33,6 +34,7 @@ pub struct Monitor {
     backings: Mutex<Vec<Arc<BackingDir>>>,
     /// The join lock.
     watch: Mutex<Watch>,
+    vigil: Vigil,
 }
 
 /// What the monitor remembers between looks.
@@ -119,7 +121,15 @@ impl Monitor {
         committer: Arc<Committer>,
         backings: Vec<Arc<BackingDir>>,
     ) -> Monitor {
+        let vigil = Vigil::default();
+        if !catalog
+            .read(settings::standbys)
+            .is_ok_and(|it| it.is_empty())
+        {
+            vigil.start_searching();
+        }
         Monitor {
+            vigil,
             catalog,
             replicas,
             committer,
@@ -142,7 +152,20 @@ impl Monitor {
             .cloned()
     }
 
-    pub(super) fn watch_over(&self, backing: Arc<BackingDir>) {
+    pub fn vigil(&self) -> &Vigil {
+        &self.vigil
+    }
+
+    /// Looks for spares, and for disks that healing has retired.
+    pub fn find_standbys(&self, insist: bool) {
+        let (disks, mut vacant) = (self.replicas.disks(), self.backings.lock().clone());
+        let present = disks.among(disks.those(Disk::is_present));
+        let taken = Vec::from_iter(present.iter().map(|disk| disk.path()));
+        vacant.retain(|backing| taken.iter().all(|path| path != backing.path()));
+        self.vigil.search(disks, vacant, insist);
+    }
+
+    pub fn watch_over(&self, backing: Arc<BackingDir>) {
         let mut backings = self.backings.lock();
         backings.retain(|known| known.path() != backing.path());
         backings.push(backing);
@@ -190,6 +213,8 @@ impl Monitor {
         });
         let mut watch = self.lock();
         self.search(&mut watch, insist);
+        self.find_standbys(insist);
+        self.vigil.absences(disks, &membership.roster());
         let outside = (membership.roster().voters() & disks.readable()) - disks.writable();
         if membership.read_only() == Some(ReadOnly::ByChoice)
             || (outside.is_empty() && self.is_sound())

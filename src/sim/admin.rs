@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -17,12 +18,14 @@ use crate::error::{Error, Result};
 use crate::format::rows::Placement;
 use crate::format::{block, files};
 use crate::ids::{MemberId, Members, StripeId};
-use crate::pool::{Flush, Pool, membership};
+use crate::pool::{Flush, Pool, membership, standby};
 use crate::replica::Access;
+use crate::runtime::Runtime;
 use crate::testing::{self, Instance};
 
 /// Jobs that take more steps than this are taken never to end.
 const STEP_LIMIT: usize = 2000;
+pub const MINUTE: Duration = Duration::from_secs(60);
 
 impl Run {
     pub fn member(&self, pick: Pick) -> MemberId {
@@ -61,6 +64,37 @@ impl Run {
         }
         self.parity = self.parity.min(shape.2);
         self.administer(membership::reshape(&self.daemon().pool, &shape.request(), true).map(drop))
+    }
+
+    pub fn neglect(&mut self, minutes: u8) -> Verdict {
+        (self.neglected, self.changed) = (true, true);
+        let Instance { pool, jobs, .. } = self.daemon();
+        // The timer that does this only logs what it finds.
+        let _ = pool.monitor().look(false);
+        self.daemon().clock().block_for(MINUTE * minutes.into());
+        let _ = pool.monitor().look(false);
+        self.excuse(jobs.step(Urgency::Idle).map(drop))
+    }
+
+    /// The disks that healing has retired are back, and must be members again.
+    fn await_returns(&self) -> Verdict {
+        let pool = &self.daemon().pool;
+        // A try that has failed is not repeated at once, and one that has lost its state is drained first.
+        for _ in 0..2 {
+            self.daemon().clock().block_for(70 * MINUTE);
+            must("a look", pool.monitor().look(true))?;
+            self.finish_jobs()?;
+        }
+        let standbys = must("status", pool.read(|view| standby::all(pool, view)))?;
+        let left_out = standbys
+            .iter()
+            .find(|it| it.slot().is_some())
+            .map(|it| (&it.path, &it.failure));
+        require!(
+            left_out.is_none() || self.may_be_full(),
+            "{left_out:?} is not taken back"
+        );
+        Ok(())
     }
 
     pub fn probe(&mut self) -> Verdict {
@@ -133,6 +167,9 @@ impl Run {
         // The first commit may only find out that a disk had been away.
         let _ = pool.sync();
         must("taking the disks back", pool.sync())?;
+        if self.neglected {
+            self.await_returns()?;
+        }
         self.finish_jobs()?;
         if self.damaged {
             must("starting a scrub", jobs.start_scrub())?;
@@ -155,7 +192,7 @@ impl Run {
         if (health.tolerates, left, health.outdated_bytes) == (r as i64, (0, 0), 0) {
             self.bays = self.members().iter().filter_map(|(_, bay)| *bay).collect();
             (self.parity, self.damaged, self.cramped) = (r, false, false);
-            self.changed = false;
+            (self.changed, self.neglected) = (false, false);
             self.tainted.clear();
         } else {
             let small = self.rig.disk_kib < 4 << 10;

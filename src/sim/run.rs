@@ -21,8 +21,8 @@ use super::{Verdict, must, require};
 use crate::data::Urgency;
 use crate::error::{Error, Result};
 use crate::ids::{MemberId, Members, PoolId};
-use crate::pool::membership;
 use crate::pool::timers::TICK;
+use crate::pool::{membership, standby};
 use crate::replica::Access;
 use crate::runtime::Runtime;
 use crate::testing::{self, Doom, Fault, Instance, Machine, SyncOf, Volume};
@@ -55,6 +55,8 @@ pub struct Run {
     pub cramped: bool,
     /// The members or the shape have been changed since the pool was last whole.
     pub changed: bool,
+    /// Healing may have retired a disk since the pool was last whole.
+    pub neglected: bool,
     /// What a bay held earlier.
     pub copy: Option<(usize, Volume)>,
 }
@@ -97,6 +99,7 @@ pub fn play(schedule: &Schedule, ignored: Option<SyncOf>) -> Verdict<u32> {
         damaged: false,
         cramped: false,
         changed: false,
+        neglected: false,
         copy: None,
     };
     run.mount()?;
@@ -354,6 +357,8 @@ impl Run {
     }
 
     pub fn step(&mut self, step: Step) -> Verdict {
+        // Any job may then change the members.
+        self.changed |= self.neglected;
         self.take(step)?;
         if self.is_dead() {
             self.go_down(self.doom);
@@ -402,6 +407,11 @@ impl Run {
             Step::Add => self.enlist(membership::add)?,
             Step::Remove(pick) => self.administer(membership::remove(pool, self.member(pick)))?,
             Step::Reshape(shape) => self.reshape(shape)?,
+            Step::ResizeBlocks(kib) => {
+                self.administer(membership::resize_blocks(pool, None, kib << 10, false).map(drop))?
+            }
+            Step::AddSpare => self.enlist(standby::add_spare)?,
+            Step::Neglect(minutes) => self.neglect(minutes)?,
             Step::Crowd(count) => self.crowd(count)?,
             Step::Thin(nth) => self.thin(nth)?,
             Step::Fill(file) => self.fill(file)?,

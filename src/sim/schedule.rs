@@ -78,6 +78,11 @@ pub enum Step {
     Add,
     Remove(Pick),
     Reshape(Shape),
+    /// To blocks of so many KiB.
+    ResizeBlocks(u64),
+    AddSpare,
+    /// So many minutes pass with nobody at hand, and then the jobs get a step.
+    Neglect(u8),
     /// Makes about so many files with long names.
     Crowd(u8),
     /// Deletes one in so many of those.
@@ -286,6 +291,32 @@ impl Schedule {
             reckless,
             ..Schedule::of(seed, rig, &steps)
         }
+    }
+
+    /// The same on more disks, of which some stay away until the pool heals by itself.
+    pub fn neglected(seed: u64) -> Schedule {
+        let (mut schedule, rng) = (Schedule::faulty(seed), &mut Rng::with_seed(seed ^ 0x4ea1));
+        schedule.rig.disks += rng.usize(..3);
+        for _ in 0..rng.usize(2..7) {
+            let steps: &[Step] = match rng.u8(..10) {
+                0..2 => &[Step::AddSpare],
+                2..6 => &[
+                    Step::Suffer(Unplug(rng.u8(..))),
+                    Step::Neglect(31),
+                    Step::Work(rng.u8(..12)),
+                ],
+                6 => &[Step::Neglect(rng.u8(..40))],
+                7..9 => &[
+                    Step::Suffer(RestoreAll),
+                    Step::Neglect(2),
+                    Step::Work(rng.u8(..6)),
+                ],
+                _ => &[Step::ResizeBlocks(16 << rng.u8(..3))],
+            };
+            let at = rng.usize(3..schedule.steps.len() - 1);
+            schedule.steps.splice(at..at, steps.iter().copied());
+        }
+        schedule
     }
 
     /// Small disks with many files, which the pool or another program fills.

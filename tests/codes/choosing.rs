@@ -56,6 +56,47 @@ fn no_code_with_large_enough_sub_blocks_rebuilds_data_for_less_than_auto() {
     }
 }
 
+/// The helpers' seconds for all data blocks, from the code's own plans, on disks of 180 MB/s and 8 ms.
+fn disk_time(code: &Code, block_size: u64) -> f64 {
+    let (alpha, mut seconds) = (code.alpha(), 0.0);
+    let pass = block_size as f64 / alpha as f64 / 180e6;
+    for lost in 0..code.k() {
+        let plan = code
+            .plan(&sub_blocks(code, &[lost]), &without(code, &[lost]))
+            .unwrap();
+        let mut last = None;
+        for &index in plan.inputs() {
+            seconds += pass
+                + match last
+                    .replace(index)
+                    .filter(|last| last / alpha == index / alpha)
+                {
+                    Some(last) => ((index - last - 1) as f64 * pass).min(0.008),
+                    None => 0.008,
+                };
+        }
+    }
+    seconds
+}
+
+#[test]
+fn by_disk_time_no_code_beats_auto_on_hard_disks() {
+    for code in all_codes(8)
+        .iter()
+        .filter(|code| code.spec().kind() != Beehive)
+    {
+        for mib in [2, 8, 16, 64] {
+            let mut request = CodeRequest::new(code.k(), code.r());
+            (request.block_size, request.by_disk_time) = (mib << 20, true);
+            let auto = build(&request);
+            assert!(
+                disk_time(&auto, mib << 20) <= disk_time(code, mib << 20) + 1e-6,
+                "{code:?} beats {auto:?} in blocks of {mib} MiB"
+            );
+        }
+    }
+}
+
 #[test]
 fn options_of_one_family_select_it() {
     let with = |change: fn(&mut CodeRequest)| {

@@ -100,6 +100,19 @@ fn the_alert_fires_once_for_a_disk_lost_idle_busy_or_unmounted() {
 }
 
 #[test]
+fn healing_is_one_failure_and_one_recovery() {
+    let (mut pool, story) = (Pool::new(5, "--data 2 --parity 2"), &mut Vec::new());
+    fs::write(pool.path("file"), noise(1, 3 * MIB)).unwrap();
+    pool.unmount();
+    mount_with_alert(&mut pool, "");
+    pool.pull(1);
+    expect_event(&pool, story, "healthy to degraded, [1] failed, 1 to spare");
+    pool.run("set", &[&"heal-after=1s"]).ok();
+    expect_event(&pool, story, "degraded to healthy, [] failed, 2 to spare");
+    assert!(events(&pool)[1]["MESSAGE"].contains("have been rebuilt"));
+}
+
+#[test]
 fn an_alert_command_that_cannot_run_is_refused() {
     let scratch = Scratch::new();
     let (disk, at) = (scratch.dir("disk"), scratch.dir("pool"));

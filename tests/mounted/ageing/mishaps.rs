@@ -98,6 +98,46 @@ pub fn absence(life: &mut Life) {
     checks::redundancy(life);
 }
 
+/// A disk stays away until the pool heals by itself, onto a spare unless it has the width. Then it
+/// returns, during the rebuild or after it.
+pub fn neglect(life: &mut Life) {
+    life.make_room();
+    let (image, disk) = (new_image(life), life.some_disk());
+    let is_narrow = life.pool.disks.len() == life.layout.data + life.layout.parity;
+    let spare = is_narrow.then(|| life.buy_disk_like(&disk));
+    if let Some(spare) = &spare {
+        life.pool.run("add", &[&"--spare", spare]).ok();
+        life.pool.disks.push(spare.clone());
+    }
+    unplug(life, &disk);
+    life.pool.run("set", &[&"heal-after=1s"]).ok();
+    churn(life, image, 2 * MIB);
+    eventually("healing has begun", || {
+        life.pool.status()["awaited"][0].is_object()
+    });
+    life.pool.run("set", &[&"heal-after=30m"]).ok();
+    if life.rng.bool() {
+        kill_under_a_writer(life, image, Way::Buffered);
+        life.wait_for_jobs();
+    }
+    Scratch::mount_image(&life.away.remove(0));
+    eventually("the disk is taken back", || {
+        life.pool.status()["awaited"][0].is_null()
+    });
+    life.wait_for_jobs();
+    if let Some(spare) = spare {
+        retire(life, &spare);
+    }
+    checks::redundancy(life);
+}
+
+fn retire(life: &mut Life, old: &Path) {
+    life.pool.run("remove", &[&old]).ok();
+    life.pool.sync();
+    LoopDevice::under(old).unmount();
+    discard(life, old);
+}
+
 /// Overwrites go on although the pool is full and lacks a disk.
 pub fn full_absence(life: &mut Life) {
     let (image, disk) = (image_on_a_full_pool(life), life.some_disk());
@@ -125,10 +165,7 @@ pub fn swap_disk(life: &mut Life) {
     let new = life.buy_disk_like(&old);
     life.pool.run("add", &[&new]).ok();
     life.pool.disks.push(new);
-    life.pool.run("remove", &[&old]).ok();
-    life.pool.sync();
-    LoopDevice::under(&old).unmount();
-    discard(life, &old);
+    retire(life, &old);
     checks::redundancy(life);
 }
 

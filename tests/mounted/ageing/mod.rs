@@ -29,6 +29,7 @@ const EPISODES: &[Episode] = &[
     ("shreds", workloads::shreds),
     ("crash", mishaps::crash),
     ("absence", mishaps::absence),
+    ("neglect", mishaps::neglect),
     ("swap-disk", mishaps::swap_disk),
     ("reshape", mishaps::reshape),
     ("small-files", workloads::small_files),

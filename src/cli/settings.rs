@@ -1,0 +1,92 @@
+//! `regenfs set` and `regenfs get`.
+
+use std::collections::BTreeMap;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+
+use super::say;
+use crate::control::client::Client;
+use crate::control::protocol::Request;
+use crate::daemon::mounts::Mount;
+use crate::format::rows::ROOT;
+use crate::ids::Ino;
+use crate::reasons::Refusal;
+use crate::text;
+
+const SETTINGS: &str = "\
+Settings of the pool:
+  heal-after=TIME|never   how long a disk may be gone before the pool rebuilds it, onto a spare
+                          or onto the other disks; as in 90s, 30m, 12h or 2d
+  job-share=PERCENT       the part of the time that jobs take while programs use the pool
+
+Example:
+  regenfs set /mnt/pool heal-after=2h job-share=50";
+
+#[derive(clap::Args)]
+#[command(after_help = SETTINGS)]
+pub struct SetArgs {
+    /// Where the pool is mounted
+    path: PathBuf,
+    #[arg(value_name = "KEY=VALUE", required = true, value_parser = assignment)]
+    changes: Vec<(String, String)>,
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "`regenfs set --help` explains them.\n\nExample:\n  regenfs get /mnt/pool")]
+pub struct GetArgs {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// Where the pool is mounted, or a path in it
+    path: PathBuf,
+    /// Show only these
+    #[arg(value_name = "KEY")]
+    keys: Vec<String>,
+}
+
+fn assignment(typed: &str) -> Result<(String, String), &'static str> {
+    let (name, value) = typed
+        .split_once('=')
+        .ok_or("write KEY=VALUE, as in heal-after=30m")?;
+    Ok((name.to_owned(), value.to_owned()))
+}
+
+/// The daemon that serves `path`, and the inode that it is.
+fn reach(path: &Path) -> Result<(Client, Ino)> {
+    let name = text::path(path);
+    let (mount, found) = (Mount::at(path)?, path.metadata());
+    // Root may not be let into another user's mount, and nobody into a dead one.
+    if let (Some(mount), Err(_)) = (mount, &found) {
+        return Ok((Client::serving(&mount)?, ROOT));
+    }
+    let found = found.with_context(|| format!("cannot find {name}"))?;
+    let mount = Mount::of_device(found.dev())?.with_context(|| {
+        format!("{name} is not in a mounted pool; `findmnt -t fuse.regenfs` lists the mount points")
+    })?;
+    Ok((Client::serving(&mount)?, found.ino()))
+}
+
+pub fn set(SetArgs { path, changes }: SetArgs) -> Result<()> {
+    let (mut daemon, ino) = reach(&path)?;
+    daemon.ask(&Request::Set { ino, changes })
+}
+
+pub fn get(GetArgs { json, path, keys }: GetArgs) -> Result<()> {
+    let (mut daemon, ino) = reach(&path)?;
+    let all: Vec<(String, String)> = daemon.ask(&Request::Get { ino })?;
+    let mut settings = BTreeMap::from_iter(all);
+    if let Some(unknown) = keys.iter().find(|key| !settings.contains_key(*key)) {
+        anyhow::bail!(Refusal::NoSuchSetting(unknown.clone()));
+    }
+    settings.retain(|name, _| keys.is_empty() || keys.contains(name));
+    if json {
+        say!("{}", serde_json::to_string_pretty(&settings)?);
+    } else {
+        settings
+            .iter()
+            .for_each(|(name, value)| say!("{name}={value}"));
+    }
+    Ok(())
+}
