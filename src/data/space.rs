@@ -314,25 +314,37 @@ impl Space {
         (!roster.can_commit_on(there)).then(|| Error::Unavailable(reason()))
     }
 
-    pub fn checkpoint_allowance(geometry: &Geometry) -> Allowance {
+    /// What a checkpoint may write out of the margin.
+    fn least_checkpoint_room(geometry: &Geometry) -> u64 {
+        (geometry.journal_len() as u64 / 2).max(64 << 10)
+    }
+
+    /// For a checkpoint that writes up to so many `bytes`.
+    pub fn checkpoint_allowance(&self, geometry: &Geometry, bytes: u64) -> Allowance {
+        let reserve_len = rooms::reserve_len(geometry);
         Allowance {
-            reserve_len: rooms::reserve_len(geometry),
-            // Out of the margin.
-            least_room: (geometry.journal_len() as u64 / 2).max(64 << 10),
+            reserve_len,
+            least_room: Space::least_checkpoint_room(geometry),
+            is_tight: self.least_free_bytes() < 4 * bytes + reserve_len,
         }
+    }
+
+    /// What the fullest disk had free when it was last measured.
+    pub fn least_free_bytes(&self) -> u64 {
+        let (mut accounts, generation) = (self.accounts.lock(), self.replicas.disks().generation());
+        accounts.least_free.take_if(|(_, then)| *then != generation);
+        let measure = || (rooms::least_free_bytes(&self.replicas), generation);
+        accounts.least_free.get_or_insert_with(measure).0
     }
 
     /// What the next checkpoint may write.
     pub fn checkpoint_room(&self, geometry: &Geometry) -> u64 {
-        let (mut accounts, generation) = (self.accounts.lock(), self.replicas.disks().generation());
-        accounts.least_free.take_if(|(_, then)| *then != generation);
-        let measure = || (rooms::least_free_bytes(&self.replicas), generation);
-        let (free, for_jobs) = (
-            accounts.least_free.get_or_insert_with(measure).0,
-            2 * geometry.block_file_len(),
-        );
-        // Changed pages stay taken for three checkpoints or so, until redb and the mirror reuse them.
-        (free.saturating_sub(for_jobs) / 4).max(Space::checkpoint_allowance(geometry).least_room)
+        let free = self
+            .least_free_bytes()
+            .saturating_sub(2 * geometry.block_file_len());
+        // The next lot of changes gathers while one is written, and old views keep their pages.
+        let room = free / 4 + self.replicas.mirror().published().hole_bytes() / 2;
+        room.max(Space::least_checkpoint_room(geometry))
     }
 
     /// Measures the disks, and restores the reserves that were drawn on where there is room again.

@@ -1,153 +1,145 @@
-//! The checkpointed database.
+//! The rows of one checkpoint.
 
 use std::collections::BTreeSet;
+use std::io;
 use std::ops::Bound;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::SeqCst;
 
-use redb::{
-    AccessGuard, Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition,
-};
-
-use super::backend::Backend;
+use super::builder::Builder;
+use super::cursor::{self, Cursor, KeyRange};
+use super::legacy::{Legacy, LegacyCursor};
+use super::merge::merge;
 use crate::error::{Error, Result};
 use crate::format::journal::Row;
-use crate::format::page_table::{PageRef, PageTable};
-use crate::replica::{Mirror, Target};
+use crate::format::key::RawKey;
+use crate::format::node::Node;
+use crate::format::superblock::Index;
+use crate::replica::tree::Source;
+use crate::replica::{Mirror, PageWriter, Target, Version};
 
-const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("regenfs");
-const CACHE_BYTES: usize = 48 << 20;
-/// Changed pages that a checkpoint gathers before it writes them out.
-const SPILL_BYTES: usize = 8 << 20;
+pub type Visit<'a> = dyn FnMut(&[u8], &[u8]) -> Result<bool> + 'a;
 
-pub type Stored<'a> = AccessGuard<'a, &'static [u8]>;
-pub type KeyRange<'a> = (Bound<&'a [u8]>, Bound<&'a [u8]>);
-
-/// One open redb database.
-struct Opened {
-    db: Database,
-    backend: Backend,
-    /// redb refuses all work after one failed read, until it is opened again.
-    broken: AtomicBool,
+pub struct Base {
+    mirror: Arc<Mirror>,
+    /// Holding it keeps its places from being reused.
+    version: Arc<Version>,
+    rows: Rows,
 }
 
-impl Drop for Opened {
-    /// Whoever drops the last view may hold a lock, and what redb writes as it closes is of no use.
-    fn drop(&mut self) {
-        self.backend.cut_off();
+enum Rows {
+    /// The top node, unless the tree is empty.
+    Tree(Option<Arc<Node>>),
+    Legacy(Legacy),
+}
+
+enum Scan<'a> {
+    Tree(Cursor<'a>),
+    Legacy(LegacyCursor<'a>),
+}
+
+impl Scan<'_> {
+    fn row(&self) -> Option<(&[u8], &[u8])> {
+        match self {
+            Scan::Tree(cursor) => cursor.row(),
+            Scan::Legacy(cursor) => cursor.row(),
+        }
+    }
+
+    fn advance(&mut self) -> io::Result<()> {
+        match self {
+            Scan::Tree(cursor) => cursor.advance(),
+            Scan::Legacy(cursor) => cursor.advance(),
+        }
     }
 }
 
-/// A snapshot of an open database.
-pub struct Base {
-    rows: ReadOnlyTable<&'static [u8], &'static [u8]>,
-    opened: Arc<Opened>,
-    table: Arc<PageTable>,
-    stored_pages: usize,
-}
-
-fn unavailable(error: impl Into<redb::Error>) -> Error {
-    Error::Unavailable(format!("cannot use the metadata: {}", error.into()))
+fn failed(error: io::Error) -> Error {
+    match error.kind() {
+        io::ErrorKind::InvalidData => Error::Corrupt(error.to_string()),
+        _ => Error::Unavailable(format!("cannot use the metadata: {error}")),
+    }
 }
 
 impl Base {
-    /// Opens the database in `table`. An empty one becomes an empty database.
-    pub fn open(mirror: &Arc<Mirror>, table: Arc<PageTable>) -> Result<Base> {
-        let backend = Backend::new(mirror.clone(), PageTable::clone(&table));
-        let mut builder = Database::builder();
-        let db = builder
-            .set_cache_size(CACHE_BYTES)
-            .create_with_backend(backend.clone());
-        let db = db.map_err(unavailable)?;
-        if table.pages.is_empty() {
-            let txn = db.begin_write().map_err(unavailable)?;
-            txn.open_table(TABLE).map_err(unavailable)?;
-            txn.commit().map_err(unavailable)?;
-        }
-        let broken = AtomicBool::new(false);
-        Base::snapshot(
-            Arc::new(Opened {
-                db,
-                backend,
-                broken,
-            }),
-            table,
-        )
-    }
-
-    fn snapshot(opened: Arc<Opened>, table: Arc<PageTable>) -> Result<Base> {
-        let txn = opened.db.begin_read().map_err(unavailable)?;
+    pub fn open(mirror: &Arc<Mirror>, version: Arc<Version>) -> Result<Base> {
+        let rows = match version.index() {
+            Index::Tree(root) if root.node.is_empty() => Rows::Tree(None),
+            Index::Tree(root) => Rows::Tree(Some(mirror.node(&root.node).map_err(failed)?)),
+            Index::Legacy(table) => Rows::Legacy(Legacy::new(mirror.clone(), table.clone())),
+        };
         Ok(Base {
-            rows: txn.open_table(TABLE).map_err(unavailable)?,
-            opened,
-            stored_pages: table.stored().count(),
-            table,
+            mirror: mirror.clone(),
+            version,
+            rows,
         })
     }
 
-    /// Applies `changes`, and writes the new pages to the mirror, unsynced.
-    /// The `displaced` pages get new places too. `self` still shows the tables as they were.
+    pub fn version(&self) -> &Arc<Version> {
+        &self.version
+    }
+
+    pub fn get<T>(&self, key: &[u8], decode: impl FnOnce(&[u8]) -> T) -> Result<Option<T>> {
+        let found = match &self.rows {
+            Rows::Tree(None) => Ok(None),
+            Rows::Tree(Some(top)) => cursor::get(&self.mirror, top, key, decode),
+            Rows::Legacy(legacy) => legacy.get(key).map(|it| it.as_deref().map(decode)),
+        };
+        found.map_err(failed)
+    }
+
+    /// Shows `visit` the rows in a range as `changes` leave them, until it returns false.
+    pub fn scan<'a>(
+        &self,
+        keys: KeyRange<'_>,
+        changes: impl Iterator<Item = Row<'a>>,
+        visit: &mut Visit<'_>,
+    ) -> Result<()> {
+        let stored = match &self.rows {
+            Rows::Tree(top) => Cursor::new(&self.mirror, top.as_ref(), keys).map(Scan::Tree),
+            Rows::Legacy(legacy) => LegacyCursor::new(legacy, keys).map(Scan::Legacy),
+        };
+        let (mut stored, mut changes) = (stored.map_err(failed)?, changes.peekable());
+        loop {
+            let below = stored.row().map(|(key, value)| (key, Some(value)));
+            let change = changes.next_if(|(key, _)| below.is_none_or(|below| *key <= below.0));
+            let Some((key, value)) = change.or(below) else {
+                return Ok(());
+            };
+            if !value.map_or(Ok(true), |value| visit(key, value))? {
+                return Ok(());
+            } else if below.is_some_and(|below| below.0 == key) {
+                stored.advance().map_err(failed)?;
+            }
+        }
+    }
+
+    /// Applies `changes`, and writes the new pages to `target`, unsynced. The pages with the `moved`
+    /// keys get new places too, and so does every row of format 1. `self` stays as it was.
     pub fn apply<'a>(
         &self,
         changes: impl Iterator<Item = Row<'a>>,
-        displaced: &BTreeSet<PageRef>,
+        moved: &BTreeSet<RawKey>,
         checkpoint: u32,
         target: Target<'_>,
     ) -> Result<Base> {
-        let Opened { db, backend, .. } = &*self.opened;
-        backend.displace(displaced).map_err(unavailable)?;
-        let mut txn = db.begin_write().map_err(unavailable)?;
-        txn.set_quick_repair(true);
-        let mut rows = txn.open_table(TABLE).map_err(unavailable)?;
-        for (key, value) in changes {
-            match value {
-                Some(value) => rows.insert(key, value).map_err(unavailable)?,
-                None => rows.remove(key).map_err(unavailable)?,
-            };
-            if backend.dirty_bytes() > SPILL_BYTES {
-                backend.flush(checkpoint, target).map_err(unavailable)?;
+        let mut builder = Builder::new(PageWriter::new(
+            &self.mirror,
+            &self.version,
+            checkpoint,
+            target,
+        ));
+        let top = match self.version.root() {
+            Some(root) => merge(&self.mirror, &mut builder, &root.node, changes, moved),
+            None => {
+                let mut push = |key: &[u8], value: &[u8]| {
+                    builder.push_row(key, value).map(|()| true).map_err(failed)
+                };
+                self.scan((Bound::Unbounded, Bound::Unbounded), changes, &mut push)?;
+                builder.finish()
             }
-        }
-        drop(rows);
-        txn.commit().map_err(unavailable)?;
-        while backend.dirty_bytes() > 0 {
-            backend.flush(checkpoint, target).map_err(unavailable)?;
-        }
-        Base::snapshot(self.opened.clone(), Arc::new(backend.table()))
-    }
-
-    pub fn table(&self) -> &Arc<PageTable> {
-        &self.table
-    }
-
-    pub fn stored_pages(&self) -> usize {
-        self.stored_pages
-    }
-
-    /// Asks for the database to be opened afresh from its page table.
-    pub fn discard(&self) {
-        self.opened.broken.store(true, SeqCst);
-    }
-
-    pub fn is_broken(&self) -> bool {
-        self.opened.broken.load(SeqCst)
-    }
-
-    fn failed(&self, error: redb::StorageError) -> Error {
-        self.discard();
-        unavailable(error)
-    }
-
-    pub fn get(&self, key: &[u8]) -> Result<Option<Stored<'_>>> {
-        self.rows.get(key).map_err(|error| self.failed(error))
-    }
-
-    pub fn range(
-        &self,
-        keys: KeyRange<'_>,
-    ) -> Result<impl Iterator<Item = Result<(Stored<'_>, Stored<'_>)>>> {
-        let rows = self.rows.range(keys).map_err(|error| self.failed(error))?;
-        Ok(rows.map(|row| row.map_err(|error| self.failed(error))))
+        };
+        let version =
+            top.and_then(|top| builder.writer.finish(&top, moved.contains(&RawKey::new())));
+        Base::open(&self.mirror, Arc::new(version.map_err(failed)?))
     }
 }

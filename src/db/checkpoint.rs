@@ -1,4 +1,5 @@
-//! Writing the journaled layer into the database, and publishing that.
+//! Writing the journaled layer into the tree, and publishing that. The first checkpoint of
+//! a pool of format 1 writes all rows, and so migrates it.
 //!
 //! New pages go beside the old ones, and checkpoints are kept small enough for that. But another
 //! program can take the room, and an earlier release may have left a journal that is too much for
@@ -17,9 +18,9 @@ use crate::buf::PAGE;
 use crate::disk::{Disk, reserve};
 use crate::error::{Error, Result};
 use crate::format::files;
-use crate::format::page_table::PageTable;
+use crate::format::superblock::Root;
 use crate::ids::Members;
-use crate::replica::{CommitState, Draft, Mirror, Replicas, Target};
+use crate::replica::{CommitState, Draft, Mirror, Replicas, Target, Version, copies};
 
 /// What a checkpoint may count on when the disks are full.
 #[derive(Clone, Copy)]
@@ -27,6 +28,8 @@ pub struct Allowance {
     pub reserve_len: u64,
     /// What it may write before some of that has to be freed.
     pub least_room: u64,
+    /// It should fill every hole of `pages` before it makes that longer.
+    pub is_tight: bool,
 }
 
 /// The members that took a state, and its hash.
@@ -57,11 +60,10 @@ pub fn write(
             allowance,
             rows,
         };
-        let published = it.beside(old, &draft).inspect_err(|_| old.discard())?;
+        let published = it.beside(old, &draft)?;
         if it.state.shortfall(published.0).is_none() {
             return Ok(published);
         }
-        old.discard();
         let willing = claimed & disks.those(Disk::is_sweepable);
         if it.state.shortfall(willing).is_some() {
             return Ok(published);
@@ -69,24 +71,33 @@ pub fn write(
         draft = it.state.begin_checkpoint();
         Ok(it.in_place(willing, &draft))
     })?;
-    state.end_checkpoint(draft, done, hash)
+    state.end_checkpoint(draft, done, hash)?;
+    // Before a mount's first commit, a state that it has not seen may still need the old pages.
+    if state.is_epoch_open() {
+        replicas.mirror().shrink();
+    }
+    Ok(())
+}
+
+fn root_of(version: &Version) -> &Root {
+    version.root().expect("a checkpoint makes a tree")
 }
 
 impl Checkpointer<'_> {
     /// Unless a quorum takes the new state, `old` stays in use.
     fn beside(&mut self, old: &Base, draft: &Draft) -> Result<Published> {
         let disks = self.replicas.disks();
-        // What `pages` takes, it does not give back. A checkpoint in place needs a little too.
+        let (moved, is_packed) = self.state.take_moves();
         let target = Target::Writable {
+            // A checkpoint in place needs a little too.
             keep: self.allowance.reserve_len / 4,
+            is_tight: self.allowance.is_tight || is_packed,
         };
-        let new = match old.apply(
-            self.rows.iter(),
-            self.state.displaced(),
-            draft.number(),
-            target,
-        ) {
-            // It could not read back pages that no disk had room for.
+        if old.version().root().is_none() {
+            log::info!("the metadata is being migrated from format 1");
+        }
+        let new = match old.apply(self.rows.iter(), &moved, draft.number(), target) {
+            // No disk had room for its pages.
             Err(_) if self.state.shortfall(disks.writable()).is_some() => {
                 return Ok((disks.writable(), 0));
             }
@@ -97,7 +108,8 @@ impl Checkpointer<'_> {
         if self.state.shortfall(synced).is_some() {
             return Ok((synced, 0));
         }
-        let (write, hash) = self.state.state_writer(draft, new.table());
+        self.replicas.mirror().protect(new.version().clone());
+        let (write, hash) = self.state.state_writer(draft, root_of(new.version()));
         let done = disks.write_all(write);
         self.state.note_states(done);
         if self.state.shortfall(done).is_none() {
@@ -123,7 +135,7 @@ impl Checkpointer<'_> {
         // Garbage is not unlinked from a disk that is out.
         self.replicas.sweep_marks().mark(members);
         // Disks with a whole copy go last. One that an earlier try has torn goes first.
-        let is_whole = |disk: &&Arc<Disk>| Mirror::lacking_on(disk, &old).is_empty();
+        let is_whole = |disk: &&Arc<Disk>| copies::is_whole(self.replicas.mirror(), disk, &old);
         let whole: Members = disks.iter().filter(is_whole).map(|it| it.member).collect();
         disks.sort_by_cached_key(|disk| {
             let mark = disk.run(|dir| dir.size_if_any(files::UNVERIFIED));
@@ -135,7 +147,7 @@ impl Checkpointer<'_> {
             )
         });
         let mut done = Members::NONE;
-        if whole.is_empty() && self.rows.len() > 0 {
+        if whole.is_empty() && (self.rows.len() > 0 || old.root().is_none()) {
             return (done, 0);
         }
         self.state.unmark_later(members);
@@ -144,11 +156,12 @@ impl Checkpointer<'_> {
         let Ok(base) = base.inspect_err(|error| log::error!("{error}")) else {
             return (done, 0);
         };
-        let (table, mut base) = (base.table().clone(), Some(base));
-        let (write, hash) = self.state.state_writer(draft, &table);
+        let (version, mut base) = (base.version().clone(), Some(base));
+        self.replicas.mirror().protect(version.clone());
+        let (write, hash) = self.state.state_writer(draft, root_of(&version));
         for disk in &disks {
             let publish = |()| self.replicas.disks().write_one(disk, write.clone());
-            if let Err(error) = self.overwrite(disk, &table).and_then(publish) {
+            if let Err(error) = self.overwrite(disk, &version).and_then(publish) {
                 disk.write_failed(&error);
                 // The next disk would be a second one without a whole state.
                 break;
@@ -161,47 +174,43 @@ impl Checkpointer<'_> {
         (done, hash)
     }
 
-    /// Marks a disk's pages as not to be trusted, and cuts off what lies past `table`.
-    fn give_up_pages(&self, disk: &Arc<Disk>, table: &PageTable) -> io::Result<()> {
-        let len = table.file_len();
+    /// Marks a disk's pages as not to be trusted, and cuts off what lies past `len`.
+    fn give_up_pages(&self, disk: &Arc<Disk>, len: u64) -> io::Result<()> {
         self.replicas.disks().write_one(disk, move |_, dir| {
             reserve::mark(dir, files::UNVERIFIED)?;
-            if dir.size(files::PAGES)? > len {
-                dir.allocate(files::PAGES, len)?;
-            }
-            dir.sync(files::PAGES)
+            Mirror::shorten(dir, len)
         })
     }
 
     /// Applies the rows on one disk, a few at a time, so that each lot reuses what the last freed.
-    fn rewrite_on(&self, disk: &Arc<Disk>, old: Arc<PageTable>, draft: &Draft) -> Result<Base> {
-        let (mirror, lot) = (
-            self.replicas.mirror(),
-            (self.allowance.least_room as usize / PAGE / 2).max(1),
-        );
-        let given_up = self.give_up_pages(disk, &old);
+    /// Format 1 is given up there all at once, and read from the other disks.
+    fn rewrite_on(&self, disk: &Arc<Disk>, old: Arc<Version>, draft: &Draft) -> Result<Base> {
+        let (kept_len, lot) = match old.root() {
+            Some(_) => (
+                old.file_len(),
+                (self.allowance.least_room as usize / PAGE / 2).max(1),
+            ),
+            None => (0, usize::MAX),
+        };
+        let given_up = self.give_up_pages(disk, kept_len);
         given_up.map_err(|error| Error::Unavailable(format!("{}: {error}", disk.name())))?;
         let (mut base, mut rows) = (
-            Base::open(mirror, old.clone())?,
+            Base::open(self.replicas.mirror(), old)?,
             self.rows.iter().peekable(),
         );
-        let rewritten = loop {
-            mirror.protect_only(base.table());
+        loop {
             let lot = rows.by_ref().take(lot);
-            match base.apply(lot, &BTreeSet::new(), draft.number(), Target::Only(disk)) {
-                Ok(next) if rows.peek().is_some() => base = next,
-                last => break last,
+            base = base.apply(lot, &BTreeSet::new(), draft.number(), Target::InPlace(disk))?;
+            if rows.peek().is_none() {
+                return Ok(base);
             }
-        };
-        // Until a disk has published the new state, the old one is the pool's.
-        mirror.protect(&old);
-        rewritten
+        }
     }
 
-    /// Makes all pages of `table` durable on `disk`.
-    fn overwrite(&self, disk: &Arc<Disk>, table: &PageTable) -> io::Result<()> {
-        self.give_up_pages(disk, table)?;
-        (self.replicas.mirror()).copy_to(disk, Mirror::lacking_on(disk, table))?;
+    /// Makes all pages of `version` durable on `disk`.
+    fn overwrite(&self, disk: &Arc<Disk>, version: &Version) -> io::Result<()> {
+        self.give_up_pages(disk, version.file_len())?;
+        copies::complete(self.replicas.mirror(), disk, version)?;
         let reserve_len = self.allowance.reserve_len;
         self.replicas.disks().write_one(disk, move |_, dir| {
             dir.sync(files::PAGES)?;

@@ -13,9 +13,11 @@ use super::view::View;
 use crate::buf::PAGE;
 use crate::error::{Error, Result};
 use crate::format::journal::Rows;
+use crate::format::legacy;
+use crate::format::node::MAX_KEY_LEN;
 use crate::replica::Mirror;
 
-/// How often a read is tried if the database under it has failed or been replaced.
+/// How often a read is tried if the base under it has been replaced.
 const TRIES: usize = 3;
 
 pub struct Database {
@@ -41,6 +43,8 @@ pub struct Backlog {
     pub memory_bytes: usize,
     /// About the most that their checkpoint would write: each row may lie on a page of its own.
     pub checkpoint_bytes: u64,
+    /// The rows that they remove.
+    pub removals: usize,
 }
 
 impl WriteLock<'_> {
@@ -64,15 +68,22 @@ impl WriteLock<'_> {
 impl Database {
     /// Opens the published pages, under the rows that the journal has for them.
     pub fn open(mirror: Arc<Mirror>, journal: &Rows) -> Result<Database> {
-        let mut journaled = Layer::default();
+        let (mut journaled, version) = (Layer::default(), mirror.published());
         for (key, value) in journal {
-            journaled.insert(key[..].into(), value.as_deref().map(Arc::from));
+            if key.len() > MAX_KEY_LEN {
+                return Err(Error::Corrupt("a key in the journal is too long".into()));
+            }
+            let value = value.as_deref().map(|value| match version.root() {
+                Some(_) => value.into(),
+                None => legacy::upgrade(key, value).into(),
+            });
+            journaled.insert(key[..].into(), value);
         }
         let view = View {
             staged: BTreeMap::new(),
             pending: Layer::default(),
             journaled,
-            base: Arc::new(Base::open(&mirror, mirror.published())?),
+            base: Arc::new(Base::open(&mirror, version)?),
             version: 0,
         };
         Ok(Database {
@@ -84,29 +95,18 @@ impl Database {
         })
     }
 
-    /// It reads a disk only if the base has failed, and has to be opened again.
     pub fn view(&self) -> Result<View> {
-        loop {
-            let view = self.current.read().clone();
-            if !view.base.is_broken() {
-                return Ok(view);
-            }
-            let fresh = Arc::new(Base::open(&self.mirror, view.base.table().clone())?);
-            let mut current = self.current.write();
-            if Arc::ptr_eq(&current.base, &view.base) {
-                current.base = fresh.clone();
-            }
-        }
+        Ok(self.current.read().clone())
     }
 
-    /// Runs `read` on a view. One reader's failure breaks the base for all, and a checkpoint
-    /// may move pages under a slow one, so after that it is run again.
+    /// Runs `read` on a view. A checkpoint in place may overwrite pages under a slow one,
+    /// so after that it is run again.
     pub fn read<T>(&self, mut read: impl FnMut(View) -> Result<T>) -> Result<T> {
         for _ in 1..TRIES {
             let view = self.view()?;
             let base = view.base.clone();
             match read(view) {
-                Err(Error::Unavailable(_)) if base.is_broken() => {}
+                Err(Error::Unavailable(_)) if !Arc::ptr_eq(&base, &self.current.read().base) => {}
                 result => return result,
             }
         }
@@ -150,9 +150,11 @@ impl Database {
         let layers = &layers[..if self.frozen.load(SeqCst) { 1 } else { 2 }];
         let rows: usize = layers.iter().map(|layer| layer.len()).sum();
         let memory_bytes = layers.iter().map(|layer| layer.bytes()).sum();
+        let pages = rows.min(current.base.version().used_pages() as usize);
         Backlog {
             memory_bytes,
-            checkpoint_bytes: (rows.min(current.base.stored_pages()) * PAGE + memory_bytes) as u64,
+            checkpoint_bytes: (pages * PAGE + memory_bytes) as u64,
+            removals: layers.iter().map(|layer| layer.removals()).sum(),
         }
     }
 
@@ -184,13 +186,13 @@ impl Database {
 
     /// Goes on from `base`, which has the frozen layer in it and has been published.
     pub(super) fn install(&self, base: Base) {
-        let table = base.table().clone();
+        let version = base.version().clone();
         let mut current = self.current.write();
         let old = std::mem::replace(&mut current.base, Arc::new(base));
         current.journaled = Layer::default();
         drop(current);
-        // Freeing its cache takes a while.
+        // That of format 1 has a cache, which takes a while to free.
         drop(old);
-        self.mirror.publish(table);
+        self.mirror.publish(version);
     }
 }

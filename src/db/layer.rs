@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use imbl::OrdMap;
 
-use super::base::KeyRange;
+use super::cursor::KeyRange;
 use crate::format::journal::Row;
 use crate::format::key::RawKey;
 
@@ -19,6 +19,7 @@ pub type Change = Option<Arc<[u8]>>;
 pub struct Layer {
     rows: OrdMap<RawKey, Change>,
     bytes: usize,
+    removals: usize,
 }
 
 impl Layer {
@@ -31,6 +32,10 @@ impl Layer {
         self.bytes
     }
 
+    pub fn removals(&self) -> usize {
+        self.removals
+    }
+
     pub fn get(&self, key: &[u8]) -> Option<&Change> {
         self.rows.get(key)
     }
@@ -39,7 +44,11 @@ impl Layer {
         let fixed = ENTRY_OVERHEAD + key.len();
         let cost = |change: &Change| fixed + change.as_ref().map_or(0, |value| value.len());
         self.bytes += cost(&change);
-        self.bytes -= self.rows.insert(key, change).as_ref().map_or(0, cost);
+        self.removals += usize::from(change.is_none());
+        if let Some(old) = self.rows.insert(key, change) {
+            self.bytes -= cost(&old);
+            self.removals -= usize::from(old.is_none());
+        }
     }
 
     /// Puts the rows of `newer` over its own.

@@ -1,12 +1,17 @@
-//! An ordered map of bytes: the redb database of the last checkpoint, under an overlay in memory.
+//! An ordered map of bytes: the B+tree of the last checkpoint, under an overlay in memory.
 //!
 //! A reader holds a [`View`], which never changes and blocks nobody.
 
-mod backend;
 mod base;
+mod builder;
 pub mod checkpoint;
+mod cursor;
 mod database;
 mod layer;
+mod legacy;
+mod merge;
+#[cfg(test)]
+mod tests;
 mod view;
 
 pub use database::{Database, WriteLock};

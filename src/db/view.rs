@@ -1,19 +1,18 @@
 //! The rows as they were at one moment: three layers, newest on top.
 //!
 //! *Pending* changes are only in memory. *Journaled* ones have been cut for a commit. The *base*
-//! is the database of the last checkpoint. A view can also *stage* changes that it alone sees.
+//! is the tree of the last checkpoint. A view can also *stage* changes that it alone sees.
 //! That makes it a transaction, which rolls back when it is dropped.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::base::{Base, KeyRange};
+use super::base::{Base, Visit};
+use super::cursor::KeyRange;
 use super::layer::{Change, Layer};
 use crate::error::Result;
 use crate::format::journal::Row;
 use crate::format::key::RawKey;
-
-type Visit<'a> = dyn FnMut(&[u8], &[u8]) -> Result<bool> + 'a;
 
 #[derive(Clone)]
 pub struct View {
@@ -42,10 +41,10 @@ impl View {
         let change = (self.staged.get(key))
             .or_else(|| self.pending.get(key))
             .or_else(|| self.journaled.get(key));
-        Ok(match change {
-            Some(change) => change.as_deref().map(decode),
-            None => self.base.get(key)?.map(|value| decode(value.value())),
-        })
+        match change {
+            Some(change) => Ok(change.as_deref().map(decode)),
+            None => self.base.get(key, decode),
+        }
     }
 
     /// Shows `visit` the keys and values in a range, in order, until it returns false.
@@ -53,23 +52,7 @@ impl View {
         let staged = self.staged.range::<[u8], _>(keys);
         let staged = staged.map(|(key, change)| (&key[..], change.as_deref()));
         let committed = over(self.pending.range(keys), self.journaled.range(keys));
-        let mut changes = over(staged, committed).peekable();
-        let mut rest = self.base.range(keys)?;
-        let mut stored = rest.next().transpose()?;
-        loop {
-            let below = stored
-                .as_ref()
-                .map(|(key, it)| (key.value(), Some(it.value())));
-            let change = changes.next_if(|(key, _)| below.is_none_or(|below| *key <= below.0));
-            let Some((key, value)) = change.or(below) else {
-                return Ok(());
-            };
-            if !value.map_or(Ok(true), |value| visit(key, value))? {
-                return Ok(());
-            } else if below.is_some_and(|below| below.0 == key) {
-                stored = rest.next().transpose()?;
-            }
-        }
+        self.base.scan(keys, over(staged, committed), visit)
     }
 }
 

@@ -3,7 +3,7 @@
 pub const LABEL: &str = "label";
 pub const JOURNAL: &str = "journal";
 pub const PAGES: &str = "pages";
-/// Each holds a superblock and its page table. A new checkpoint overwrites the older.
+/// Each holds a superblock and the root of its tree. A new checkpoint overwrites the older.
 pub const STATES: [&str; 2] = ["state.0", "state.1"];
 pub const BLOCKS: &str = "blocks";
 pub const RESERVE: &str = "reserve";

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::{ByteBuf, Bytes};
 
 use super::history::History;
-use super::wire::{self, Magic};
+use super::wire::{self, Features, Magic};
 use crate::buf::{Buf, PAGE};
 use crate::ids::Epoch;
 
@@ -60,6 +60,7 @@ pub struct Chain {
 /// The record for the commit that follows `history`, and its hash.
 pub fn encode<'a>(
     history: &History,
+    features: Features,
     previous: u64,
     rows: impl Iterator<Item = Row<'a>>,
 ) -> (Buf, u64) {
@@ -67,7 +68,7 @@ pub fn encode<'a>(
     for (key, value) in rows {
         wire::append(&mut payload, &(Bytes::new(key), value.map(Bytes::new)));
     }
-    let (frame, hash) = wire::frame(MAGIC, &payload);
+    let (frame, hash) = wire::frame(MAGIC, features, &payload);
     (Buf::padded(&frame), hash)
 }
 

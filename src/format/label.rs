@@ -7,12 +7,12 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::wire::{self, FrameError, Magic};
+use super::wire::{self, Features, FrameError, Magic};
 use crate::buf::Buf;
 use crate::error::Result;
 use crate::ids::{DiskId, Epoch, PoolId};
 
-const MAGIC: Magic = *b"RGNFSLBL";
+pub const MAGIC: Magic = *b"RGNFSLBL";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Label {
@@ -26,8 +26,8 @@ impl Label {
         wire::decode(wire::unframe(MAGIC, bytes)?.0).ok_or(FrameError::Damaged)
     }
 
-    pub fn to_page(self) -> Buf {
-        Buf::padded(&wire::frame(MAGIC, &wire::encode(&self)).0)
+    pub fn to_page(self, features: Features) -> Buf {
+        Buf::padded(&wire::frame(MAGIC, features, &wire::encode(&self)).0)
     }
 }
 

@@ -2,13 +2,16 @@
 //!
 //! `docs/format.md` describes the same in prose.
 
+pub mod bitmap;
 pub mod block;
 pub mod files;
 pub mod history;
 pub mod journal;
 pub mod key;
 pub mod label;
-pub mod page_table;
+pub mod legacy;
+pub mod node;
+pub mod page;
 pub mod roster;
 pub mod rows;
 pub mod superblock;

@@ -1,11 +1,16 @@
-//! A state file: the superblock of a checkpoint, and then its page table.
+//! A state file: the superblock of a checkpoint, and then what names its pages.
+
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::bitmap::PAGE_BITS;
 use super::history::History;
-use super::page_table::PageTable;
+use super::legacy::PageTable;
+use super::node::MAX_NODE_PAGES;
+use super::page::{MAX_PAGES, PageRef};
 use super::roster::Roster;
-use super::wire::{self, Magic};
+use super::wire::{self, Features, Header, Magic};
 use crate::ids::{Members, PoolId};
 
 pub const MAGIC: Magic = *b"RGNFSSTA";
@@ -19,6 +24,9 @@ pub struct Superblock {
     pub owner: Option<Owner>,
     /// Disks whose block files may differ from what the tables say.
     pub unswept: Members,
+    /// They are kept in the header of the frame.
+    #[serde(skip)]
+    pub features: Features,
 }
 
 /// The host that has the pool mounted.
@@ -31,15 +39,65 @@ pub struct Owner {
     pub remote: bool,
 }
 
-/// A state file's frame, and the hash that its first journal record chains to.
-pub fn encode(superblock: &Superblock, table: &PageTable) -> (Vec<u8>, u64) {
-    let mut payload = wire::encode(superblock);
-    table.encode(&mut payload);
-    wire::frame(MAGIC, &payload)
+/// What leads to all pages of a checkpoint.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Index {
+    Tree(Root),
+    Legacy(Arc<PageTable>),
 }
 
-pub fn parse(mut payload: &[u8]) -> Option<(Superblock, PageTable)> {
-    let superblock: Superblock = wire::take(&mut payload)?;
-    (superblock.roster.is_valid() && superblock.history.is_valid())
-        .then_some((superblock, PageTable::parse(payload)?))
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Root {
+    /// The pages of the top node. An empty tree has none.
+    pub node: Vec<PageRef>,
+    /// The pages of a bitmap of the places that the nodes take.
+    pub bitmap: Vec<PageRef>,
+    /// One more than the last place of a node, or of the bitmap.
+    pub end: u32,
+}
+
+impl Root {
+    fn is_valid(&self) -> bool {
+        self.end <= MAX_PAGES
+            && self.node.len() <= MAX_NODE_PAGES
+            && self.bitmap.len() <= self.end.div_ceil(PAGE_BITS) as usize
+            && (self.node.iter().chain(&self.bitmap)).all(|page| page.place < self.end)
+    }
+}
+
+impl Default for Index {
+    fn default() -> Index {
+        Index::Tree(Root::default())
+    }
+}
+
+impl Index {
+    /// The pages in a `pages` file that just holds it.
+    pub fn end(&self) -> u32 {
+        match self {
+            Index::Tree(root) => root.end,
+            Index::Legacy(table) => table.stored().map(|it| it.place + 1).max().unwrap_or(0),
+        }
+    }
+}
+
+/// A state file's frame, and the hash that its first journal record chains to.
+pub fn encode(superblock: &Superblock, root: &Root) -> (Vec<u8>, u64) {
+    wire::frame(
+        MAGIC,
+        superblock.features,
+        &wire::encode(&(superblock, root)),
+    )
+}
+
+pub fn parse(header: Header, mut payload: &[u8]) -> Option<(Superblock, Index)> {
+    let superblock = Superblock {
+        features: header.features,
+        ..wire::take(&mut payload)?
+    };
+    let index = match header.version {
+        1 => Index::Legacy(Arc::new(PageTable::parse(payload)?)),
+        _ => Index::Tree(wire::decode(payload).filter(Root::is_valid)?),
+    };
+    (superblock.roster.is_valid() && superblock.history.is_valid()).then_some((superblock, index))
 }

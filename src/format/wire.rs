@@ -8,18 +8,35 @@ use std::io;
 
 use crate::hash::xxh3_64;
 use bincode::config::{self, Config};
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
 
-pub const FORMAT_VERSION: u32 = 1;
-/// Feature bits that this release understands. Any other bit refuses the pool.
-const KNOWN_FEATURES: u32 = 0;
+pub const FORMAT_VERSION: u32 = 2;
 pub const HEADER_LEN: usize = 32;
 const VALUE_LIMIT: usize = 1 << 20;
 
 pub type Magic = [u8; 8];
+
+/// What a pool has come to use that an earlier release of its format may not know.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Features(pub u32);
+
+impl Features {
+    /// Those that this release knows.
+    const KNOWN: u32 = 0;
+    /// Those that a release must know to read the pool. To write it, it must know all.
+    const NEEDED_TO_READ: u32 = 0xffff;
+
+    pub fn allow_reading(self) -> bool {
+        self.0 & !Features::KNOWN & Features::NEEDED_TO_READ == 0
+    }
+
+    pub fn allow_writing(self) -> bool {
+        self.0 & !Features::KNOWN == 0
+    }
+}
 
 fn encoding() -> impl Config {
     config::legacy().with_limit::<VALUE_LIMIT>()
@@ -59,21 +76,17 @@ pub enum FrameError {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Header {
+    pub version: u32,
+    pub features: Features,
     pub payload_len: usize,
     /// Hash of the payload, which also chains journal records.
     pub hash: u64,
 }
 
 /// Frames `payload`, and returns the frame with the payload's hash.
-pub fn frame(magic: Magic, payload: &[u8]) -> (Vec<u8>, u64) {
+pub fn frame(magic: Magic, features: Features, payload: &[u8]) -> (Vec<u8>, u64) {
     let hash = xxh3_64(payload);
-    let mut out = encode(&(
-        magic,
-        FORMAT_VERSION,
-        KNOWN_FEATURES,
-        payload.len() as u32,
-        hash,
-    ));
+    let mut out = encode(&(magic, FORMAT_VERSION, features, payload.len() as u32, hash));
     let check = crc(&out);
     append(&mut out, &check);
     out.extend_from_slice(payload);
@@ -87,10 +100,12 @@ pub fn header(magic: Magic, bytes: &[u8]) -> Result<Header, FrameError> {
     if found != magic || check != crc(&bytes[..HEADER_LEN - 4]) || version == 0 {
         return Err(FrameError::Damaged);
     }
-    if version > FORMAT_VERSION || features & !KNOWN_FEATURES != 0 {
+    if version > FORMAT_VERSION || !Features(features).allow_reading() {
         return Err(FrameError::Newer { version, features });
     }
     Ok(Header {
+        version,
+        features: Features(features),
         payload_len: len as usize,
         hash,
     })

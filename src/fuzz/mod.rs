@@ -15,6 +15,8 @@ use crate::control::server::Server;
 use crate::daemon::Daemon;
 use crate::format::history::History;
 use crate::format::label::{self, Label};
+use crate::format::node::Node;
+use crate::format::wire::Features;
 use crate::format::{files, journal, superblock, wire};
 
 /// The payload of the frame at the start of `file`, and that frame's magic.
@@ -48,25 +50,37 @@ pub fn label(input: &[u8]) {
     sample.rewrite(files::LABEL, |file| {
         let (magic, mut payload) = payload_of(file);
         edit(&mut payload, input);
-        *file = wire::frame(magic, &payload).0;
+        *file = wire::frame(magic, Features::default(), &payload).0;
     });
     sample.exercise();
 }
 
-/// Rows the head of the state files. Their table of pages is parsed but not
-/// followed: redb trusts a page that matches its checksum.
+/// Changes the state files. Those of format 1 are only parsed: redb trusts a page that
+/// matches its checksum.
 pub fn state(input: &[u8]) {
-    let _ = superblock::parse(input);
     let sample = Sample::new();
     for name in files::STATES {
         sample.rewrite(name, |file| {
+            let header = wire::header(superblock::MAGIC, file).expect("the sample is valid");
             let (magic, mut payload) = payload_of(file);
-            let (head, image) = superblock::parse(&payload).expect("the sample is valid");
-            edit(&mut payload[..wire::encode(&head).len()], input);
-            if superblock::parse(&payload).is_none_or(|(_, now)| now == image) {
-                *file = wire::frame(magic, &payload).0;
+            edit(&mut payload, input);
+            for (version, payload) in [(1, input), (1, &payload), (2, input)] {
+                let _ = superblock::parse(wire::Header { version, ..header }, payload);
             }
+            *file = wire::frame(magic, Features::default(), &payload).0;
         });
+    }
+    sample.exercise();
+}
+
+/// Changes a node of the tree, and makes the checksums above it fit.
+pub fn tree(input: &[u8]) {
+    if let Some(node) = Node::parse(input) {
+        (0..node.len()).for_each(|index| assert_eq!(node.search(&node.key(index)), Ok(index)));
+    }
+    let sample = Sample::new();
+    if let Some((&child, edits)) = input.split_first() {
+        sample.forge_node(child.into(), |page| edit(page, edits));
     }
     sample.exercise();
 }
@@ -74,9 +88,13 @@ pub fn state(input: &[u8]) {
 pub fn journal(input: &[u8]) {
     journal::parse(input, &mut History::default(), 0);
     let (magic, mut payload) =
-        payload_of(&journal::encode(&History::default(), 0, [].into_iter()).0);
+        payload_of(&journal::encode(&History::default(), Features::default(), 0, [].into_iter()).0);
     payload.extend(input);
-    let records = [&Buf::padded(&wire::frame(magic, &payload).0)[..], input].concat();
+    let records = [
+        &Buf::padded(&wire::frame(magic, Features::default(), &payload).0)[..],
+        input,
+    ]
+    .concat();
     let mut history = History::default();
     journal::parse(&records, &mut history, 0);
     assert!(history.sequence <= (records.len() / PAGE + 1) as u64);
@@ -166,6 +184,11 @@ mod tests {
     fn labels_and_states_cause_no_panic() {
         on_seeded_input(label, 20);
         on_seeded_input(state, 100);
+    }
+
+    #[test]
+    fn forged_nodes_cause_no_panic() {
+        on_seeded_input(tree, 200);
     }
 
     #[test]

@@ -11,14 +11,16 @@ use crate::code::CodeRequest;
 use crate::daemon::inspection;
 use crate::data::Urgency;
 use crate::error::Result;
-use crate::format::files;
 use crate::format::journal::Rows;
+use crate::format::page::PageRef;
 use crate::format::rows::ROOT;
+use crate::format::superblock::{self, Index};
+use crate::format::{files, node};
 use crate::fs::{AttrChanges, Caller, Fs, Node, Rename, Seek, SetXattr};
 use crate::ids::{Ino, PoolId};
 use crate::jobs;
 use crate::pool::Flush;
-use crate::replica::{self, Access};
+use crate::replica::{self, Access, Checkpoint};
 use crate::testing::{self, Instance, Machine, SharedMachine};
 
 const DISKS: usize = 4;
@@ -108,8 +110,7 @@ impl Sample {
         fs.fsync()
     }
 
-    /// Adds a journal record. `change` gets the rows of the records so far.
-    pub fn commit(&self, change: impl FnOnce(&mut Rows)) {
+    fn checkpoint(&self) -> Checkpoint {
         let access = Access {
             read_only: true,
             ..Access::default()
@@ -117,14 +118,67 @@ impl Sample {
         let daemon =
             Instance::start(&self.0, self.1, access, Some(1)).expect("the sample is valid");
         let (_, report) = replica::reports(daemon.pool.disks().all(), self.1).remove(0);
-        let mut found = report.checkpoint.expect("the sample is valid");
+        report.checkpoint.expect("the sample is valid")
+    }
+
+    /// Puts all rows in a tree of two levels, and changes the page of its top node or of a `child`.
+    pub fn forge_node(&self, child: usize, change: impl Fn(&mut [u8])) {
+        let grown = self.open().and_then(|Instance { fs, pool, .. }| {
+            (0..30).try_for_each(|name| {
+                make(&fs, ROOT, &[b'A' + name; 200], libc::S_IFREG).map(drop)
+            })?;
+            pool.commit(Flush::Checkpoint)
+        });
+        grown.expect("memory does not fail");
+        let Checkpoint {
+            superblock,
+            index: Index::Tree(mut root),
+            file,
+            ..
+        } = self.checkpoint()
+        else {
+            unreachable!("a new pool has a tree");
+        };
+        let top = root.node[0];
+        self.rewrite(files::PAGES, |file| {
+            let range = |page: PageRef| page.offset() as usize..page.offset() as usize + PAGE;
+            let node = node::Node::parse(&file[range(top)]).expect("the sample is valid");
+            match child % (node.len() + 1) {
+                index if index < node.len() => {
+                    let old = node.pointer(index)[0];
+                    change(&mut file[range(old)]);
+                    let new = PageRef::of(&file[range(old)], old.place, old.born);
+                    let at = node
+                        .bytes()
+                        .windows(PageRef::LEN)
+                        .position(|it| it == old.to_bytes());
+                    let at = range(top).start + at.expect("the branch has it");
+                    file[at..][..PageRef::LEN].copy_from_slice(&new.to_bytes());
+                }
+                _ => change(&mut file[range(top)]),
+            }
+            root.node[0] = PageRef::of(&file[range(top)], top.place, top.born);
+        });
+        self.rewrite(files::STATES[file], |file| {
+            *file = superblock::encode(&superblock, &root).0
+        });
+    }
+
+    /// Adds a journal record. `change` gets the rows of the records so far.
+    pub fn commit(&self, change: impl FnOnce(&mut Rows)) {
+        let mut found = self.checkpoint();
         change(&mut found.journal.rows);
         let rows = found
             .journal
             .rows
             .iter()
             .map(|(key, it)| (&key[..], it.as_deref()));
-        let (record, _) = journal::encode(&found.superblock.history, found.journal.tip, rows);
+        let (record, _) = journal::encode(
+            &found.superblock.history,
+            found.superblock.features,
+            found.journal.tip,
+            rows,
+        );
         self.rewrite(files::JOURNAL, |file| {
             file.truncate(
                 file.chunks(PAGE)

@@ -1,25 +1,28 @@
 //! Checking each disk's copy of the metadata pages, and repairing it.
 
-use std::ops::Range;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::job::{Job, Step};
 use crate::disk::{Batch, Disk, Priority};
 use crate::error::Result;
 use crate::format::files;
-use crate::format::page_table::PageRef;
+use crate::format::key::RawKey;
+use crate::format::page::PageRef;
 use crate::ids::Members;
 use crate::pool::Pool;
-use crate::replica::Mirror;
+use crate::replica::tree::{self, Next};
+use crate::replica::{Version, copies};
 
-/// Places in the `pages` file that one step covers.
-const STEP_PLACES: u32 = 2048;
+/// One step covers this many pages, or fewer if they take so many reads.
+const STEP_PAGES: usize = 2048;
+const STEP_READS: usize = 96;
 
 /// A pass over the `pages` files of some members.
 #[derive(Default)]
 pub struct PageCheck {
     members: Members,
-    next_place: u32,
+    next_key: RawKey,
 }
 
 /// Returns how many pages of `disk` it made whole.
@@ -41,7 +44,7 @@ impl PageCheck {
     pub fn of(members: Members) -> PageCheck {
         PageCheck {
             members,
-            next_place: 0,
+            next_key: RawKey::new(),
         }
     }
 
@@ -49,18 +52,34 @@ impl PageCheck {
         self.members.is_empty()
     }
 
-    /// The disks that lack published pages at `places`, and those pages.
-    fn damage(&self, pool: &Pool, places: &Range<u32>) -> Vec<(Arc<Disk>, Vec<PageRef>)> {
-        let (table, mut batch) = (
-            pool.replicas().mirror().published(),
-            Batch::new(Priority::Bulk),
+    /// The next pages of `version`, and the key that follows them.
+    fn next_pages(&self, pool: &Pool, version: &Version) -> (Vec<PageRef>, Option<RawKey>) {
+        let (mut found, mut reads) = (Vec::new(), BTreeSet::new());
+        // A branch that cannot be read is among the pages, and is counted there.
+        let walked = tree::walk(
+            &**pool.replicas().mirror(),
+            version.index(),
+            &self.next_key,
+            |key, pages| {
+                if (found.len() >= STEP_PAGES || reads.len() >= STEP_READS) && *key > *self.next_key
+                {
+                    return Next::Stop;
+                }
+                found.extend(pages);
+                reads.extend(pages.iter().map(|page| page.place / copies::WINDOW));
+                Next::Enter
+            },
         );
-        let mut pages = Vec::from_iter(table.stored().filter(|it| places.contains(&it.place)));
-        pages.sort_unstable();
+        (found, walked.rest)
+    }
+
+    /// The disks that lack some of `pages`, and those pages.
+    fn damage(&self, pool: &Pool, pages: &[PageRef]) -> Vec<(Arc<Disk>, Vec<PageRef>)> {
+        let mut batch = Batch::new(Priority::Bulk);
         for disk in pool.disks().among(self.members & pool.disks().writable()) {
-            let pages = pages.clone();
+            let pages = pages.to_vec();
             disk.submit(&mut batch, disk.clone(), move |dir| {
-                Ok(Mirror::check(dir, &pages))
+                Ok(copies::lacking(dir, pages))
             });
         }
         let found = batch.filter_map(|(disk, bad)| Some((disk, bad.ok()?)));
@@ -69,25 +88,28 @@ impl PageCheck {
             .collect()
     }
 
-    /// Checks the next places. Returns how many pages were repaired, and how many could not be.
+    /// Checks the next pages. Returns how many were repaired, and how many could not be.
     pub fn advance(&mut self, pool: &Pool) -> (u64, u64) {
-        let places = self.next_place..self.next_place.saturating_add(STEP_PLACES);
+        let mut version = pool.replicas().mirror().published();
+        let (mut pages, mut rest) = self.next_pages(pool, &version);
         let (mut damaged, mut repaired) = (0, 0);
-        if !self.damage(pool, &places).is_empty() {
-            // A checkpoint may have moved them. Under the lock, none can.
+        if !self.damage(pool, &pages).is_empty() {
+            // A disk that has just joined has only the pages of a later checkpoint.
             let _state = pool.replicas().lock();
-            for (disk, bad) in self.damage(pool, &places) {
+            version = pool.replicas().mirror().published();
+            (pages, rest) = self.next_pages(pool, &version);
+            for (disk, bad) in self.damage(pool, &pages) {
                 damaged += bad.len() as u64;
                 repaired += repair(pool, &disk, bad);
             }
         }
-        let table = pool.replicas().mirror().published();
-        let later = table
-            .stored()
-            .map(|it| it.place)
-            .filter(|&it| it >= places.end);
-        match later.min() {
-            Some(next) => self.next_place = next,
+        let taken = version.taken();
+        for page in pages.iter().filter(|page| !taken.contains(page.place)) {
+            log::error!("metadata page {} is in use, but marked as free", page.place);
+            damaged += 1;
+        }
+        match rest {
+            Some(next) => self.next_key = next,
             None => self.members = Members::NONE,
         }
         (repaired, damaged - repaired)

@@ -4,13 +4,15 @@
 //! rows themselves. Only writes wait for that. Then it cuts the rows off, and everything goes on
 //! while they are written.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::buf::PAGE;
 use crate::catalog::{Catalog, Geometry, progress};
-use crate::data::{Data, Space};
+use crate::data::Data;
 use crate::db::checkpoint;
 use crate::error::{Result, Waiting};
+use crate::format::key::RawKey;
 use crate::format::rows::JobState;
 use crate::replica::{CommitState, Replicas};
 
@@ -93,6 +95,13 @@ impl Committer {
             }
             _ => Ok(()),
         }
+    }
+
+    /// Makes a checkpoint that also moves the pages with these keys to the lowest free places.
+    pub fn pack(&self, keys: BTreeSet<RawKey>) -> Result<()> {
+        let mut state = self.replicas.lock();
+        state.pack(keys);
+        self.commit_with(&mut state, Flush::Changes)
     }
 
     /// Makes a checkpoint if the changes since the last one have outgrown their limit.
@@ -182,7 +191,11 @@ impl Committer {
     }
 
     fn checkpoint(&self, state: &mut CommitState) -> Result<()> {
-        let allowance = Space::checkpoint_allowance(&self.catalog.geometry());
+        let bytes = self.catalog.database().backlog().checkpoint_bytes;
+        let allowance = self
+            .data
+            .space()
+            .checkpoint_allowance(&self.catalog.geometry(), bytes);
         checkpoint::write(self.catalog.database(), &self.replicas, state, allowance)
     }
 

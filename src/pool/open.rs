@@ -30,6 +30,9 @@ pub fn open(backings: Vec<Arc<BackingDir>>, id: PoolId, options: &Options) -> Re
         if has_gone_back && found.open_epoch().is_some() && attempt < ATTEMPTS {
             continue;
         }
+        replicas
+            .mirror()
+            .limit_cache(limits.memory.metadata_bytes());
         let database = Database::open(replicas.mirror().clone(), &found.winner().journal.rows)?;
         let pool = Pool::new(replicas, database, backings.clone(), *limits)?;
         pool.disks().measure();

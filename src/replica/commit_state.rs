@@ -14,9 +14,10 @@ use crate::error::Result;
 use crate::format::files;
 use crate::format::history::History;
 use crate::format::journal::{self, Row};
-use crate::format::page_table::{PageRef, PageTable};
+use crate::format::key::RawKey;
 use crate::format::roster::Roster;
-use crate::format::superblock::{self, Owner, Superblock};
+use crate::format::superblock::{self, Owner, Root, Superblock};
+use crate::format::wire::Features;
 use crate::ids::{MemberId, Members};
 use crate::reasons::ReadOnly;
 
@@ -26,6 +27,7 @@ pub struct CommitState {
     /// As of the last commit.
     history: History,
     owner: Option<Owner>,
+    features: Features,
     /// What the next mount is to sweep.
     unswept: Members,
     /// The roster being replaced. Its quorum is needed too, until a commit succeeds.
@@ -34,8 +36,10 @@ pub struct CommitState {
     journal_end: Option<JournalEnd>,
     /// The state file that each member overwrites next.
     older: BTreeMap<MemberId, usize>,
-    /// Pages that some writable disk lacks, which the next checkpoint writes anew.
-    displaced: BTreeSet<PageRef>,
+    /// The keys of pages that some writable disk lacks, which the next checkpoint writes anew.
+    displaced: BTreeSet<RawKey>,
+    /// The keys of pages that it is to move to the lowest places.
+    packed: Option<BTreeSet<RawKey>>,
     /// Members that have all pages again, and lose their mark with the next checkpoint.
     unverified: Members,
 }
@@ -61,19 +65,25 @@ impl CommitState {
     pub(super) fn new(
         disks: Arc<DiskSet>,
         membership: Arc<Membership>,
-        history: History,
-        owner: Option<Owner>,
+        Superblock {
+            history,
+            owner,
+            features,
+            ..
+        }: Superblock,
     ) -> CommitState {
         CommitState {
             disks,
             membership,
             history,
             owner,
+            features,
             unswept: Members::ALL,
             former: None,
             journal_end: None,
             older: BTreeMap::new(),
             displaced: BTreeSet::new(),
+            packed: None,
             unverified: Members::NONE,
         }
     }
@@ -128,6 +138,16 @@ impl CommitState {
         (self.owner, self.unswept) = (None, unswept);
     }
 
+    /// Call before the first change that needs `features`. No record can then have that change
+    /// until a quorum's states have them.
+    #[cfg_attr(not(test), expect(dead_code, reason = "no feature is defined yet"))]
+    pub fn use_features(&mut self, features: Features) {
+        if features.0 & !self.features.0 != 0 {
+            self.features.0 |= features.0;
+            self.require_checkpoint();
+        }
+    }
+
     pub fn require_checkpoint(&mut self) {
         self.journal_end = None;
     }
@@ -157,7 +177,7 @@ impl CommitState {
         let Some(JournalEnd { offset, tip }) = self.journal_end.take() else {
             return Ok(false);
         };
-        let (record, tip) = journal::encode(&self.history, tip, rows);
+        let (record, tip) = journal::encode(&self.history, self.features, tip, rows);
         let end = offset + record.len();
         if end > journal_len {
             return Ok(false);
@@ -192,14 +212,24 @@ impl CommitState {
             roster: Roster::clone(&self.membership.roster()),
             owner: self.owner.clone(),
             unswept: self.unswept,
+            features: self.features,
         })
     }
 
-    pub fn displaced(&self) -> &BTreeSet<PageRef> {
-        &self.displaced
+    /// Has the next commit try to move the pages with these keys to the lowest free places.
+    pub fn pack(&mut self, keys: BTreeSet<RawKey>) {
+        self.packed = Some(keys);
+        self.require_checkpoint();
     }
 
-    /// Notes that a page table is published in which nothing is displaced.
+    /// The keys of the pages that a checkpoint is to move, and whether it is to pack them.
+    pub fn take_moves(&mut self) -> (BTreeSet<RawKey>, bool) {
+        let packed = self.packed.take();
+        let keys = self.displaced.iter().chain(packed.iter().flatten());
+        (keys.cloned().collect(), packed.is_some())
+    }
+
+    /// Notes that a tree is published in which nothing is displaced.
     pub fn clear_displaced(&mut self) {
         self.displaced.clear();
     }
@@ -209,16 +239,16 @@ impl CommitState {
         self.unverified = self.unverified | members;
     }
 
-    /// The job that publishes `table` on a disk which has its pages, and the state's hash.
+    /// The job that publishes `root` on a disk which has its pages, and the state's hash.
     pub fn state_writer(
         &self,
         draft: &Draft,
-        table: &PageTable,
+        root: &Root,
     ) -> (
         impl Fn(&Disk, &Dir<'_>) -> io::Result<()> + Clone + Send + Sync + use<>,
         u64,
     ) {
-        let (frame, hash) = superblock::encode(&draft.0, table);
+        let (frame, hash) = superblock::encode(&draft.0, root);
         let frame = Arc::new(Buf::padded(&frame));
         let (older, unverified) = (self.older.clone(), self.unverified);
         let write = move |disk: &Disk, dir: &Dir<'_>| {
@@ -264,8 +294,8 @@ impl CommitState {
         Ok(())
     }
 
-    /// Takes a disk into the mirror. It has all published pages but the `displaced` ones.
-    pub(super) fn admit(&mut self, disk: &Disk, report: &DiskReport, displaced: Vec<PageRef>) {
+    /// Takes a disk into the mirror. It has all published pages but those with the `displaced` keys.
+    pub(super) fn admit(&mut self, disk: &Disk, report: &DiskReport, displaced: Vec<RawKey>) {
         let newest = report.checkpoint.as_ref();
         self.older
             .insert(disk.member, newest.map_or(0, |it| it.file ^ 1));

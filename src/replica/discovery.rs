@@ -7,17 +7,19 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 
+use super::copies;
 use super::election::{self, Ballot};
-use super::mirror::Mirror;
 use super::report::{Checkpoint, DiskReport};
+use super::tree::{self, Lookup, Source};
 use crate::disk::{self, BackingDir, Batch, Claim, Dir, DirLock};
 use crate::error::{Result, refuse};
 use crate::format::label;
-use crate::format::page_table::PageRef;
+use crate::format::page::PageRef;
 use crate::format::roster::Member;
-use crate::format::superblock::{Owner, Superblock};
+use crate::format::superblock::{Index, Owner, Superblock};
 use crate::ids::{DiskId, Epoch, PoolId};
 use crate::reasons::Notice;
 
@@ -136,6 +138,19 @@ fn list(top: &Dir<'_>, pool: PoolId, locked: Option<&Mutex<Vec<DiskId>>>) -> io:
     })
 }
 
+impl Source for Discovery {
+    fn page(&self, page: PageRef) -> io::Result<Bytes> {
+        let read = |ballot| {
+            self.on_disk(ballot, move |dir| copies::read(dir, page))
+                .ok()
+        };
+        self.ballots
+            .iter()
+            .find_map(read)
+            .ok_or(ErrorKind::NotFound.into())
+    }
+}
+
 impl Discovery {
     /// Reads the disks, under their locks unless read-only, and holds the election.
     pub(super) fn new(backings: &[Arc<BackingDir>], pool: PoolId, access: &Access) -> Result<Self> {
@@ -146,11 +161,11 @@ impl Discovery {
         let mut found = Discovery::read(backings, pool, !access.read_only);
         let is_busy = |it: &&Ballot| found.locks.iter().all(|(disk, _)| *disk != it.disk);
         if access.read_only {
-            // Showing an earlier state harms nothing. Writing on from it would.
-            found
-                .ballots
-                .iter_mut()
-                .for_each(|it| it.report.doubt = None);
+            for Ballot { report, .. } in &mut found.ballots {
+                // Showing an earlier state harms nothing. Writing on from it would.
+                report.doubt = None;
+                report.newer = report.newer.filter(|_| !report.allows_reading());
+            }
         } else if let Some(busy) = found.ballots.iter().find(is_busy) {
             refuse!(Locked(busy.dir.clone()));
         }
@@ -212,18 +227,13 @@ impl Discovery {
     /// disk is passed over as if it were lost, provided that the rest are a quorum.
     fn pass_over_hollow_states(&mut self) {
         while let Some(best) = election::winner(&self.ballots) {
-            let (hash, table) = (best.hash, best.table.clone());
+            let (hash, index) = (best.hash, best.index.clone());
             self.set_hollow(hash, true);
             let next = election::winner(&self.ballots).filter(|next| {
                 let roster = &next.superblock.roster;
                 election::witnesses(&self.ballots, roster).len() >= roster.read_quorum()
             });
-            let wanted = next.map_or(Vec::new(), |next| table.missing_from(&next.table));
-            let ballots = self.ballots.iter();
-            if ballots
-                .fold(wanted, |pages, it| self.lacking(it, pages))
-                .is_empty()
-            {
+            if next.is_none_or(|next| self.has_pages(&index, &next.index)) {
                 return self.set_hollow(hash, false);
             }
         }
@@ -237,18 +247,34 @@ impl Discovery {
         }
     }
 
-    /// Those of `pages` that a disk cannot supply.
-    fn lacking(&self, ballot: &Ballot, pages: Vec<PageRef>) -> Vec<PageRef> {
-        if pages.is_empty() {
-            return pages;
-        }
-        let (asked, root) = (pages.clone(), label::root_name(self.pool, ballot.disk));
-        let found = disk::run(self.backing_of(ballot), root, move |dir| {
-            let lacking = Mirror::lacking(dir, asked);
-            dir.release(false);
-            Ok(lacking)
+    /// Whether the disks, between them, can supply the pages that `index` has and `other` lacks.
+    fn has_pages(&self, index: &Index, other: &Index) -> bool {
+        let lacking = |pages: Vec<PageRef>, ballot| {
+            let asked = pages.clone();
+            let found = (!pages.is_empty())
+                .then(|| self.on_disk(ballot, |dir| Ok(copies::lacking(dir, asked))));
+            found.and_then(Result::ok).unwrap_or(pages)
+        };
+        let supplied = tree::missing(self, index, Lookup::new(self, other), |lot| {
+            let lost = self.ballots.iter().fold(tree::pages_of(&lot), lacking);
+            lost.is_empty()
+                .then_some(())
+                .ok_or(ErrorKind::NotFound.into())
         });
-        found.unwrap_or(pages)
+        supplied.is_ok()
+    }
+
+    fn on_disk<T: Send + 'static>(
+        &self,
+        ballot: &Ballot,
+        job: impl FnOnce(&Dir<'_>) -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let root = label::root_name(self.pool, ballot.disk);
+        disk::run(self.backing_of(ballot), root, |dir| {
+            let result = job(dir);
+            dir.release(false);
+            result
+        })
     }
 
     pub fn winner(&self) -> &Checkpoint {

@@ -62,10 +62,14 @@ pub fn elect(
     notices: &mut Vec<Notice>,
 ) -> Result<Vec<Ballot>> {
     ballots.sort_by_key(|ballot| (Reverse(ballot.rank()), ballot.position));
-    let newer = ballots
-        .iter()
-        .find_map(|it| Some((it.dir.clone(), it.report.newer?)));
-    if let Some((dir, (version, features))) = newer {
+    let newer = ballots.iter().filter_map(|it| Some((it, it.report.newer?)));
+    if let Some((ballot, (version, features))) =
+        newer.min_by_key(|(it, _)| it.report.allows_reading())
+    {
+        let dir = ballot.dir.clone();
+        if ballot.report.allows_reading() {
+            refuse!(ReadOnlyFeatures { dir, features });
+        }
         refuse!(NewerFormat {
             dir,
             version,
@@ -114,7 +118,9 @@ pub fn elect(
             let (dir, of) = (ballot.dir, first.dir.clone());
             notices.push(Notice::Duplicate { dir, of });
         } else if roster.members.iter().all(|it| it.disk != ballot.disk) {
-            notices.push(Notice::FormerMember(ballot.dir));
+            // A spare has an empty directory.
+            let is_spare = ballot.report.label.is_none() && ballot.report.checkpoint.is_none();
+            notices.extend((!is_spare).then_some(Notice::FormerMember(ballot.dir)));
         } else {
             kept.push(ballot);
         }
@@ -155,8 +161,9 @@ mod tests {
                 roster: Roster { parity: 1, members },
                 owner: None,
                 unswept: Members::NONE,
+                features: Default::default(),
             },
-            table: Default::default(),
+            index: Default::default(),
             hash: position as u64,
             file: 0,
             journal: Default::default(),
@@ -168,7 +175,7 @@ mod tests {
             report: DiskReport {
                 checkpoint: (!case.ends_with('b')).then_some(checkpoint),
                 doubt: case.ends_with('d').then(|| std::io::Error::other("EIO")),
-                newer: case.ends_with('n').then_some((2, 0)),
+                newer: case.ends_with('n').then_some((3, 0)),
                 ..DiskReport::default()
             },
             remote: false,

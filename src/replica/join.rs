@@ -4,22 +4,24 @@
 //! [`claim`], [`prepare`], [`admit`], and then a checkpoint. Only the last two keep commits waiting.
 //! A disk that fails a step is left out of the next.
 
-use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
 use super::commit_state::CommitState;
+use super::copies::{self, OnDisk};
 use super::member_dir::{self, FileSizes};
-use super::mirror::Mirror;
 use super::replicas::Replicas;
 use super::report::{DiskReport, Reported};
+use super::tree::{self, Lookup};
+use super::version::Version;
 use crate::buf::PAGE;
 use crate::disk::{Batch, Dir, Disk, reserve};
 use crate::error::{Result, refuse};
 use crate::format::files;
+use crate::format::key::RawKey;
 use crate::format::label::Label;
-use crate::format::page_table::PageTable;
 use crate::format::roster::Roster;
+use crate::format::superblock::Index;
 use crate::ids::Members;
 
 /// Disks that bear this mount's label.
@@ -30,7 +32,8 @@ pub struct Candidate {
     disk: Arc<Disk>,
     report: DiskReport,
     /// The pages that it has.
-    table: Arc<PageTable>,
+    index: Index,
+    pages_len: u64,
 }
 
 /// Passes on what a step gave, or notes its failure. On a full disk, a sweep may make room.
@@ -50,14 +53,14 @@ fn passed<T>(replicas: &Replicas, disk: &Disk, result: io::Result<T>) -> Option<
 /// Labels disks whose history is known to be part of ours.
 pub fn claim(replicas: &Replicas, disks: Reported) -> Claimed {
     let (pool, epoch) = (replicas.disks().pool(), replicas.disks().claim().epoch());
-    let mut batch = Batch::default();
+    let (mut batch, features) = (Batch::default(), replicas.features());
     for (disk, report) in disks {
         let label = Label {
             pool,
             disk: disk.id,
             epoch,
         };
-        let job = move |dir: &Dir<'_>| member_dir::write_label(dir, label);
+        let job = move |dir: &Dir<'_>| member_dir::write_label(dir, label, features);
         disk.submit(&mut batch, (disk.clone(), report), job);
     }
     let labelled = batch.filter_map(|(it, result)| passed(replicas, &it.0, result).map(|()| it));
@@ -80,53 +83,85 @@ pub fn prepare(replicas: &Replicas, Claimed(disks): Claimed, sizes: FileSizes) -
         });
     }
     let candidate = |((disk, report), pages_len): ((Arc<Disk>, DiskReport), io::Result<u64>)| {
-        let table = pages_len.and_then(|pages_len| match &report.checkpoint {
-            Some(it) if it.table.file_len() <= pages_len => Ok(it.table.clone()),
-            None if pages_len <= PAGE as u64 => replicas.mirror().copy_all_to(&disk),
-            _ => Ok(Arc::default()),
-        });
-        let table = passed(replicas, &disk, table)?;
+        let pages_len = passed(replicas, &disk, pages_len)?;
+        let published = replicas.mirror().published();
+        let index = match &report.checkpoint {
+            Some(it) if u64::from(it.index.end()) * PAGE as u64 <= pages_len => it.index.clone(),
+            None if pages_len <= PAGE as u64 && published.root().is_some() => {
+                passed(
+                    replicas,
+                    &disk,
+                    copies::fill(replicas.mirror(), &disk, &published),
+                )?;
+                published.index().clone()
+            }
+            _ => Index::default(),
+        };
         Some(Candidate {
             disk,
             report,
-            table,
+            index,
+            pages_len,
         })
     };
     batch.filter_map(candidate).collect()
 }
 
-/// Copies to each candidate the pages it lacks. Returns those that are now in the mirror.
-pub fn admit(replicas: &Replicas, state: &mut CommitState, candidates: Vec<Candidate>) -> Members {
-    let (mirror, published) = (replicas.mirror(), replicas.mirror().published());
-    // A state that is at most one commit behind may yet win a mount, if this
-    // one crashes. So pages of ours that lie where it has its own are not
-    // copied: the checkpoint moves them.
-    let contested: BTreeSet<u32> = (candidates.iter())
-        .filter(|candidate| candidate.report.keeps_up_with(state.history()))
-        .filter_map(|candidate| candidate.report.checkpoint.as_ref())
-        .flat_map(|checkpoint| checkpoint.table.missing_from(&published))
-        .map(|page| page.place)
-        .collect();
-    let mut admitted = Members::NONE;
-    for Candidate {
+/// Copies to a candidate the pages it lacks, but none that would land where one of the
+/// `contenders` has another. Returns the keys of those, which the checkpoint moves.
+fn catch_up(
+    replicas: &Replicas,
+    Candidate {
         disk,
         report,
-        table,
-    } in candidates
-    {
-        if let Some(checkpoint) = &report.checkpoint {
-            mirror.protect(&checkpoint.table);
+        index,
+        ..
+    }: &Candidate,
+    contenders: &[(OnDisk<'_>, Arc<Version>)],
+) -> io::Result<Vec<RawKey>> {
+    let (mirror, published, mut displaced) = (
+        &**replicas.mirror(),
+        replicas.mirror().published(),
+        Vec::new(),
+    );
+    let contenders = contenders
+        .iter()
+        .map(|(source, it)| (it.taken(), Lookup::new(source, it.index())));
+    let mut contenders = Vec::from_iter(contenders);
+    let copy = |lot: tree::Lot| {
+        let (contested, free): (tree::Lot, _) = lot.into_iter().partition(|(key, page)| {
+            (contenders.iter_mut())
+                .any(|(taken, own)| taken.contains(page.place) && !own.has(key, *page))
+        });
+        displaced.extend(contested.into_iter().map(|(key, _)| key));
+        mirror.copy_to(disk, tree::pages_of(&free))
+    };
+    match published.index() {
+        // The checkpoint that follows keeps no page of format 1.
+        Index::Legacy(_) => {}
+        // A page that it does have may be the only copy, which a rewrite could tear.
+        _ if report.unverified => copies::lacking_on(mirror, disk, &published, copy)?,
+        ours => tree::missing(mirror, ours, Lookup::new(&OnDisk(disk), index), copy)?,
+    }
+    Ok(displaced)
+}
+
+/// Copies to each candidate the pages it lacks. Returns those that are now in the mirror.
+pub fn admit(replicas: &Replicas, state: &mut CommitState, candidates: Vec<Candidate>) -> Members {
+    let mut contenders: Vec<(_, Arc<Version>)> = Vec::new();
+    for Candidate { disk, report, .. } in &candidates {
+        let index = report.checkpoint.as_ref().map(|it| &it.index);
+        if contenders.iter().all(|(_, it)| Some(it.index()) != index) {
+            let version = replicas.protect_contender(disk, report, state.history());
+            contenders.extend(version.map(|it| (OnDisk(disk), it)));
         }
-        let missing = match report.unverified {
-            // A page that it does have may be the only copy, which a rewrite could tear.
-            true => Mirror::lacking_on(&disk, &published),
-            false => published.missing_from(&table),
-        };
-        let (displaced, missing) = missing
-            .into_iter()
-            .partition(|page| contested.contains(&page.place));
-        if passed(replicas, &disk, mirror.copy_to(&disk, missing)).is_some() {
-            state.admit(&disk, &report, displaced);
+    }
+    let mut admitted = Members::NONE;
+    for candidate @ Candidate { disk, report, .. } in &candidates {
+        if let Some(displaced) = passed(replicas, disk, catch_up(replicas, candidate, &contenders))
+        {
+            replicas.mirror().note_file_len(candidate.pages_len);
+            state.admit(disk, report, displaced);
             admitted.insert(disk.member);
         }
     }

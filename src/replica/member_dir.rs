@@ -9,6 +9,7 @@ use crate::disk::{self, BackingDir, Batch, Dir, Disk, FileOwner, FsStats, reserv
 use crate::error::{Error, Result};
 use crate::format::files;
 use crate::format::label::{self, Label};
+use crate::format::wire::Features;
 use crate::ids::{DiskId, PoolId};
 use crate::reasons::Refusal;
 use crate::text;
@@ -57,8 +58,8 @@ pub fn make(disk: &Disk, backing: &Arc<BackingDir>, owner: Option<FileOwner>) ->
     made.map_err(|error| cannot_use(backing, &error))
 }
 
-pub(super) fn write_label(dir: &Dir<'_>, label: Label) -> io::Result<()> {
-    reserve::write_metadata(dir, files::LABEL, 0, &label.to_page())?;
+pub(super) fn write_label(dir: &Dir<'_>, label: Label, features: Features) -> io::Result<()> {
+    reserve::write_metadata(dir, files::LABEL, 0, &label.to_page(features))?;
     dir.sync(files::LABEL)?;
     // A label left by a mount that crashed would later pass for a rival's claim.
     if Label::parse(&dir.peek(files::LABEL)?) != Ok(label) {

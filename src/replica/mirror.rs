@@ -5,74 +5,43 @@
 //! each disk with its old state or its new one, whole.
 
 use std::collections::BTreeMap;
-use std::io::{self, ErrorKind};
-use std::num::NonZeroUsize;
+use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use lru::LruCache;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::membership::Membership;
+use super::page_cache::{CLUSTER, PageCache};
+use super::tree::{self, Source};
+use super::version::{Version, Versions};
 use crate::buf::{Buf, PAGE};
 use crate::disk::{Batch, Dir, Disk, DiskSet, reserve};
-use crate::format::page_table::{MAX_PAGES, PageRef, PageTable};
-use crate::format::{files, wire};
+use crate::format::bitmap::Bitmap;
+use crate::format::files;
+use crate::format::node::Node;
+use crate::format::page::PageRef;
 use crate::ids::{MemberId, Members};
+use crate::memory::Budget;
 
-/// Neighbouring pages were written together, and are read together.
-const CLUSTER: usize = 64 << 10;
-const CACHED_CLUSTERS: NonZeroUsize = NonZeroUsize::new(128).unwrap();
-const RUN_PAGES: usize = 1024;
+const COPIED_PAGES: usize = 512;
+/// A free end of the files that is shorter than this is not worth cutting off.
+const SLACK: u64 = 8 * PAGE as u64;
 
 pub struct Mirror {
     disks: Arc<DiskSet>,
     membership: Arc<Membership>,
     /// Holders on which a page failed its check.
     suspects: Mutex<Members>,
-    /// Raw reads. They may be stale, which the checksum shows.
-    clusters: Mutex<LruCache<u64, Bytes>>,
+    cache: Mutex<PageCache>,
     /// The reads that each member has yet to answer.
     reads: Arc<Mutex<BTreeMap<MemberId, usize>>>,
-    places: Mutex<Places>,
-}
-
-#[derive(Default)]
-struct Places {
-    published: Arc<PageTable>,
-    /// A table whose pages are being copied.
-    held: Option<Arc<PageTable>>,
-    taken: Vec<bool>,
-    /// Every place below this index is taken.
-    first_free: usize,
-}
-
-impl Places {
-    fn take(&mut self, table: &PageTable) {
-        for page in table.stored() {
-            let len = self.taken.len().max(page.place as usize);
-            self.taken.resize(len, false);
-            self.taken[page.place as usize - 1] = true;
-        }
-    }
-
-    fn take_only(&mut self, table: &PageTable) {
-        (self.taken, self.first_free) = (Vec::new(), 0);
-        self.take(table);
-        self.held.clone().iter().for_each(|held| self.take(held));
-    }
-
-    fn take_a_free_one(&mut self) -> io::Result<u32> {
-        let free = self.taken[self.first_free..].iter().position(|it| !it);
-        let index = free.map_or(self.taken.len(), |free| self.first_free + free);
-        if index >= MAX_PAGES {
-            return Err(ErrorKind::FileTooLarge.into());
-        }
-        self.taken.resize(self.taken.len().max(index + 1), false);
-        (self.taken[index], self.first_free) = (true, index + 1);
-        Ok(index as u32 + 1)
-    }
+    versions: Mutex<Versions>,
+    /// Of the longest file in the mirror.
+    file_len: AtomicU64,
 }
 
 /// Counts as a read that a member has yet to answer, until it is dropped.
@@ -87,22 +56,26 @@ impl Drop for PendingRead {
 /// The disks that get a checkpoint's new pages.
 #[derive(Clone, Copy)]
 pub enum Target<'a> {
-    /// Each keeps so much of its reserve.
     Writable {
+        /// Each keeps so much of its reserve.
         keep: u64,
+        /// The files are to stay as short as they can.
+        is_tight: bool,
     },
-    Only(&'a Arc<Disk>),
+    /// One disk, whose pages are given up.
+    InPlace(&'a Arc<Disk>),
 }
 
 /// Pages that adjoin in the file, as (offset, bytes).
 type Runs = Vec<(u64, Buf)>;
 
-fn page_in(bytes: &Bytes, base: u64, page: PageRef) -> Option<Bytes> {
+pub(super) fn page_in(bytes: &Bytes, base: u64, page: PageRef) -> Option<Bytes> {
     let found = bytes.get((page.offset() - base) as usize..)?.get(..PAGE)?;
-    (wire::crc(found) == page.crc).then(|| bytes.slice_ref(found))
+    page.matches(found).then(|| bytes.slice_ref(found))
 }
 
-fn runs(pages: &[(PageRef, Bytes)]) -> Runs {
+fn runs(mut pages: Vec<(PageRef, Bytes)>) -> Runs {
+    pages.sort_unstable_by_key(|(page, _)| page.place);
     let run = |run: &[(PageRef, Bytes)]| {
         let mut buf = Buf::new(run.len() * PAGE);
         buf.chunks_mut(PAGE)
@@ -122,18 +95,49 @@ fn write_runs(dir: &Dir<'_>, runs: &Runs, keep: u64) -> io::Result<()> {
     })
 }
 
+impl Source for Mirror {
+    fn page(&self, page: PageRef) -> io::Result<Bytes> {
+        self.read(page)
+    }
+
+    fn node(&self, pages: &[PageRef]) -> io::Result<Arc<Node>> {
+        if let Some(node) = self.cache().node(pages) {
+            return Ok(node);
+        }
+        tree::read_node(self, pages).inspect(|node| self.cache().put_node(pages, node.clone()))
+    }
+}
+
 impl Mirror {
     pub(super) fn new(disks: Arc<DiskSet>, membership: Arc<Membership>) -> Mirror {
-        let (suspects, reads, places) = Default::default();
-        let clusters = Mutex::new(LruCache::new(CACHED_CLUSTERS));
+        let (suspects, reads, versions, file_len) = Default::default();
         Mirror {
             disks,
             membership,
             suspects,
-            clusters,
+            cache: Mutex::new(PageCache::new(Budget::DEFAULT.metadata_bytes())),
             reads,
-            places,
+            versions,
+            file_len,
         }
+    }
+
+    pub(super) fn disks(&self) -> &DiskSet {
+        &self.disks
+    }
+
+    pub(super) fn cache(&self) -> MutexGuard<'_, PageCache> {
+        self.cache.lock()
+    }
+
+    /// Also empties the cache.
+    pub fn limit_cache(&self, bytes: usize) {
+        *self.cache() = PageCache::new(bytes);
+    }
+
+    /// The memory that cached nodes may take.
+    pub fn node_cache_bytes(&self) -> usize {
+        self.cache().node_limit_bytes()
     }
 
     pub fn suspects(&self) -> Members {
@@ -144,26 +148,61 @@ impl Mirror {
         std::mem::take(&mut self.suspects.lock())
     }
 
-    /// The page table of the last checkpoint.
-    pub fn published(&self) -> Arc<PageTable> {
-        self.places.lock().published.clone()
+    /// The pages of the last checkpoint. Their places are not reused while it is held.
+    pub fn published(&self) -> Arc<Version> {
+        self.versions.lock().published().clone()
     }
 
-    /// Frees every place that `table` does not use.
-    pub fn publish(&self, table: Arc<PageTable>) {
-        let mut places = self.places.lock();
-        places.take_only(&table);
-        places.published = table;
+    /// Frees the places of every other version that nobody holds.
+    pub fn publish(&self, version: Arc<Version>) {
+        self.versions.lock().publish(version);
     }
 
-    /// Keeps new pages off the places that `table` uses, until the next is published.
-    pub fn protect(&self, table: &PageTable) {
-        self.places.lock().take(table);
+    /// Keeps new pages off the places of `version`, until the next is published.
+    pub fn protect(&self, version: Arc<Version>) {
+        self.versions.lock().add_contender(version);
     }
 
-    /// Frees even the published places, for a checkpoint that is made in place.
-    pub fn protect_only(&self, table: &PageTable) {
-        self.places.lock().take_only(table);
+    /// Whether any version but the published one takes places.
+    pub fn has_other_versions(&self) -> bool {
+        !self.versions.lock().others().is_empty()
+    }
+
+    pub(super) fn taken(&self) -> Bitmap {
+        let versions = self.versions.lock();
+        let (published, others) = (versions.published().clone(), versions.others());
+        drop(versions);
+        let mut taken = published.taken();
+        others.iter().for_each(|it| taken.add_all(&it.taken()));
+        taken
+    }
+
+    pub fn file_len(&self) -> u64 {
+        self.file_len.load(SeqCst)
+    }
+
+    pub(super) fn note_file_len(&self, len: u64) {
+        self.file_len.fetch_max(len, SeqCst);
+    }
+
+    /// Cuts off what lies past `len` in one disk's file, and syncs it.
+    pub fn shorten(dir: &Dir<'_>, len: u64) -> io::Result<()> {
+        if dir.size(files::PAGES)? > len {
+            dir.allocate(files::PAGES, len)?;
+        }
+        dir.sync(files::PAGES)
+    }
+
+    /// Gives the free end of the files back. Call it under the commit lock, once all
+    /// writable disks have the published version.
+    pub fn shrink(&self) {
+        let len = u64::from(self.taken().end()) * PAGE as u64;
+        if self.file_len() > len + len / 64 + SLACK {
+            self.file_len.store(len, SeqCst);
+            self.disks.write_all(move |disk, dir| {
+                Mirror::shorten(dir, len).inspect(|()| disk.remeasure(dir))
+            });
+        }
     }
 
     /// Asks the best of `sources` for a cluster, and takes it off the list. That is a holder
@@ -197,9 +236,9 @@ impl Mirror {
     }
 
     /// Returns a verified page from whichever disk gives one first.
-    pub fn read(&self, page: PageRef) -> io::Result<Bytes> {
+    fn read(&self, page: PageRef) -> io::Result<Bytes> {
         let base = page.offset() / CLUSTER as u64 * CLUSTER as u64;
-        let cached = self.clusters.lock().get(&base).cloned();
+        let cached = self.cache().cluster(base);
         if let Some(found) = cached.and_then(|bytes| page_in(&bytes, base, page)) {
             return Ok(found);
         }
@@ -221,7 +260,7 @@ impl Mirror {
             if let Some(found) = page_in(&bytes, base, page) {
                 let losers = batch.unfinished().filter(|it| overdue.contains(it.member));
                 losers.for_each(|disk| disk.set_slow());
-                self.clusters.lock().put(base, bytes);
+                self.cache().put_cluster(base, bytes);
                 return Ok(found);
             }
             if self.membership.holders().contains(disk.member) && disk.is_readable() {
@@ -230,82 +269,35 @@ impl Mirror {
         }
     }
 
-    /// Writes `pages` to free places of `target`, without syncing.
-    pub fn write(
-        &self,
-        pages: &[Bytes],
-        born: u32,
-        target: Target<'_>,
-    ) -> io::Result<Vec<PageRef>> {
-        let place = |bytes: &Bytes| {
-            let (place, crc) = (self.places.lock().take_a_free_one()?, wire::crc(bytes));
-            Ok((PageRef { place, crc, born }, bytes.clone()))
+    /// Writes `pages` to `target`, without syncing.
+    pub(super) fn write(&self, pages: Vec<(PageRef, Bytes)>, target: Target<'_>) -> io::Result<()> {
+        let runs = runs(pages);
+        let Some((offset, last)) = runs.last() else {
+            return Ok(());
         };
-        let placed = pages.iter().map(place).collect::<io::Result<Vec<_>>>()?;
-        for chunk in placed.chunks(RUN_PAGES) {
-            let runs = runs(chunk);
-            let write = |keep| move |_: &Disk, dir: &Dir<'_>| write_runs(dir, &runs, keep);
-            match target {
-                Target::Writable { keep } => _ = self.disks.write_all(write(keep)),
-                Target::Only(disk) => self.disks.write_one(disk, write(0))?,
-            }
+        self.note_file_len(offset + last.len() as u64);
+        let write = |keep| move |_: &Disk, dir: &Dir<'_>| write_runs(dir, &runs, keep);
+        match target {
+            Target::Writable { keep, .. } => match self.disks.write_all(write(keep)) {
+                Members::NONE => Err(io::Error::other("no disk takes its pages")),
+                _ => Ok(()),
+            },
+            Target::InPlace(disk) => self.disks.write_one(disk, write(0)),
         }
-        Ok(placed.into_iter().map(|(page, _)| page).collect())
     }
 
     /// Copies `pages` to `disk` from the others, without syncing.
     pub fn copy_to(&self, disk: &Arc<Disk>, mut pages: Vec<PageRef>) -> io::Result<()> {
         pages.sort_unstable();
-        for chunk in pages.chunks(RUN_PAGES) {
-            let read = chunk.iter().map(|&page| Ok((page, self.read(page)?)));
-            let runs = runs(&read.collect::<io::Result<Vec<_>>>()?);
+        for chunk in pages.chunks(COPIED_PAGES) {
+            // A slice would keep its whole cluster in memory.
+            let read = chunk
+                .iter()
+                .map(|&page| Ok((page, Bytes::copy_from_slice(&self.read(page)?))));
+            let runs = runs(read.collect::<io::Result<_>>()?);
             self.disks
                 .write_one(disk, move |_, dir| write_runs(dir, &runs, 0))?;
         }
         Ok(())
-    }
-
-    /// Gives a blank disk all published pages while checkpoints go on. Returns their table.
-    pub(super) fn copy_all_to(&self, disk: &Arc<Disk>) -> io::Result<Arc<PageTable>> {
-        let mut places = self.places.lock();
-        let table = places.published.clone();
-        let other = places.held.replace(table.clone());
-        assert!(other.is_none(), "disks join one at a time");
-        drop(places);
-        let copied = self.copy_to(disk, table.stored().collect());
-        self.places.lock().held = None;
-        copied?;
-        disk.run(|dir| dir.sync(files::PAGES)).map(|()| table)
-    }
-
-    /// The pages of `table` that are not durable on `disk`, found by reading them.
-    pub fn lacking_on(disk: &Arc<Disk>, table: &PageTable) -> Vec<PageRef> {
-        let pages: Vec<_> = table.stored().collect();
-        let lacking = disk.run(|dir| dir.sync(files::PAGES).map(|()| Mirror::lacking(dir, pages)));
-        lacking.unwrap_or_else(|_| table.stored().collect())
-    }
-
-    /// Those of `pages` that a disk cannot supply.
-    pub fn lacking(dir: &Dir<'_>, mut pages: Vec<PageRef>) -> Vec<PageRef> {
-        pages.sort_unstable();
-        let nearby = pages.chunk_by(|a, b| a.place / 256 == b.place / 256);
-        nearby.flat_map(|pages| Mirror::check(dir, pages)).collect()
-    }
-
-    /// Reads `pages`, which lie close together and ascend, from the disk itself.
-    /// Returns those that are not there.
-    pub fn check(dir: &Dir<'_>, pages: &[PageRef]) -> Vec<PageRef> {
-        let (Some(first), Some(last)) = (pages.first(), pages.last()) else {
-            return Vec::new();
-        };
-        let len = (last.offset() - first.offset()) as usize + PAGE;
-        let bytes = dir
-            .read(files::PAGES, first.offset(), len)
-            .unwrap_or_default();
-        pages
-            .iter()
-            .copied()
-            .filter(|&page| page_in(&bytes, first.offset(), page).is_none())
-            .collect()
     }
 }

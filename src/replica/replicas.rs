@@ -6,16 +6,19 @@ use parking_lot::{Mutex, MutexGuard};
 use serde_bytes::ByteBuf;
 
 use super::commit_state::CommitState;
+use super::copies::OnDisk;
 use super::discovery::{Access, Discovery};
 use super::membership::Membership;
 use super::mirror::Mirror;
 use super::report::DiskReport;
 use super::rivals;
 use super::sweep_marks::SweepMarks;
+use super::version::Version;
 use crate::disk::{Disk, DiskSet};
 use crate::format::history::History;
 use crate::format::roster::{Member, Role, Roster};
 use crate::format::superblock::{Owner, Superblock};
+use crate::format::wire::Features;
 use crate::ids::{DiskId, Members, PoolId};
 use crate::reasons::{Notice, ReadOnly};
 use crate::runtime::Runtime;
@@ -26,20 +29,19 @@ pub struct Replicas {
     mirror: Arc<Mirror>,
     sweep_marks: SweepMarks,
     force_newer: bool,
+    /// As of the mount.
+    features: Features,
     /// The commit lock. It is held across I/O, so no read takes it.
     commit_state: Mutex<CommitState>,
 }
 
 impl Replicas {
     fn new(superblock: Superblock, access: &Access, runtime: Arc<dyn Runtime>) -> Replicas {
-        let Superblock {
-            pool,
-            history,
-            roster,
-            owner,
-            ..
-        } = superblock;
-        let disks = DiskSet::new(pool, history.epoch, runtime);
+        let (disks, roster) = (
+            DiskSet::new(superblock.pool, superblock.history.epoch, runtime),
+            superblock.roster.clone(),
+        );
+        let features = superblock.features;
         for member in &roster.members {
             disks.insert(disks.new_disk(member.id, member.disk));
         }
@@ -48,12 +50,13 @@ impl Replicas {
             false => ReadOnly::Opening,
         };
         let membership = Arc::new(Membership::new(disks.clone(), roster, reason));
-        let commit_state = CommitState::new(disks.clone(), membership.clone(), history, owner);
+        let commit_state = CommitState::new(disks.clone(), membership.clone(), superblock);
         Replicas {
             mirror: Arc::new(Mirror::new(disks.clone(), membership.clone())),
             commit_state: Mutex::new(commit_state),
             sweep_marks: SweepMarks::default(),
             force_newer: access.force_newer,
+            features,
             disks,
             membership,
         }
@@ -75,6 +78,7 @@ impl Replicas {
             roster: Roster { parity, members },
             owner: None,
             unswept: Members::ALL,
+            features: Features::default(),
         };
         Replicas::new(superblock, &Access::default(), runtime)
     }
@@ -96,16 +100,11 @@ impl Replicas {
             ..winner.superblock.clone()
         };
         let replicas = Replicas::new(superblock, access, runtime);
-        replicas.mirror.publish(winner.table.clone());
+
         let ballot_of = |disk: &Disk| ballots.iter().find(|ballot| ballot.disk == disk.id);
         for disk in replicas.disks.all() {
-            let Some(ballot) = ballot_of(&disk) else {
-                continue;
-            };
-            disk.attach(found.backing_of(ballot).clone());
-            if let Some(checkpoint) = &ballot.report.checkpoint {
-                // Until this mount has a checkpoint, any of these may win the next one.
-                replicas.mirror.protect(&checkpoint.table);
+            if let Some(ballot) = ballot_of(&disk) {
+                disk.attach(found.backing_of(ballot).clone());
             }
         }
         let those = |test: &dyn Fn(&DiskReport) -> bool| {
@@ -127,8 +126,40 @@ impl Replicas {
             .notices()
             .iter()
             .for_each(|it| membership.notice(it.clone()));
+        let mirror = &replicas.mirror;
+        mirror.publish(Arc::new(match access.read_only {
+            true => Version::unread(&winner.index),
+            false => Version::recover(&**mirror, &winner.index),
+        }));
+        for disk in replicas.disks.all().iter().filter(|_| !access.read_only) {
+            // Until this mount has a checkpoint, any of these may win the next one.
+            ballot_of(disk).and_then(|it| replicas.protect_contender(disk, &it.report, last));
+        }
         replicas.guard_older_state(&replicas.lock(), those(&|report| report.lags(last)));
         replicas
+    }
+
+    /// Keeps new pages off those of a disk's own state, if that may yet win a mount: it is at most
+    /// one commit behind `history`. Returns its version, unless that is the published one.
+    pub(super) fn protect_contender(
+        &self,
+        disk: &Arc<Disk>,
+        report: &DiskReport,
+        history: &History,
+    ) -> Option<Arc<Version>> {
+        let index = &report.checkpoint.as_ref()?.index;
+        if !report.keeps_up_with(history) || index == self.mirror.published().index() {
+            return None;
+        }
+        let version =
+            Version::read(&OnDisk(disk), index).unwrap_or_else(|_| Version::unread(index));
+        let version = Arc::new(version);
+        self.mirror.protect(version.clone());
+        Some(version)
+    }
+
+    pub(super) fn features(&self) -> Features {
+        self.features
     }
 
     pub fn disks(&self) -> &Arc<DiskSet> {

@@ -8,17 +8,17 @@ use crate::disk::{Batch, Dir, Disk};
 use crate::format::files;
 use crate::format::history::History;
 use crate::format::journal::{self, Chain};
-use crate::format::label::Label;
-use crate::format::page_table::PageTable;
-use crate::format::superblock::{self, Superblock};
-use crate::format::wire::FrameError;
+use crate::format::label::{self, Label};
+use crate::format::legacy::PageTable;
+use crate::format::superblock::{self, Index, Superblock};
+use crate::format::wire::{self, FrameError, Header, Magic};
 use crate::ids::PoolId;
 
 /// The newest checkpoint on one disk, and the journal records that follow it.
 pub struct Checkpoint {
     /// Its history includes the journal's commits.
     pub superblock: Superblock,
-    pub table: Arc<PageTable>,
+    pub index: Index,
     pub hash: u64,
     /// Which of [`files::STATES`] holds it.
     pub file: usize,
@@ -30,7 +30,7 @@ pub struct Checkpoint {
 pub struct DiskReport {
     pub label: Option<Label>,
     pub checkpoint: Option<Checkpoint>,
-    /// The format version and features, if a newer release has written here.
+    /// The format version and features, if this release may not write here.
     pub newer: Option<(u32, u32)>,
     /// A read of its state or journal failed, so it may hold later commits than it shows.
     pub doubt: Option<io::Error>,
@@ -63,43 +63,69 @@ impl DiskReport {
         }
     }
 
+    /// Reads the header of a frame, and notes what it asks of a release.
+    fn header(&mut self, magic: Magic, page: &[u8]) -> Option<Header> {
+        let (header, newer) = match wire::header(magic, page) {
+            Ok(it) => (
+                Some(it),
+                (!it.features.allow_writing()).then_some((it.version, it.features.0)),
+            ),
+            Err(FrameError::Newer { version, features }) => (None, Some((version, features))),
+            Err(FrameError::Damaged) => (None, None),
+        };
+        if let Some((version, features)) = newer {
+            let seen = self.newer.unwrap_or_default();
+            self.newer = Some((version.max(seen.0), features | seen.1));
+        }
+        header
+    }
+
+    /// What a state file holds, and its hash.
+    fn state(
+        &mut self,
+        dir: &Dir<'_>,
+        name: &str,
+    ) -> io::Result<Option<((Superblock, Index), u64)>> {
+        let mut bytes = dir.read(name, 0, PAGE)?;
+        let header = self.header(superblock::MAGIC, &bytes);
+        let Some(header) = header.filter(|it| it.payload_len <= PageTable::MAX_ENCODED_LEN) else {
+            return Ok(None);
+        };
+        let len = wire::HEADER_LEN + header.payload_len;
+        if len > PAGE && len as u64 <= dir.size(name)? {
+            bytes = dir.read(name, 0, len)?;
+        }
+        let frame = wire::unframe(superblock::MAGIC, &bytes).ok();
+        let frame = frame.filter(|(_, hash)| *hash == header.hash);
+        Ok(frame.and_then(|(payload, hash)| Some((superblock::parse(header, payload)?, hash))))
+    }
+
     /// Damage leaves a part out. Only a disk that has gone is an error.
     pub fn read(dir: &Dir<'_>, pool: PoolId) -> io::Result<DiskReport> {
         let mut found = DiskReport::default();
-        match dir
-            .read(files::LABEL, 0, crate::buf::PAGE)
-            .map(|page| Label::parse(&page))
-        {
-            Ok(Ok(label)) => found.label = Some(label),
-            Ok(Err(FrameError::Newer { version, features })) => {
-                found.newer = Some((version, features))
-            }
-            Ok(Err(FrameError::Damaged)) | Err(_) => {}
+        if let Ok(page) = dir.read(files::LABEL, 0, PAGE) {
+            found.label = found
+                .header(label::MAGIC, &page)
+                .and(Label::parse(&page).ok());
         }
         let mut states = Vec::new();
         for (file, name) in files::STATES.into_iter().enumerate() {
-            match dir.read_frame(name, 0, superblock::MAGIC, PageTable::MAX_ENCODED_LEN) {
-                Ok(Ok((payload, hash))) => {
-                    states.extend(superblock::parse(&payload).map(|state| (state, hash, file)))
-                }
-                Ok(Err(FrameError::Newer { version, features })) => {
-                    found.newer = Some((version, features))
-                }
-                Ok(Err(FrameError::Damaged)) => {}
+            match found.state(dir, name) {
+                Ok(state) => states.extend(state.map(|(state, hash)| (state, hash, file))),
                 Err(error) => found.note(error),
             }
         }
         let ours = states
             .into_iter()
             .filter(|((superblock, _), ..)| superblock.pool == pool);
-        if let Some(((mut superblock, table), hash, file)) =
+        if let Some(((mut superblock, index), hash, file)) =
             ours.max_by_key(|((superblock, _), ..)| superblock.history.checkpoint)
         {
             let (journal, read) = read_journal(dir, &mut superblock.history, hash);
             read.unwrap_or_else(|error| found.note(error));
             found.checkpoint = Some(Checkpoint {
                 superblock,
-                table: Arc::new(table),
+                index,
                 hash,
                 file,
                 journal,
@@ -109,6 +135,14 @@ impl DiskReport {
         (found.unverified, found.unswept) = (may_have(files::UNVERIFIED), may_have(files::UNSWEPT));
         dir.size("")?;
         Ok(found)
+    }
+
+    /// Whether all that is [`newer`](Self::newer) here still lets this release read.
+    pub fn allows_reading(&self) -> bool {
+        let allows = |(version, features)| {
+            version <= wire::FORMAT_VERSION && wire::Features(features).allow_reading()
+        };
+        self.newer.is_none_or(allows)
     }
 
     pub fn history(&self) -> Option<&History> {
