@@ -10,8 +10,7 @@ mod database;
 mod layer;
 mod legacy;
 mod merge;
-#[cfg(test)]
-mod tests;
+
 mod view;
 
 pub use database::{Database, WriteLock};

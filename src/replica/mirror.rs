@@ -207,10 +207,12 @@ impl Mirror {
 
     /// Asks the best of `sources` for a cluster, and takes it off the list. That is a holder
     /// which is neither slow nor busy with other pages, and then the first by slot.
+    /// Returns when to ask another.
     fn ask(
         &self,
         sources: &mut Vec<Arc<Disk>>,
         offset: u64,
+        patience: Duration,
         batch: &mut Batch<Arc<Disk>, Bytes>,
     ) -> Option<Instant> {
         let (roster, holders) = (self.membership.roster(), self.membership.holders());
@@ -226,13 +228,13 @@ impl Mirror {
         *reads.entry(disk.member).or_default() += 1;
         drop(reads);
         let read = PendingRead(self.reads.clone(), disk.member);
-        let (source, began) = (disk.clone(), disk.now());
+        let (source, began, limit) = (disk.clone(), disk.now(), disk.patience_until(patience));
         disk.submit(batch, disk.clone(), move |dir| {
             let _read = read;
             let bytes = dir.read(files::PAGES, offset, CLUSTER);
             bytes.inspect(|_| source.note_read(source.now() - began))
         });
-        Some(began)
+        Some(limit)
     }
 
     /// Returns a verified page from whichever disk gives one first.
@@ -246,7 +248,7 @@ impl Mirror {
         let patience = self.disks.patience(Duration::from_millis(150));
         let (mut batch, mut overdue) = (Batch::default(), Members::NONE);
         loop {
-            let limit = (self.ask(&mut sources, base, &mut batch)).map(|began| began + patience);
+            let limit = self.ask(&mut sources, base, patience, &mut batch);
             let Some((disk, result)) = batch.next_before(limit) else {
                 if limit.is_none() {
                     return Err(io::Error::other(

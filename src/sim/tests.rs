@@ -1,5 +1,7 @@
 //! The simulator's tests: seeded schedules, every crash point, and past failures.
 
+mod tree;
+
 use super::ops::Op::*;
 use super::schedule::Crash::*;
 use super::schedule::Mishap::{self, *};

@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
+use std::path::Path;
 use std::sync::Arc;
 
 use fastrand::Rng;
@@ -284,6 +285,26 @@ impl Volume {
             self.names.insert(name, node);
         }
         self.durable_names = self.names.clone();
+    }
+
+    /// Copies in what a real directory holds, as `name`, and makes it durable.
+    pub fn import(&mut self, path: &Path, name: &str) -> io::Result<()> {
+        for entry in std::fs::read_dir(path)? {
+            let entry = entry?;
+            let inner = Path::new(name)
+                .join(entry.file_name())
+                .display()
+                .to_string();
+            if entry.file_type()?.is_dir() {
+                self.make_dir(&inner)?;
+                self.import(&entry.path(), &inner)?;
+            } else {
+                self.allocate(&inner, 0)?;
+                self.write(&inner, 0, &[&Buf::padded(&std::fs::read(entry.path())?)])?;
+                self.sync(&inner)?;
+            }
+        }
+        self.sync_dir(name)
     }
 
     pub fn contents(&self, name: &str) -> Vec<u8> {
