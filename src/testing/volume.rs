@@ -45,6 +45,8 @@ struct File {
 #[derive(Clone, Default)]
 pub struct Volume {
     pub capacity_bytes: u64,
+    pub read_bytes: usize,
+    pub written_bytes: usize,
     used_pages: usize,
     files: Vec<File>,
     names: Names,
@@ -208,13 +210,14 @@ impl Volume {
         } as u64)
     }
 
-    pub fn read(&self, name: &str, offset: u64, buf: &mut [u8]) -> io::Result<usize> {
+    pub fn read(&mut self, name: &str, offset: u64, buf: &mut [u8]) -> io::Result<usize> {
         assert!(offset.is_multiple_of(PAGE as u64) && buf.len().is_multiple_of(PAGE));
         let (pages, mut count) = (&self.files[self.file(name)?].now, 0);
         for (number, into) in (offset as usize / PAGE..pages.len()).zip(buf.chunks_mut(PAGE)) {
             into.copy_from_slice(bytes_of(pages, number));
             count += PAGE;
         }
+        self.read_bytes += count;
         Ok(count.min(self.size(name)?.saturating_sub(offset) as usize))
     }
 
@@ -225,6 +228,7 @@ impl Volume {
             let page = Arc::<[u8]>::from(page).try_into();
             let page = page.expect("writes are whole pages");
             self.change(name, Change::Write(number, page))?;
+            self.written_bytes += PAGE;
         }
         Ok(())
     }

@@ -3,21 +3,25 @@
 
 use std::ffi::OsStr;
 use std::fs;
+use std::ops::RangeInclusive;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 
-use crate::support::{Pool, Scratch, run};
+use crate::support::{Pool, Scratch, eventually, regenfs, run};
 
-fn unpack(code: &str) -> Pool {
+/// `name` is that of an archive in `tests/pools`. It holds directories, or images of disks.
+pub fn unpack(name: &str) -> Pool {
     let scratch = Scratch::new();
-    let archive =
-        Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/pools/format-1/{code}.tar.gz"));
+    let archive = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/pools/{name}.tar.gz"));
     run(
         "tar",
         &[&"--no-same-owner", &"-xf", &archive, &"-C", &scratch.path()],
     )
     .ok();
+    for slot in (0..).take_while(|slot| scratch.path().join(format!("disk{slot}.img")).exists()) {
+        Scratch::mount_image(&scratch.dir(&format!("disk{slot}")));
+    }
     let disks = (0..)
         .map(|slot| scratch.path().join(format!("disk{slot}")))
         .take_while(|disk| disk.exists())
@@ -93,7 +97,7 @@ fn format_1_opens_healthy_and_degraded_under_every_code() {
         "beehive",
         "beehive-mds",
     ] {
-        let mut pool = unpack(code);
+        let mut pool = unpack(&format!("format-1/{code}"));
         pool.mount();
         check(&pool);
         let shape = pool.status()["shapes"][0].clone();
@@ -108,11 +112,122 @@ fn format_1_opens_healthy_and_degraded_under_every_code() {
 
         // One lost disk is repaired by the code's own means, and r of them by decoding.
         for lost in [1, shape["parity"].as_u64().unwrap() as usize] {
-            let mut pool = unpack(code);
+            let mut pool = unpack(&format!("format-1/{code}"));
             pool.disks.drain(..lost);
             pool.mount();
             check(&pool);
             pool.unmount();
         }
     }
+}
+
+/// Checks files as `tests/pools/make-b1b81af.sh` makes them.
+fn check_numbered(dir: &Path, numbers: RangeInclusive<u32>, len: usize) {
+    for number in numbers {
+        let expected = Vec::from_iter(format!("{number}\n").bytes().cycle().take(len));
+        assert!(
+            fs::read(dir.join(number.to_string())).unwrap() == expected,
+            "file {number}"
+        );
+    }
+}
+
+fn check_killed(pool: &Pool) {
+    check_numbered(&pool.mountpoint, 101..=420, 200);
+    assert_eq!(fs::read_dir(&pool.mountpoint).unwrap().count(), 320);
+    let len = rustix::fs::getxattr(pool.path("200"), "user.large", &mut [0; 30_000]);
+    assert_eq!(len, Ok(20_000));
+}
+
+/// The format that a file of each disk is in.
+fn versions(pool: &Pool, file: &str) -> Vec<u8> {
+    let version = |disk| fs::read(pool.root_of(disk).join(file)).unwrap()[8];
+    (0..pool.disks.len()).map(version).collect()
+}
+
+/// Scrubs a mounted pool, and checks it without each of its disks.
+fn assert_migrated(pool: &mut Pool, check: impl Fn(&Pool)) {
+    check(pool);
+    pool.wait_until_healthy();
+    assert!(pool.run("scrub", &[]).ok().contains(" 0 repaired, 0 not"));
+    pool.unmount();
+    for file in ["label", "state.0", "state.1"] {
+        assert_eq!(versions(pool, file), vec![2; pool.disks.len()]);
+    }
+    for slot in 0..pool.disks.len() {
+        let disk = pool.disks.remove(slot);
+        pool.mount_with("ro");
+        check(pool);
+        pool.unmount();
+        pool.disks.insert(slot, disk);
+    }
+}
+
+#[test]
+fn reading_a_pool_of_format_1_changes_no_byte_of_it() {
+    let mut pool = unpack("b1b81af/killed");
+    let contents = |pool: &Pool| {
+        let script = "find \"$0\"/disk* -type f -exec cksum {} + | sort";
+        run("sh", &[&"-c", &script, &pool.scratch.path()]).ok()
+    };
+    let (before, out) = (contents(&pool), pool.scratch.path().join("out"));
+    pool.mount_with("ro");
+    check_killed(&pool);
+    pool.unmount();
+    let [a, b, c] = [0, 1, 2].map(|slot| &pool.disks[slot]);
+    assert!(regenfs(&[&"status", a, b, c]).out.contains("rs 2+1"));
+    regenfs(&[&"extract", &"--to", &out, a, b, c]).ok();
+    check_numbered(&out, 101..=420, 200);
+    assert!(before.contains("/pages") && contents(&pool) == before);
+}
+
+#[test]
+fn a_pool_that_was_killed_with_data_in_its_journal_migrates() {
+    let mut pool = unpack("b1b81af/killed");
+    pool.mount();
+    assert_migrated(&mut pool, check_killed);
+}
+
+#[test]
+fn a_disk_that_was_absent_is_migrated_when_it_returns() {
+    for while_mounted in [false, true] {
+        let mut pool = unpack("b1b81af/absent");
+        pool.pull(2);
+        pool.mount();
+        check_killed(&pool);
+        if !while_mounted {
+            pool.unmount();
+        }
+        pool.plug(2);
+        if !while_mounted {
+            assert_eq!(versions(&pool, "label"), [2, 2, 1]);
+            pool.mount();
+        }
+        assert_migrated(&mut pool, check_killed);
+    }
+}
+
+#[test]
+fn a_reshape_goes_on_after_the_migration() {
+    let mut pool = unpack("b1b81af/reshaping");
+    let shapes = |pool: &Pool| pool.status()["shapes"].as_array().unwrap().len();
+    pool.mount_with("ro");
+    assert_eq!(shapes(&pool), 2);
+    pool.remount();
+    eventually("the reshape has ended", || shapes(&pool) == 1);
+    assert_eq!(pool.status()["tolerates"], 2);
+    assert_migrated(&mut pool, |pool| {
+        check_numbered(&pool.mountpoint, 1..=100, 50_000)
+    });
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_full_pool_migrates() {
+    let mut pool = unpack("b1b81af/full");
+    pool.mount();
+    assert_migrated(&mut pool, |pool| {
+        check_numbered(&pool.mountpoint, 1..=4000, 200);
+        assert!(fs::read(pool.path("zeros")).unwrap() == vec![0; 8_060_928]);
+    });
 }

@@ -38,18 +38,7 @@ fn scattered_deletions_do_not_wedge_a_full_pool() {
 #[test]
 #[ignore = "needs root"]
 fn a_pool_that_an_earlier_release_wedged_can_be_emptied() {
-    let scratch = Scratch::new();
-    let archive = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/pools/wedged.tar.gz");
-    run("tar", &[&"-xf", &archive, &"-C", &scratch.path()]).ok();
-    let disks = Vec::from_iter((0..3).map(|slot| scratch.dir(&format!("disk{slot}"))));
-    disks.iter().for_each(|disk| Scratch::mount_image(disk));
-    let mut pool = Pool {
-        program: crate::support::program(),
-        disks,
-        mountpoint: scratch.dir("pool"),
-        daemon: None,
-        scratch,
-    };
+    let mut pool = crate::frozen::unpack("wedged");
     pool.mount();
     assert!(pool.status()["read_only"].is_null());
     let numbers: String = (1..=20_000).map(|number| format!("{number}\n")).collect();
@@ -65,6 +54,62 @@ fn a_pool_that_an_earlier_release_wedged_can_be_emptied() {
     audit(&pool);
     pool.remount();
     Files::new(&pool, 100 * KIB).write(MIB as u64);
+}
+
+/// Fills a pool by calls of `add`, which make only metadata, and empties it.
+fn room_comes_back(add: impl Fn(&Path, u32) -> std::io::Result<()>) {
+    let mut pool = Pool::on_loop_disks(&[16; 3], "--parity 1 --block-size 256K");
+    let (empty, dir) = (available(&pool.mountpoint), pool.path("dir"));
+    fs::create_dir(&dir).unwrap();
+    let error = (0..).find_map(|number| add(&dir, number).err()).unwrap();
+    assert_eq!(error.kind(), ErrorKind::StorageFull);
+    pool.remount();
+    assert!(available(&pool.mountpoint) < empty / 10);
+    fs::remove_dir_all(&dir).unwrap();
+    eventually("the room is back", || {
+        available(&pool.mountpoint) >= empty / 100 * 95
+    });
+    assert!(Files::new(&pool, MIB).fill_up() >= empty / 100 * 95);
+    assert_eq!(pool.status()["state"], "healthy");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn the_room_that_names_filled_comes_back() {
+    room_comes_back(|dir, number| {
+        let name = format!("{:08x}", number.wrapping_mul(2_654_435_761)).repeat(25);
+        File::create(dir.join(name)).map(drop)
+    });
+}
+
+#[test]
+#[ignore = "needs root"]
+fn the_room_that_attributes_filled_comes_back() {
+    room_comes_back(|dir, number| {
+        let (file, flags) = (
+            File::create(dir.join(number.to_string()))?,
+            rustix::fs::XattrFlags::empty(),
+        );
+        Ok(rustix::fs::fsetxattr(
+            file,
+            "user.a",
+            &noise(0, 60_000),
+            flags,
+        )?)
+    });
+}
+
+#[test]
+#[ignore = "needs root"]
+fn the_room_that_extents_filled_comes_back() {
+    room_comes_back(|dir, number| {
+        let file = File::options()
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .open(dir.join("file"))?;
+        file.write_all_at(b"x", 2 * u64::from(number))
+    });
 }
 
 /// Overwrites pieces of `image` at random, and keeps `expected` in step.
