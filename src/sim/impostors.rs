@@ -21,7 +21,7 @@ use crate::replica::Access;
 use crate::testing::Instance;
 
 /// A multiple of the CRC's polynomial: wherever it is added, the CRC stays the same.
-const INVISIBLE: [u8; 5] = [0xf1, 0x76, 0xec, 0x05, 0x01];
+pub const INVISIBLE: [u8; 5] = [0xf1, 0x76, 0xec, 0x05, 0x01];
 
 fn chown_root(fs: &Fs, uid: u32) -> Result<()> {
     let changes = AttrChanges {

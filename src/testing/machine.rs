@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::io;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
@@ -100,7 +101,17 @@ pub struct Machine {
     pub ignored: Option<SyncOf>,
     /// What another daemon does after so many more calls of any kind.
     pub interlude: Option<(u32, Arc<dyn Fn() + Send + Sync>)>,
+    /// If it is there, the calls for blocks are added to it.
+    pub trace: Option<Vec<Traced>>,
     death: Option<Death>,
+}
+
+/// A read, with its range, or a sync.
+#[derive(Clone, Debug)]
+pub struct Traced {
+    pub bay: usize,
+    pub name: String,
+    pub read: Option<Range<u64>>,
 }
 
 impl Death {
@@ -190,6 +201,7 @@ impl Machine {
             doom: None,
             ignored: None,
             interlude: None,
+            trace: None,
             death: None,
         }
     }
@@ -306,6 +318,18 @@ impl SimDisk {
         }
     }
 
+    fn trace(&self, name: &str, read: Option<Range<u64>>) {
+        if let Some(trace) = &mut self.machine.lock().trace
+            && name.contains(files::BLOCKS)
+        {
+            trace.push(Traced {
+                bay: self.bay,
+                name: name.to_owned(),
+                read,
+            });
+        }
+    }
+
     fn plain<T>(
         &self,
         call: Call,
@@ -316,6 +340,7 @@ impl SimDisk {
     }
 
     fn sync_by(&self, name: &str, sync: fn(&mut Volume, &str) -> io::Result<()>) -> io::Result<()> {
+        self.trace(name, None);
         let (kind, machine) = (SyncOf::name(name), self.machine.lock());
         let ignored = kind.is_some() && kind == machine.ignored;
         // A mount also syncs the state files that it finds.
@@ -380,6 +405,7 @@ impl DiskIo for SimDisk {
     }
 
     fn read(&self, file: &str, offset: u64, buf: &mut [u8]) -> io::Result<usize> {
+        self.trace(file, Some(offset..offset + buf.len() as u64));
         self.call(Call::Read, file, |volume, fault, rng| {
             let count = volume.read(file, offset, buf)?;
             if fault == Some(Fault::FlippedRead) && count > 0 {
