@@ -10,7 +10,7 @@ use rustix::io::Errno;
 use crate::buf::Buf;
 use crate::error::Error;
 
-/// No more is read or written in one call, since a small one may have to wait for all of it.
+/// No more is read in one call, since a small one may have to wait for all of it.
 pub const LONGEST_CALL: usize = 4 << 20;
 
 /// Whether `error` tells of what this process lacks, and so nothing about a disk or a block.

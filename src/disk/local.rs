@@ -5,7 +5,7 @@
 //! lets a scrub see the device.
 
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, IoSlice};
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
@@ -30,6 +30,8 @@ use crate::format::wire;
 /// How often, and how far apart, an `open` is tried while the process is out of descriptors.
 const OPEN_TRIES: u32 = 500;
 const OPEN_PAUSE: Duration = Duration::from_millis(10);
+/// Half a block of the usual size, and its trailer. The disk stands idle between two calls.
+const LONGEST_WRITE: usize = 2 * LONGEST_CALL + (64 << 10);
 /// The `statfs` type of ZFS, whose `fallocate` succeeds and sets nothing aside.
 const ZFS: u32 = 0x2fc1_2fc1;
 const BTRFS: u32 = 0x9123_683e;
@@ -65,6 +67,21 @@ fn first_page(fd: &File) -> io::Result<Vec<u8>> {
     let count = fd.read_at(&mut page, 0)?;
     page.truncate(count);
     Ok(page)
+}
+
+fn write_all_at(fd: &File, mut slices: &mut [IoSlice<'_>], mut offset: u64) -> io::Result<()> {
+    while !slices.is_empty() {
+        match rustix::io::pwritev(fd, slices, offset) {
+            Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+            Ok(count) => {
+                IoSlice::advance_slices(&mut slices, count);
+                offset += count as u64;
+            }
+            Err(Errno::INTR) => {}
+            Err(errno) => return Err(errno.into()),
+        }
+    }
+    Ok(())
 }
 
 impl LocalDir {
@@ -303,10 +320,22 @@ impl DiskIo for LocalDir {
 
     fn write(&self, file: &str, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
         self.with(file, true, |fd| {
-            let mut offset = offset;
-            for part in parts.iter().flat_map(|part| part.chunks(LONGEST_CALL)) {
-                fd.write_all_at(part, offset)?;
-                offset += part.len() as u64;
+            let (mut offset, mut call, mut len) = (offset, Vec::new(), 0);
+            let mut pieces = parts
+                .iter()
+                .flat_map(|part| part.chunks(LONGEST_CALL))
+                .peekable();
+            while let Some(piece) = pieces.next() {
+                call.push(IoSlice::new(piece));
+                len += piece.len();
+                if pieces
+                    .peek()
+                    .is_none_or(|next| len + next.len() > LONGEST_WRITE)
+                {
+                    write_all_at(fd, &mut call, offset)?;
+                    offset += std::mem::take(&mut len) as u64;
+                    call.clear();
+                }
             }
             Ok(())
         })

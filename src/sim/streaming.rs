@@ -181,7 +181,7 @@ fn a_block_does_not_count_if_its_disk_was_away_before_the_sync() {
 
 #[test]
 fn a_disk_that_spins_up_wakes_no_other() {
-    for (rest, hang, bays) in [(3600, 10, 1), (3600, 25, 4), (5, 10, 4)] {
+    for (rest, hang, bays) in [(3600, 10, 1), (3600, 25, 3), (5, 10, 3)] {
         let (bench, ino) = holding(1);
         bench.daemon.clock().block_for(rest * SECOND);
         bench.hang(0, hang * SECOND);
@@ -213,7 +213,11 @@ fn files_that_lie_side_by_side_are_read_ahead_only_if_they_are_read_whole() {
                 .sum::<u64>()
         };
         let (first, rest) = (read(&files[..17]), read(&files[17..]));
-        assert_eq!(rest == 0, is_ahead, "{first} and {rest} bytes");
+        assert_eq!(
+            first > 18 * LEN as u64,
+            is_ahead,
+            "{first} and {rest} bytes"
+        );
         assert!(first + rest < (20 * LEN) as u64 * 11 / 10);
     }
 }

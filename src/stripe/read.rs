@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use crate::buf::PAGE;
 use crate::disk::{Dir, Disk};
 use crate::format::block::{self, Block, Digest};
+use crate::gf;
 
 /// Reads up to this long are taken to be scattered.
 const SMALL_READ: usize = 32 << 10;
@@ -121,15 +122,17 @@ pub fn read_unchecked(block: &Block, dir: &Dir<'_>, range: Range<usize>) -> io::
 #[derive(Clone)]
 pub struct Examined {
     pub hash: u128,
-    /// A page for each sub-block: the sum of its pages, each rotated by its number. The codes are
+    /// A page for each sub-block: the sum of its pages, each times its own power of 2. The codes are
     /// linear, so the folds of a stripe's blocks are a stripe too.
     pub fold: Bytes,
 }
 
-fn add(into: &mut [u8], bytes: &[u8]) {
-    into.iter_mut()
-        .zip(bytes)
-        .for_each(|(sum, byte)| *sum ^= byte);
+/// Doubles `sum` in the codes' field, and adds `page`.
+fn fold_in(sum: &mut [u8], page: &[u8]) {
+    let carry = gf::mul(0x80, 2);
+    for (sum, byte) in sum.iter_mut().zip(page) {
+        *sum = (*sum << 1) ^ ((*sum as i8 >> 7) as u8 & carry) ^ byte;
+    }
 }
 
 /// Reads the whole file in order, `chunk` bytes at a time, and verifies every byte of it.
@@ -146,10 +149,7 @@ pub fn examine(block: &Block, sub_len: usize, chunk: usize, dir: &Dir<'_>) -> io
         let bytes = read_unchecked(block, dir, start..block.len.min(start + chunk))?;
         for (offset, page) in (start..).step_by(PAGE).zip(bytes.chunks(PAGE)) {
             digest.add(offset, page);
-            let (front, back) = page.split_at(offset % sub_len / PAGE % PAGE);
-            let sum = &mut fold[offset / sub_len * PAGE..][..PAGE];
-            add(sum, back);
-            add(&mut sum[back.len()..], front);
+            fold_in(&mut fold[offset / sub_len * PAGE..][..PAGE], page);
         }
     }
     let (trailer, hash) = digest.finish();
