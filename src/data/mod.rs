@@ -32,7 +32,7 @@ pub use parts::Data;
 pub use reader::BlockRange;
 pub use reclaimer::BlockLock;
 pub use rooms::{RESERVED_STRIPES, Room, Rooms};
-pub use space::Space;
+
 #[cfg(test)]
 pub use unsealed::Phase;
 pub use writer::Obstacle;

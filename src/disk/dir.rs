@@ -7,9 +7,9 @@ use parking_lot::RwLock;
 
 use super::io::{DirLock, DiskIo, FileOwner, FsStats, Watch};
 use crate::buf::{Buf, PAGE};
-use crate::error::Result;
+
 use crate::format::label;
-use crate::format::wire::{self, FrameError, Magic};
+
 use crate::ids::{DiskId, PoolId};
 
 pub struct Dir<'a> {
@@ -85,27 +85,6 @@ impl Dir<'_> {
         let mut buf = Buf::new(len.next_multiple_of(PAGE));
         let count = self.io.read(&self.name(file)?, offset, &mut buf)?;
         Ok(buf.freeze().slice(..count.min(len)))
-    }
-
-    /// Reads the frame at `offset`, if its payload is at most `limit` bytes long.
-    /// Returns the payload and its hash.
-    pub fn read_frame(
-        &self,
-        file: &str,
-        offset: u64,
-        magic: Magic,
-        limit: usize,
-    ) -> io::Result<Result<(Bytes, u64), FrameError>> {
-        let mut bytes = self.read(file, offset, PAGE)?;
-        let len = match wire::header(magic, &bytes) {
-            Ok(header) if header.payload_len <= limit => wire::HEADER_LEN + header.payload_len,
-            Ok(_) => return Ok(Err(FrameError::Damaged)),
-            Err(error) => return Ok(Err(error)),
-        };
-        if len > PAGE && offset + len as u64 <= self.size(file)? {
-            bytes = self.read(file, offset, len)?;
-        }
-        Ok(wire::unframe(magic, &bytes).map(|(payload, hash)| (bytes.slice_ref(payload), hash)))
     }
 
     pub fn peek(&self, file: &str) -> io::Result<Vec<u8>> {

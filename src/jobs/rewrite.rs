@@ -17,6 +17,7 @@ use super::salvage;
 use crate::catalog::stripes::{self, Scanned};
 use crate::catalog::{View, disputes, progress};
 use crate::data::Rooms;
+use crate::disk::LONGEST_CALL;
 use crate::error::{Error, Result};
 use crate::format::roster::Roster;
 use crate::format::rows::Placement;
@@ -25,6 +26,8 @@ use crate::pool::Pool;
 
 /// Blocks are synced, and the tables told, once a disk has been given this much.
 const SYNC_BYTES: usize = 128 << 20;
+/// A step takes this many times as many stripes if their blocks are large, since its end stops the disks.
+const LARGE_TIMES: usize = 8;
 
 pub struct Outcome {
     /// The stripes that are better off.
@@ -69,7 +72,12 @@ pub fn plan(
 ) -> Result<(Vec<Rewrite>, Option<StripeId>)> {
     let (mut rooms, mut rewrites) = (pool.data().space().rooms(view)?, Vec::new());
     for (id, placement) in found {
-        if rewrites.len() >= pool.limits().stripes {
+        let times = if placement.block_len as usize >= LONGEST_CALL {
+            LARGE_TIMES
+        } else {
+            1
+        };
+        if rewrites.len() >= times * pool.limits().stripes {
             return Ok((rewrites, Some(id)));
         } else if let Some(moves) = choose(&mut rooms, &placement) {
             let (stripe, lost) = (view.geometry().stripe(id, &placement)?, placement.lost);

@@ -31,7 +31,7 @@ impl Options {
     pub fn new(access: Access) -> Options {
         let limits = Limits {
             extents: 1024,
-            stripes: 256,
+            stripes: 32,
             rows: 256,
             piece_bytes: 64 << 10,
             memory: Budget::DEFAULT,

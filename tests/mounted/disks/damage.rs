@@ -191,7 +191,8 @@ fn a_scrub_lists_lost_files_by_path_and_deleting_them_heals_the_pool() {
     let block = Path::new(first["path"].as_str().unwrap());
     let block = block.strip_prefix(pool.root_of(0)).unwrap();
     pool.unmount();
-    (0..6).for_each(|disk| flip(&pool.root_of(disk).join(block), 100));
+    // In one place, the errors would cancel in a rebuild.
+    (0..6).for_each(|disk| flip(&pool.root_of(disk).join(block), 100 + disk as u64));
     pool.mount();
     let errno = fs::read(pool.path("alias")).unwrap_err().raw_os_error();
     assert_eq!(errno, Some(libc::EIO));

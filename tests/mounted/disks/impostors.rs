@@ -129,12 +129,12 @@ fn disks_that_go_back_under_a_mounted_pool_are_not_counted_on() {
 }
 
 /// Changes a data block, but not its checksum. A second call undoes that.
-fn forge(pool: &Pool, name: &str) {
+fn forge(pool: &Pool, name: &str, block: usize) {
     let found = regenfs(&[&"locate", &"--json", &pool.path(name)]).ok();
     let found: serde_json::Value = serde_json::from_str(&found).unwrap();
     let (path, at) = (
-        found[0]["path"].as_str().unwrap(),
-        &found[0]["block_offset"],
+        found[block]["path"].as_str().unwrap(),
+        &found[block]["block_offset"],
     );
     pool.sync();
     let mut bytes = fs::read(path).unwrap();
@@ -148,34 +148,37 @@ fn forge(pool: &Pool, name: &str) {
 fn with_a_forged_photo(options: &str) -> (Pool, Album) {
     let (pool, mut album) = (Pool::new(6, options), Album::default());
     album.put(&pool, "photo", 3 * MIB);
-    forge(&pool, "photo");
+    forge(&pool, "photo", 0);
     (pool, album)
 }
 
 #[test]
-fn a_scrub_finds_the_wrong_block_by_leaving_each_out() {
-    let (mut pool, album) = with_a_forged_photo("--parity 2");
-    assert_says(&pool.run("scrub", &[]).ok(), ": 1 repaired, 0 not repaired");
-    album.check(&pool.mountpoint);
-    pool.check_without(&[0, 1], &album);
+fn a_scrub_finds_the_wrong_block_with_any_parity() {
+    for (options, lost) in [("--parity 2", &[0, 1][..]), ("--parity 1", &[1])] {
+        let (mut pool, album) = with_a_forged_photo(options);
+        assert_says(&pool.run("scrub", &[]).ok(), ": 1 repaired, 0 not repaired");
+        album.check(&pool.mountpoint);
+        pool.check_without(lost, &album);
+    }
 }
 
 #[test]
-fn a_scrub_that_cannot_tell_which_block_is_wrong_writes_none() {
+fn a_scrub_that_finds_too_many_wrong_blocks_writes_none() {
     let (mut pool, album) = with_a_forged_photo("--parity 1");
+    forge(&pool, "photo", 1);
     let report = pool.run("scrub", &[]).exits(1);
     assert_says(&report, ": 0 repaired, 1 not repaired");
     assert_says(&report, "/photo");
     pool.remount();
     assert_says(&pool.advice(), "list the files to restore");
-    // The parity still gives the right bytes.
+    // With one of the two put right, the parity still gives the right bytes.
+    forge(&pool, "photo", 1);
     pool.check_without(&[0], &album);
 }
 
 #[test]
 fn a_rebuild_does_not_make_a_wrong_block_look_right() {
     let (pool, _) = with_a_forged_photo("--parity 1");
-    pool.run("scrub", &[]).exits(1);
     pool.sync();
     pool.pull(5);
     pool.wait_for_disk(5, "missing");
