@@ -40,6 +40,14 @@ fn slack(room: i64, block: i64) -> i64 {
     (room / 64).max((room / 4).min(8 * block)).max(0)
 }
 
+/// Whether all C(`disks`, `width`) sets may as well be used. The disks then stay level to a block.
+fn has_few_sets(disks: usize, width: usize) -> bool {
+    let more = |sets: usize, taken| {
+        Some(sets * (disks - taken) / (taken + 1)).filter(|it| *it <= 4 * SETS_OF_A_DISK)
+    };
+    (0..width.min(disks - width)).try_fold(1, more).is_some()
+}
+
 fn roomiest_first(ranks: &Ranks) -> Vec<i64> {
     let mut sorted = Vec::from_iter(ranks.values().copied());
     sorted.sort_unstable_by_key(|rank| Reverse(*rank));
@@ -67,8 +75,12 @@ impl DiskSets {
     /// The disks of a new stripe, of which `ranks` has enough. Each stripe has another `turn`.
     pub fn for_stripe(&self, ranks: &Ranks, width: usize, block: i64, turn: u64) -> Members {
         let (level, all) = (roomiest_first(ranks)[width - 1], those(ranks, |_| true));
-        let needed = those(ranks, |rank| rank > level + slack(level, block));
-        let allowed = those(ranks, |rank| rank >= level - slack(level, block));
+        let slack = match has_few_sets(ranks.len(), width) {
+            true => slack(level, block).min(block * 3 / 4),
+            false => slack(level, block),
+        };
+        let needed = those(ranks, |rank| rank > level + slack);
+        let allowed = those(ranks, |rank| rank >= level - slack);
 
         let mut sets = Vec::from_iter(self.sets.iter().copied());
         sets.retain(|set| set.len() == width && (*set - all).is_empty());
@@ -298,6 +310,18 @@ mod tests {
             let (stripes, sets) = (model.stripes.len(), model.count());
             println!("{width} of {disks}: {stripes} of {ideal} stripes on {sets} sets");
             assert!(stripes as u64 + 1 >= ideal && sets <= SETS_OF_A_DISK * disks);
+        }
+    }
+
+    #[test]
+    fn a_narrow_pool_stays_level_and_still_uses_many_sets() {
+        for (disks, width) in [(4, 3), (5, 3), (6, 3), (8, 6), (8, 4)] {
+            let mut model = Model::new(vec![1000; disks]);
+            for _ in 0..100 {
+                model.fill(width, 1);
+                assert!(model.spread() <= 1);
+            }
+            assert!(model.count() >= disks, "{width} of {disks}");
         }
     }
 

@@ -16,6 +16,7 @@ use crate::disk::{Disk, DiskSet, FsStats};
 use crate::error::Result;
 use crate::format::block;
 use crate::format::roster::Roster;
+use crate::format::rows::worklist;
 
 use crate::ids::{MemberId, Members};
 use crate::reasons::Notice;
@@ -30,6 +31,8 @@ pub const RESERVED_STRIPES: usize = 3;
 const SPARE_INODES: u64 = 16;
 /// A block may need a directory as well as a file.
 const INODES_FOR_A_BLOCK: u64 = 2;
+/// Only a pool that an earlier release filled has more, and choosing among them all would slow a seal.
+const KNOWN_SETS: usize = 1 << 13;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Room {
@@ -116,10 +119,12 @@ impl Rooms {
             }
         }
         let layouts = view.layouts()?.clone();
-        for ((_, _, owed), usage) in layouts.iter().filter(|(it, _)| !it.2.is_empty()) {
-            let add = |room: &mut Room| room.owed = room.owed.saturating_add(usage.file_bytes);
-            owed.iter()
-                .for_each(|member| _ = rooms.entry(member).and_modify(add));
+        if stripes::any_on(view, worklist::OWED)? {
+            for ((_, _, owed), usage) in layouts.iter().filter(|(it, _)| !it.2.is_empty()) {
+                let add = |room: &mut Room| room.owed = room.owed.saturating_add(usage.file_bytes);
+                owed.iter()
+                    .for_each(|member| _ = rooms.entry(member).and_modify(add));
+            }
         }
         let known: Members = rooms.keys().copied().collect();
         let usual = rooms.values().map(|room| room.bytes).sum::<i64>() / rooms.len().max(1) as i64;
@@ -163,10 +168,8 @@ impl Rooms {
     }
 
     pub fn disk_sets(&self) -> DiskSets {
-        self.layouts
-            .keys()
-            .map(|(_, members, _)| *members)
-            .collect()
+        let layouts = self.layouts.keys().rev().take(KNOWN_SETS);
+        layouts.map(|(_, members, _)| *members).collect()
     }
 
     /// The ranks of the members whose room passes a `test`.
