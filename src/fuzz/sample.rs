@@ -80,7 +80,12 @@ impl Sample {
     }
 
     pub fn open(&self) -> Result<Instance> {
-        Instance::start(&self.0, self.1, Access::default(), Some(1))
+        // Looking for the daemon of a forged epoch would take real seconds.
+        let access = Access {
+            takeover: true,
+            ..Access::default()
+        };
+        Instance::start(&self.0, self.1, access, Some(1))
     }
 
     fn fill(&self) -> Result<()> {
