@@ -52,6 +52,11 @@ impl Mapping {
 
 impl Drop for Mapping {
     fn drop(&mut self) {
+        if !(self.start.addr().get() | self.len).is_multiple_of(HUGE_PAGE) && self.len > 0 {
+            // A huge page that is partly unmapped keeps all its memory, unless it has been split.
+            // SAFETY: the advice changes no byte.
+            _ = unsafe { madvise(self.start.as_ptr().cast(), self.len, Advice::LinuxCold) };
+        }
         if self.len > 0 {
             // SAFETY: these whole pages are its own, and no borrow of them is left.
             _ = unsafe { munmap(self.start.as_ptr().cast(), self.len) };

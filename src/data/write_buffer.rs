@@ -81,14 +81,16 @@ pub struct Incoming<'a> {
 }
 
 impl Buffered {
-    fn is_backed_up(&self, len: usize, geometry: &Geometry, loans: &Loans) -> bool {
-        let (unsealed, capacity) = (&self.unsealed, geometry.stripe_capacity());
-        let spills = unsealed.run_bytes() + len > unsealed.room(geometry);
-        let stripes = unsealed.closed_count() + 1 + usize::from(spills);
-        unsealed.closed_count() > 0
-            && (unsealed.closed_bytes() > 2 * capacity
-                || unsealed.bytes() + len > RESERVED_STRIPES * capacity
-                || !loans.admits_stripes(stripes, loans::stripe_bytes(geometry)))
+    fn lacks_memory(&self, len: usize, geometry: &Geometry, loans: &Loans) -> bool {
+        let spills = self.unsealed.run_bytes() + len > self.unsealed.room(geometry);
+        let stripes = self.unsealed.closed_count() + 1 + usize::from(spills);
+        stripes > 1 && !loans.admits_stripes(stripes, loans::stripe_bytes(geometry))
+    }
+
+    fn is_backed_up(&self, len: usize, geometry: &Geometry) -> bool {
+        let (closed, capacity) = (self.unsealed.closed_bytes(), geometry.stripe_capacity());
+        closed > 2 * capacity
+            || (closed > 0 && self.unsealed.bytes() + len > RESERVED_STRIPES * capacity)
     }
 
     fn has_streams(&self, now: Instant) -> bool {
@@ -141,7 +143,16 @@ impl WriteBuffer {
         if state.gate == Gate::Shutting && len > state.shortfall(geometry) {
             self.shut(state);
         }
-        state.gate != Gate::Shut && !state.is_backed_up(len, geometry, &self.loans)
+        if state.gate == Gate::Shut || state.is_backed_up(len, geometry) {
+            return false;
+        } else if !state.lacks_memory(len, geometry, &self.loans) {
+            return true;
+        } else if state.unsealed.closed_count() == 0 {
+            // There is no memory for the next stripe until this one has gone.
+            state.unsealed.close(geometry);
+            self.to_seal.notify_all();
+        }
+        state.unsealed.closed_count() == 0
     }
 
     fn shut(&self, state: &mut Buffered) {

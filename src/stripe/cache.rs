@@ -12,7 +12,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::{Condvar, Mutex};
 
-use super::fetch::{Fetcher, Manner, Pieces, Route};
+use super::fetch::{Fetched, Fetcher, Manner, Pieces, Route};
 use super::layout::{Stripe, split};
 use super::windows::{Key, Windows};
 use crate::buf::PAGE;
@@ -108,8 +108,35 @@ impl ReadCache {
     }
 
     pub fn clear(&self) {
-        let windows = &mut self.state.lock().windows;
-        *windows = Windows::new(windows.capacity());
+        self.state.lock().windows.clear();
+    }
+
+    /// A reconstruction holds many times what it yields, so it waits for room in the cache.
+    fn fetch(
+        &self,
+        stripe: &Stripe,
+        wanted: &[usize],
+        range: Range<usize>,
+        known: Pieces,
+    ) -> Result<Fetched> {
+        let pieces = self.fetcher.footprint(stripe, wanted);
+        let bytes = if pieces > wanted.len() {
+            pieces * range.len()
+        } else {
+            0
+        };
+        if bytes > 0 {
+            self.loaded
+                .wait_while(&mut self.state.lock(), |it| !it.windows.reserve(bytes));
+        }
+        let fetched = self
+            .fetcher
+            .fetch(stripe, wanted, range, known, Manner::Urgent);
+        if bytes > 0 {
+            self.state.lock().windows.release(bytes);
+            self.loaded.notify_all();
+        }
+        fetched
     }
 
     /// Returns `range` of the stripe's data, in consecutive parts. `useful` is the range
@@ -124,7 +151,7 @@ impl ReadCache {
             let mut whole = self.state.lock().windows.get((stripe.id, sub, window));
             if whole.is_none() && is_worth_loading(stripe, sub, window, &useful) {
                 // Damage elsewhere in the window must not fail this read.
-                whole = self.load(stripe, sub, window, &useful).ok();
+                whole = self.load(stripe, sub, window, &useful);
             }
             if let Some(whole) = whole {
                 // In a stripe that lacks a block, it may yet help to reconstruct another.
@@ -140,11 +167,7 @@ impl ReadCache {
             let pages = start / PAGE * PAGE..end.next_multiple_of(PAGE);
             let bytes = match self.fetcher.try_fetch(stripe, sub, pages.clone()) {
                 Some(bytes) => bytes,
-                None => self
-                    .fetcher
-                    .fetch(stripe, &[sub], pages, Pieces::new(), Manner::Urgent)?
-                    .pieces[&sub]
-                    .clone(),
+                None => self.fetch(stripe, &[sub], pages, Pieces::new())?.pieces[&sub].clone(),
             };
             Ok(bytes.slice(start % PAGE..start % PAGE + within.len()))
         };
@@ -184,25 +207,28 @@ impl ReadCache {
         }
     }
 
-    /// Returns one window, from the cache or by filling it.
+    /// Returns one window, from the cache or by filling it, unless that fails or would not fit.
     pub fn load(
         &self,
         stripe: &Stripe,
         sub: usize,
         window: usize,
         useful: &Range<usize>,
-    ) -> Result<Bytes> {
+    ) -> Option<Bytes> {
         let key = |sub: usize| (stripe.id, sub, window);
         if let Some(bytes) = self.state.lock().windows.get(key(sub)) {
-            return Ok(bytes);
+            return Some(bytes);
         }
         let (wanted, mut touched) = self.scope(stripe, sub, window, useful);
+        if touched.len() * window_len(stripe) > self.capacity() {
+            return None;
+        }
         touched.retain(|&sub| sub < stripe.code.data_sub_blocks());
         // Everything is claimed at once, so loaders cannot wait for each other in a cycle.
         let mut state = self.state.lock();
         loop {
             if let Some(bytes) = state.windows.get(key(sub)) {
-                return Ok(bytes);
+                return Some(bytes);
             }
             if !touched.iter().any(|&sub| state.loading.contains(&key(sub))) {
                 break;
@@ -216,9 +242,7 @@ impl ReadCache {
         drop(state);
 
         let range = window_range(stripe, window);
-        let fetched = self
-            .fetcher
-            .fetch(stripe, &wanted, range, known, Manner::Urgent);
+        let fetched = self.fetch(stripe, &wanted, range, known);
         let mut state = self.state.lock();
         for &sub in &touched {
             state.loading.remove(&key(sub));
@@ -228,7 +252,7 @@ impl ReadCache {
         }
         drop(state);
         self.loaded.notify_all();
-        Ok(fetched?.pieces[&sub].clone())
+        fetched.ok()?.pieces.remove(&sub)
     }
 
     /// What to fetch along with `sub`, and all that the fetch will read or produce.
@@ -294,12 +318,20 @@ impl Claimed {
         }
         let span = |keys: &&[Key]| in_block(&keys[0]).start..in_block(&keys[keys.len() - 1]).end;
         let ranges = Vec::from_iter(chunks.iter().map(span));
+        let mut awaited: usize = ranges.iter().map(Range::len).sum();
+        let mut state = cache.state.lock();
+        if awaited > state.windows.capacity() || !state.windows.reserve(awaited) {
+            return;
+        }
+        drop(state);
         cache.fetcher.stream(
             stripe,
             stripe.block_of(first),
             &ranges,
             |number, mut bytes| {
                 let mut state = cache.state.lock();
+                awaited -= bytes.len();
+                state.windows.release(bytes.len());
                 for key in chunks[number] {
                     state
                         .windows
@@ -309,6 +341,7 @@ impl Claimed {
                 cache.loaded.notify_all();
             },
         );
+        cache.state.lock().windows.release(awaited);
     }
 }
 

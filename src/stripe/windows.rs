@@ -15,6 +15,8 @@ pub type Key = (StripeId, usize, usize);
 
 pub struct Windows {
     capacity: usize,
+    /// The part of that which reads under way have taken.
+    in_transit: usize,
     /// Evicted in order of arrival: what was read ahead must outlast what was used.
     ready: LruCache<Key, Bytes>,
     ready_bytes: usize,
@@ -28,6 +30,7 @@ impl Windows {
     pub fn new(capacity: usize) -> Windows {
         Windows {
             capacity,
+            in_transit: 0,
             ready: LruCache::unbounded(),
             ready_bytes: 0,
             spent: VecDeque::new(),
@@ -42,6 +45,25 @@ impl Windows {
     pub fn resize(&mut self, capacity: usize) {
         self.capacity = capacity;
         self.evict();
+    }
+
+    pub fn clear(&mut self) {
+        *self = Windows {
+            in_transit: self.in_transit,
+            ..Windows::new(self.capacity)
+        };
+    }
+
+    /// Makes room for a read, unless others have taken it.
+    pub fn reserve(&mut self, bytes: usize) -> bool {
+        let fits = self.in_transit == 0 || self.in_transit + bytes <= self.capacity;
+        self.in_transit += if fits { bytes } else { 0 };
+        self.evict();
+        fits
+    }
+
+    pub fn release(&mut self, bytes: usize) {
+        self.in_transit -= bytes;
     }
 
     pub fn get(&self, key: Key) -> Option<Bytes> {
@@ -67,7 +89,7 @@ impl Windows {
             self.spent_bytes -= len;
             self.ready_bytes -= self.ready.pop(&oldest).map_or(0, |old| old.len());
         }
-        while self.ready_bytes > self.capacity {
+        while self.ready_bytes > self.capacity.saturating_sub(self.in_transit) {
             self.ready_bytes -= self.ready.pop_lru().map_or(0, |(_, old)| old.len());
         }
     }
