@@ -86,15 +86,21 @@ impl Loans {
         count * stripe_bytes <= self.lent.lock().for_writers(self.budget)
     }
 
-    /// Counts the copy of a write that has to wait, if there is memory for it.
-    pub fn park(&self, bytes: usize) -> bool {
+    /// Counts the copy of a write that has to wait, if there is memory for it. To keep the pool
+    /// answering, a `last_resort` may overdraw by a stripe.
+    pub fn park(&self, bytes: usize, last_resort: bool) -> bool {
         let mut fits = false;
         self.change(|lent| {
             let left = self
                 .budget
                 .lendable_bytes()
                 .saturating_sub(lent.writers + lent.job);
-            fits = lent.parked + bytes <= left + self.budget.request_bytes();
+            let overdraft = if last_resort {
+                self.budget.stripe_bytes()
+            } else {
+                0
+            };
+            fits = lent.parked + bytes <= left + self.budget.request_bytes() + overdraft;
             lent.parked += if fits { bytes } else { 0 };
         });
         fits

@@ -1,6 +1,7 @@
 //! What a job sees of a disk: the pool's own subdirectory on it.
 
 use std::io::{self, ErrorKind};
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::RwLock;
@@ -36,6 +37,19 @@ impl Dir<'_> {
             "/"
         };
         Ok([self.root, between, name].concat())
+    }
+
+    /// Tries for a lock until it is had, or its holder counts as hung.
+    pub(super) fn wait_for<G>(
+        &self,
+        try_lock_for: impl Fn(Duration) -> Option<G>,
+    ) -> io::Result<G> {
+        loop {
+            (self.heartbeat)()?;
+            if let Some(guard) = try_lock_for(Duration::from_millis(100)) {
+                return Ok(guard);
+            }
+        }
     }
 
     pub fn space(&self) -> io::Result<FsStats> {

@@ -74,9 +74,7 @@ impl GroupSync {
 
     /// Makes `file` durable, which has been added. False if the disk has been away since its first write.
     pub fn sync(&self, dir: &Dir<'_>, file: &NewFile) -> io::Result<bool> {
-        // On a stalled disk this runs in the caller, which must not wait for a turn.
-        (dir.heartbeat)()?;
-        let _turn = self.turn.lock();
+        let _turn = dir.wait_for(|patience| self.turn.try_lock_for(patience))?;
         if file.outcome.get().is_none() {
             self.sync_all(dir);
         }

@@ -1,7 +1,6 @@
 //! The reserve: a file of set-aside space, given up when accepted writes meet a full disk.
 
 use std::io;
-use std::time::Duration;
 
 use super::dir::Dir;
 use crate::buf::{Buf, PAGE};
@@ -9,8 +8,7 @@ use crate::format::files;
 
 /// The least that metadata takes from the reserve at a time.
 const METADATA_DRAW: usize = 64 << 10;
-/// How often a job that waits for another looks for a stall.
-const PATIENCE: Duration = Duration::from_millis(100);
+
 const FILL_STEP: u64 = 1 << 20;
 
 /// Bytes that no filesystem can compress, or share with another offset.
@@ -59,13 +57,13 @@ pub fn draw_for(
 ) -> io::Result<()> {
     let keep = keep.next_multiple_of(PAGE as u64);
     let is_full = |result: &io::Result<()>| result.as_ref().is_err_and(Dir::is_full);
-    let shared = wait_for(dir, || dir.room.try_read_for(PATIENCE))?;
+    let shared = dir.wait_for(|patience| dir.room.try_read_for(patience))?;
     let first = write();
     drop(shared);
     if !is_full(&first) {
         return first;
     }
-    let _alone = wait_for(dir, || dir.room.try_write_for(PATIENCE))?;
+    let _alone = dir.wait_for(|patience| dir.room.try_write_for(patience))?;
     loop {
         let result = write();
         if !is_full(&result) {
@@ -94,7 +92,7 @@ pub fn refill(dir: &Dir<'_>, len: u64) -> io::Result<()> {
     if dir.size(files::RESERVE).is_ok_and(|size| size == len) {
         return Ok(());
     }
-    let _alone = wait_for(dir, || dir.room.try_write_for(PATIENCE))?;
+    let _alone = dir.wait_for(|patience| dir.room.try_write_for(patience))?;
     let size = dir.size(files::RESERVE).unwrap_or(0);
     if dir.space()?.free_bytes < len.saturating_sub(size) + len / 2 {
         return Ok(());
@@ -140,16 +138,6 @@ pub fn empty_if_hollow(dir: &Dir<'_>) -> io::Result<()> {
     dir.sync(files::RESERVE)
 }
 
-/// Tries for a lock until it is had, or its holder counts as hung.
-fn wait_for<G>(dir: &Dir<'_>, try_lock: impl Fn() -> Option<G>) -> io::Result<G> {
-    loop {
-        (dir.heartbeat)()?;
-        if let Some(guard) = try_lock() {
-            return Ok(guard);
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use std::cell::Cell;
@@ -157,6 +145,8 @@ mod tests {
     use std::sync::Arc;
     use std::sync::atomic::AtomicU64;
     use std::sync::atomic::Ordering::SeqCst;
+
+    use std::time::Duration;
 
     use super::*;
     use crate::disk::{self, BackingDir, Batch};

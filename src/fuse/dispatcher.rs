@@ -142,8 +142,14 @@ impl Dispatcher {
         let result = self.unless_last(|| write(&self.prompt, data)).ok();
         if let Some(result) = result.filter(|it| *it != Err(Error::WouldWait)) {
             return reply(result);
-        } else if !self.fs.pool().data().loans().park(data.len()) {
-            return reply(write(&self.fs, data));
+        }
+        let loans = self.fs.pool().data().loans();
+        if !loans.park(data.len(), false) {
+            match self.unless_last(|| write(&self.fs, data)) {
+                Ok(result) => return reply(result),
+                Err(_) if loans.park(data.len(), true) => {}
+                Err(write) => return reply(write()),
+            }
         }
         let (this, data) = (self.clone(), buf::copy_of(data));
         self.writes.push(move || {

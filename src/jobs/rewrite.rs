@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::agreement::Agreement;
 use super::examination::Examination;
 use super::job::{Step, has_streamed_enough};
 use super::maker::{Failure, Made, Maker};
@@ -25,7 +26,7 @@ use crate::ids::{Members, StripeId};
 use crate::pool::Pool;
 
 /// Blocks are synced, and the tables told, once a disk has been given this much.
-const SYNC_BYTES: usize = 128 << 20;
+const SYNC_BYTES: usize = 256 << 20;
 /// A step takes this many times as many stripes if their blocks are large, since its end stops the disks.
 const LARGE_TIMES: usize = 8;
 
@@ -136,41 +137,54 @@ fn make(step: &Step<'_>, rewrite: &Rewrite) -> Result<Made, Failure> {
 
 /// The second try, which goes round a helper that is wrong under right checksums. If the block still
 /// comes out wrong, it is the best there is, and the stripe's files are named as hurt.
-/// `None` if a disk that is away may yet give better.
+/// `None` if a later try may do better.
 fn make_with_care(
     step @ Step { pool, .. }: &Step<'_>,
     rewrite: &mut Rewrite,
 ) -> Result<Option<Made>> {
-    for is_first in [true, false] {
-        match make(step, rewrite) {
-            Ok(made) => return Ok(Some(made)),
-            Err(Failure::Unreadable(error)) => return Err(error),
-            Err(Failure::WrongHash) if is_first => {
-                let mut examination = Examination::new(step);
-                examination.start(rewrite.stripe.clone());
-                let bad = examination.finish_one()?.map_or(Members::NONE, |it| it.bad);
-                rewrite.stripe.owed = rewrite.stripe.owed | bad;
-                for member in (bad - rewrite.targets()).iter() {
-                    pool.data().fetcher().suspect(rewrite.stripe.id, member);
-                }
-            }
-            Err(Failure::WrongHash) => {}
+    let mut examined = None;
+    let findings = loop {
+        match (make(step, rewrite), examined) {
+            (Ok(made), _) => return Ok(Some(made)),
+            (Err(Failure::Unreadable(error)), _) => return Err(error),
+            (Err(Failure::WrongHash), Some(findings)) => break findings,
+            (Err(Failure::WrongHash), None) => {}
         }
-    }
+        let mut examination = Examination::new(step);
+        examination.start(rewrite.stripe.clone());
+        let findings = examination.finish_one()?.expect("one was started");
+        rewrite.stripe.owed = rewrite.stripe.owed | findings.bad;
+        for member in (findings.bad - rewrite.targets()).iter() {
+            pool.data().fetcher().suspect(rewrite.stripe.id, member);
+        }
+        examined = Some(findings);
+    };
     let (id, away) = (
         rewrite.stripe.id,
         pool.roster().voters() - pool.disks().readable(),
     );
-    if rewrite.stripe.members.iter().any(|&it| away.contains(it)) {
+    // With a bad block that others can stand in for, it is one of those that has just failed.
+    let may_pass = findings.unchecked > 0
+        || (!findings.bad.is_empty() && findings.agreement != Agreement::Disputed);
+    if may_pass || rewrite.stripe.members.iter().any(|&it| away.contains(it)) {
         return Ok(None);
     }
 
     log::error!("the blocks of stripe {id} are wrong, and too few are left to mend them");
+    // The other blocks keep their hashes, which tell the right ones from the wrong.
+    let forget = |hashes: &mut [u128]| {
+        rewrite
+            .moves
+            .iter()
+            .for_each(|&(index, _)| hashes[index] = 0)
+    };
+    let mut hashes = rewrite.stripe.hashes.clone();
+    forget(&mut hashes);
     pool.change(|txn| {
         disputes::open(txn, id)?;
-        stripes::edit_placement(txn, id, |it| it.hashes.clear())
+        stripes::edit_placement(txn, id, |it| it.hashes.clone_from(&hashes))
     })?;
-    rewrite.stripe.hashes.clear();
+    rewrite.stripe.hashes = hashes;
     make_with_care(step, rewrite)
 }
 

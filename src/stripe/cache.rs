@@ -8,6 +8,7 @@
 use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::{Condvar, Mutex};
@@ -21,6 +22,8 @@ use crate::error::Result;
 use crate::ids::MemberId;
 
 const WINDOW: usize = 1 << 20;
+/// How long a read waits for memory. Those that have it may be waiting for a hung disk.
+const PATIENCE: Duration = Duration::from_secs(1);
 
 pub struct ReadCache {
     fetcher: Arc<Fetcher>,
@@ -120,14 +123,15 @@ impl ReadCache {
         known: Pieces,
     ) -> Result<Fetched> {
         let pieces = self.fetcher.footprint(stripe, wanted);
-        let bytes = if pieces > wanted.len() {
+        let bytes = if pieces > wanted.len() && range.len() > PAGE {
             pieces * range.len()
         } else {
             0
         };
         if bytes > 0 {
-            self.loaded
-                .wait_while(&mut self.state.lock(), |it| !it.windows.reserve(bytes));
+            let mut state = self.state.lock();
+            (self.loaded).wait_while_for(&mut state, |it| !it.windows.admits(bytes), PATIENCE);
+            state.windows.reserve(bytes);
         }
         let fetched = self
             .fetcher
@@ -320,9 +324,10 @@ impl Claimed {
         let ranges = Vec::from_iter(chunks.iter().map(span));
         let mut awaited: usize = ranges.iter().map(Range::len).sum();
         let mut state = cache.state.lock();
-        if awaited > state.windows.capacity() || !state.windows.reserve(awaited) {
+        if awaited > state.windows.capacity() || !state.windows.admits(awaited) {
             return;
         }
+        state.windows.reserve(awaited);
         drop(state);
         cache.fetcher.stream(
             stripe,

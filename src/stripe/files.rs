@@ -17,7 +17,7 @@ pub enum Install {
     /// The same, for bytes that a program has handed over or that the cleaner
     /// moves. They may use the reserve.
     Accepted,
-    /// The file may exist with pages that are still needed, and is then swapped in whole.
+    /// The tables may name the file, or it may have pages that are still needed. So it is swapped in whole.
     Replace,
 }
 
@@ -47,14 +47,6 @@ pub struct Written {
     pub durable: Members,
     /// Some disk had no room.
     pub full: bool,
-}
-
-fn begin(disk: &Disk, dir: &Dir<'_>, block: &Block, install: Install) -> io::Result<Arc<NewFile>> {
-    let mut name = block::file(block.stripe);
-    if install == Install::Replace && dir.size_if_any(&name)?.is_some() {
-        name += block::DRAFT;
-    }
-    Ok(disk.new_files().begin(block.stripe, name))
 }
 
 fn write(dir: &Dir<'_>, name: &str, parts: &Parts) -> io::Result<()> {
@@ -103,7 +95,14 @@ impl BlockWrites {
         let install = self.install;
         let job = move |disk: &Disk, dir: &Dir<'_>| {
             let is_new = begun.is_none();
-            let file = begun.map_or_else(|| begin(disk, dir, &block, install), Ok)?;
+            let suffix = if install == Install::Replace {
+                block::DRAFT
+            } else {
+                ""
+            };
+            let begin =
+                || (disk.new_files()).begin(block.stripe, block::file(block.stripe) + suffix);
+            let file = begun.unwrap_or_else(begin);
             let attempt = || {
                 let written = match is_new {
                     true => create(dir, &block, file.name(), &parts),

@@ -54,12 +54,14 @@ impl Windows {
         };
     }
 
-    /// Makes room for a read, unless others have taken it.
-    pub fn reserve(&mut self, bytes: usize) -> bool {
-        let fits = self.in_transit == 0 || self.in_transit + bytes <= self.capacity;
-        self.in_transit += if fits { bytes } else { 0 };
+    /// Whether other reads have left room for this one.
+    pub fn admits(&self, bytes: usize) -> bool {
+        self.in_transit == 0 || self.in_transit + bytes <= self.capacity
+    }
+
+    pub fn reserve(&mut self, bytes: usize) {
+        self.in_transit += bytes;
         self.evict();
-        fits
     }
 
     pub fn release(&mut self, bytes: usize) {
