@@ -272,8 +272,8 @@ mod tests {
         let closed = gate.write();
         for _ in 0..2 * WORKERS {
             let gate = gate.clone();
-            blocks.submit((), Some(backing.clone()), "".into(), move |_| {
-                Ok(*gate.read())
+            blocks.submit((), Some(backing.clone()), "".into(), move |dir| {
+                (dir.heartbeat)().map(|()| drop(gate.read()))
             });
         }
         crate::disk::run(&backing, "".into(), |dir| dir.space()).unwrap();

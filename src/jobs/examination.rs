@@ -31,10 +31,13 @@ pub struct Findings {
     pub agreement: Agreement,
 }
 
+/// Of a stripe's blocks, each with its number and its disk.
+type Reads = Batch<(usize, Arc<Disk>), Examined>;
+
 pub struct Examination<'a> {
     pool: &'a Pool,
     loan: Loan<'a>,
-    started: VecDeque<(Stripe, Batch<(usize, Arc<Disk>), Examined>)>,
+    started: VecDeque<(Stripe, Reads)>,
 }
 
 impl<'a> Examination<'a> {

@@ -171,20 +171,11 @@ fn make_with_care(
     }
 
     log::error!("the blocks of stripe {id} are wrong, and too few are left to mend them");
-    // The other blocks keep their hashes, which tell the right ones from the wrong.
-    let forget = |hashes: &mut [u128]| {
-        rewrite
-            .moves
-            .iter()
-            .for_each(|&(index, _)| hashes[index] = 0)
-    };
-    let mut hashes = rewrite.stripe.hashes.clone();
-    forget(&mut hashes);
     pool.change(|txn| {
         disputes::open(txn, id)?;
-        stripes::edit_placement(txn, id, |it| it.hashes.clone_from(&hashes))
+        stripes::edit_placement(txn, id, |it| it.hashes.clear())
     })?;
-    rewrite.stripe.hashes = hashes;
+    rewrite.stripe.hashes.clear();
     make_with_care(step, rewrite)
 }
 
