@@ -83,7 +83,7 @@ pub fn prepare(replicas: &Replicas, Claimed(disks): Claimed, sizes: FileSizes) -
         });
     }
     let candidate = |((disk, report), pages_len): ((Arc<Disk>, DiskReport), io::Result<u64>)| {
-        let pages_len = passed(replicas, &disk, pages_len)?;
+        let mut pages_len = passed(replicas, &disk, pages_len)?;
         let published = replicas.mirror().published();
         let index = match &report.checkpoint {
             Some(it) if u64::from(it.index.end()) * PAGE as u64 <= pages_len => it.index.clone(),
@@ -93,6 +93,7 @@ pub fn prepare(replicas: &Replicas, Claimed(disks): Claimed, sizes: FileSizes) -
                     &disk,
                     copies::fill(replicas.mirror(), &disk, &published),
                 )?;
+                pages_len = published.file_len();
                 published.index().clone()
             }
             _ => Index::default(),

@@ -176,7 +176,8 @@ fn reading_a_pool_of_format_1_changes_no_byte_of_it() {
     pool.unmount();
     let [a, b, c] = [0, 1, 2].map(|slot| &pool.disks[slot]);
     assert!(regenfs(&[&"status", a, b, c]).out.contains("rs 2+1"));
-    regenfs(&[&"extract", &"--to", &out, a, b, c]).ok();
+    // Whether the large attribute is saved depends on the host's filesystem.
+    assert_ne!(regenfs(&[&"extract", &"--to", &out, a, b, c]).code, Some(2));
     check_numbered(&out, 101..=420, 200);
     assert!(before.contains("/pages") && contents(&pool) == before);
 }
