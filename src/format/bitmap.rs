@@ -16,8 +16,8 @@ pub struct Bitmap(Vec<Arc<Chunk>>);
 impl Bitmap {
     /// All places before `end`.
     pub fn below(end: u32) -> Bitmap {
-        let whole = (end / PAGE_BITS) as usize;
-        let mut bitmap = Bitmap(vec![Arc::new([u64::MAX; WORDS]); whole]);
+        let (whole, full) = ((end / PAGE_BITS) as usize, Arc::new([u64::MAX; WORDS]));
+        let mut bitmap = Bitmap(vec![full; whole]);
         bitmap.extend(whole as u32 * PAGE_BITS..end);
         bitmap
     }
