@@ -7,7 +7,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use parking_lot::Mutex;
 
-use crate::catalog::{Span, extents, scattered, stripes};
+use crate::catalog::{Span, Transaction, View, extents, scattered, stripes};
 use crate::code::{CodeKind, CodeRequest};
 use crate::data::Urgency;
 use crate::format::block;
@@ -225,7 +225,8 @@ mod defragmenting {
         let (scene, bytes) = (Scene::usual(), noise(2 * CAPACITY));
         let [one, other] = ["one", "other"].map(|name| scene.create(name));
         for first in (0..256).step_by(32) {
-            [one, other].map(|ino| scene.write(ino, &bytes, first..first + 32));
+            scene.write(one, &bytes, first..first + 32);
+            scene.write(other, &bytes, first..first + 32);
         }
         scene.write(one, &bytes, 0..256);
         scene.torrent("small", 4 * PIECE);
@@ -364,7 +365,8 @@ mod defragmenting {
                 .volume
                 .files()
                 .find(|it| it.ends_with(&block::file(broken)));
-            bay.volume.destroy(&name.unwrap().to_owned());
+            let name = name.unwrap().to_owned();
+            bay.volume.destroy(&name);
         }
         let before = scene.spans(ino);
         scene.wait(60);
@@ -384,13 +386,12 @@ mod defragmenting {
     fn a_scrub_finds_what_no_write_has_noted() {
         let scene = Scene::usual();
         let ino = scene.torrent("torrent", 2 * CAPACITY);
-        for offset in [0, CAPACITY as u64] {
-            scene
-                .daemon
-                .pool
-                .change(|txn| Ok(scattered::forget(txn, ino, offset)))
-                .unwrap();
-        }
+        let forget = |txn: &mut Transaction| {
+            scattered::forget(txn, ino, 0);
+            scattered::forget(txn, ino, CAPACITY as u64);
+            Ok(())
+        };
+        scene.daemon.pool.change(forget).unwrap();
         scene.wait(60);
         assert!(scene.spans(ino).len() > 200);
         scene.daemon.jobs.start_scrub().unwrap();
@@ -540,7 +541,7 @@ mod wide_pools {
                 "{disks} disks: {sealed}, {rebuilt} and {} sets",
                 scene.sets()
             );
-            assert!(sealed < 8 * disks && scene.sets() < 16 * disks);
+            assert!((4 * disks..8 * disks).contains(&sealed) && scene.sets() < 16 * disks);
 
             let pool = &scene.daemon.pool;
             let blocks = |member| {
@@ -560,16 +561,13 @@ mod wide_pools {
     #[test]
     fn each_view_has_its_own_counts() {
         let (scene, ino) = filled(8, 20);
-        let (catalog, total) = (
-            scene.daemon.pool.catalog(),
-            |view: &crate::catalog::View| {
-                view.layouts()
-                    .unwrap()
-                    .values()
-                    .map(|it| it.stripes)
-                    .sum::<u64>()
-            },
-        );
+        let (catalog, total) = (scene.daemon.pool.catalog(), |view: &View| {
+            view.layouts()
+                .unwrap()
+                .values()
+                .map(|it| it.stripes)
+                .sum::<u64>()
+        });
         let old = catalog.view().unwrap();
         let abandoned = catalog.prepare(|txn| {
             extents::unmap(txn, ino, 0..64 << 10, 1)?;
