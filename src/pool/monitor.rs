@@ -322,6 +322,12 @@ impl Monitor {
                     let is_wanted = absent.iter().any(|it| it.id == disk.id) && !disk.is_present();
                     if is_wanted && self.is_ours(watch, &disk, path, &report) {
                         watch.retries.remove(&disk.member);
+                        // Or the pool would seem healthy until the disk begins to join.
+                        let membership = self.replicas.membership();
+                        if membership.is_writable() {
+                            let voter = membership.roster().voters() & Members::of(disk.member);
+                            self.replicas.sweep_marks().doubt(voter);
+                        }
                         disk.attach(backing);
                     }
                 }
