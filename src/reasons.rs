@@ -154,6 +154,10 @@ pub enum Refusal {
         missing: Slots,
     },
 
+    /// Stripes of such blocks would be cut short.
+    NoMemoryForBlocks {
+        most: u64,
+    },
     NoRoomForBlocks {
         dir: PathBuf,
         needed: u64,

@@ -68,13 +68,14 @@ pub fn parse_size(typed: &str) -> Option<u64> {
         "k" | "kb" | "kib" => Some(10),
         "m" | "mb" | "mib" => Some(20),
         "g" | "gb" | "gib" => Some(30),
+        "t" | "tb" | "tib" => Some(40),
         _ => None,
     };
     number
         .parse::<f64>()
         .ok()
         .zip(shift)
-        .map(|(number, shift)| (number * f64::from(1u32 << shift)) as u64)
+        .map(|(number, shift)| (number * (1u64 << shift) as f64) as u64)
 }
 
 const TIME_UNITS: [(&str, u64); 5] = [("d", 86_400), ("h", 3600), ("m", 60), ("min", 60), ("s", 1)];

@@ -30,6 +30,7 @@ pub struct Args {
 }
 
 fn add_spare(daemon: &mut Client, args: &Args) -> Result<()> {
+    daemon.require_format_2()?;
     let new = paths::existing(&args.newdir)?;
     daemon.ask::<()>(&Request::Add {
         spare: true,

@@ -24,7 +24,8 @@ pub struct Args {
 pub fn run(args: Args) -> Result<Outcome> {
     let mut daemon = Client::at(&args.mountpoint)?;
     let old = values::old_disk(&args.old)?;
-    if !daemon.ask::<bool>(&Request::Remove { old })? {
+    // A daemon of format 1 answers with nothing, and always moves blocks.
+    if daemon.ask::<Option<bool>>(&Request::Remove { old })? == Some(false) {
         say!("The pool has let go of that disk, which held nothing that it needs.");
         daemon.ask::<()>(&Request::Sync)?;
         return progress::print_mount_line(&mut daemon).map(|()| Outcome::Fine);

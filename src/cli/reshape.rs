@@ -53,6 +53,9 @@ pub fn run(
         );
     }
     let mut daemon = Client::at(&mountpoint)?;
+    if block_size.is_some() {
+        daemon.require_format_2()?;
+    }
     let shape: String = daemon.ask(&Request::Reshape(NewShape {
         keep_code,
         block_size,

@@ -70,11 +70,13 @@ fn reach(path: &Path) -> Result<(Client, Ino)> {
 
 pub fn set(SetArgs { path, changes }: SetArgs) -> Result<()> {
     let (mut daemon, ino) = reach(&path)?;
+    daemon.require_format_2()?;
     daemon.ask(&Request::Set { ino, changes })
 }
 
 pub fn get(GetArgs { json, path, keys }: GetArgs) -> Result<()> {
     let (mut daemon, ino) = reach(&path)?;
+    daemon.require_format_2()?;
     let all: Vec<(String, String)> = daemon.ask(&Request::Get { ino })?;
     let mut settings = BTreeMap::from_iter(all);
     if let Some(unknown) = keys.iter().find(|key| !settings.contains_key(*key)) {

@@ -52,6 +52,7 @@ mod tests {
             assert_eq!(size(typed), Ok(8 << 20), "{typed}");
         }
         assert_eq!(size("1.5M"), Ok(1536 << 10));
+        assert_eq!(size("1T"), Ok(1 << 40));
         assert!(
             ["", "M", "8X", "-8M", "1.2.3"]
                 .into_iter()

@@ -268,6 +268,11 @@ impl Display for Refusal {
                 "as {code} the pool would be read-only without {missing}; replace those disks first"
             ),
 
+            Self::NoMemoryForBlocks { most } => tell!(
+                "this daemon's memory allows blocks of {} at most; give a smaller --block-size, \
+                 or mount with a larger -o memory=",
+                size(*most)
+            ),
             Self::NoRoomForBlocks { dir, needed } => tell!(
                 "with blocks of that size each disk needs {} for its reserve and its margin, and \
                  {} lacks the room; delete files, or give a smaller --block-size",

@@ -156,6 +156,16 @@ impl Client {
         Client::serving(&Mount::require(mountpoint)?)
     }
 
+    /// A daemon of format 1 would pass over the parts of a request that it does not know.
+    pub fn require_format_2(&self) -> Result<()> {
+        if self.greeting.as_ref().is_ok_and(|it| it.memory_bytes == 0) {
+            bail!(
+                "the daemon is of an earlier release, which cannot do that; unmount the pool and mount it again"
+            );
+        }
+        Ok(())
+    }
+
     pub fn socket(&self) -> BorrowedFd<'_> {
         self.stream.get_ref().as_fd()
     }

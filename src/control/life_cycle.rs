@@ -26,6 +26,9 @@ use crate::{buf, runtime, text};
 
 const TICK: Duration = Duration::from_millis(100);
 
+const MIGRATED: &str = "the pool has been migrated to format 2, which earlier releases refuse; \
+    it does not heal by itself until `regenfs set` gives it a heal-after";
+
 enum End {
     Unmounted,
     Signal,
@@ -223,6 +226,7 @@ fn serve(
         .unwrap_or_default();
     let mut warnings = Vec::from_iter(notices.iter().map(ToString::to_string));
     warnings.extend((status.state != PoolState::Healthy).then(|| status.verdict()));
+    warnings.extend(pool.has_migrated().then(|| MIGRATED.to_owned()));
     ready(warnings);
 
     // The session ends only after its last request, which may be a long deletion.

@@ -33,6 +33,7 @@ pub struct Pool {
     monitor: Monitor,
     activity: Activity,
     limits: Limits,
+    was_in_format_1: bool,
 }
 
 impl Pool {
@@ -68,12 +69,18 @@ impl Pool {
                 backings,
             ),
             activity: Activity::new(disks.runtime().clone()),
+            was_in_format_1: replicas.mirror().published().root().is_none(),
             replicas,
             catalog,
             data,
             committer,
             limits,
         })
+    }
+
+    /// Whether it has left format 1 since it was opened.
+    pub fn has_migrated(&self) -> bool {
+        self.was_in_format_1 && self.replicas.mirror().published().root().is_some()
     }
 
     pub fn disks(&self) -> &Arc<DiskSet> {

@@ -205,6 +205,10 @@ fn change_shape(
             to: code.r()
         });
     }
+    let most = (geometry.memory().stripe_bytes() / (code.k() + code.r())) as u64;
+    if block_size != old_size && block_size > most {
+        refuse!(NoMemoryForBlocks { most });
+    }
     pool.read(|view| {
         let reshaped = settings::preview_shape(view, &code, block_size as u32)?;
         check_fit(pool, &reshaped, block_size > old_size)

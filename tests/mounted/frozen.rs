@@ -183,6 +183,25 @@ fn reading_a_pool_of_format_1_changes_no_byte_of_it() {
 }
 
 #[test]
+fn the_mount_that_migrates_says_so_and_healing_stays_off() {
+    let pool = unpack("b1b81af/killed");
+    for migrates in [true, false] {
+        let mut args: Vec<&dyn AsRef<OsStr>> = vec![&"mount"];
+        args.extend(pool.disks.iter().map(|disk| disk as &dyn AsRef<OsStr>));
+        args.push(&pool.mountpoint);
+        let mounted = regenfs(&args);
+        let settings = pool.run("get", &[]);
+        pool.run("unmount", &[]).ok();
+        assert_eq!(
+            mounted.err.contains("has been migrated"),
+            migrates,
+            "{mounted:?}"
+        );
+        assert!(settings.ok().contains("heal-after=never"));
+    }
+}
+
+#[test]
 fn a_pool_that_was_killed_with_data_in_its_journal_migrates() {
     let mut pool = unpack("b1b81af/killed");
     pool.mount();

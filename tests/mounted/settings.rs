@@ -98,6 +98,8 @@ fn reshape_changes_the_block_size_alone_or_with_the_layout() {
         .refused("it is from 16.0 KiB");
     pool.run("reshape", &[&"--block-size=1G"])
         .refused("is not possible");
+    pool.run("reshape", &[&"--block-size=48M"])
+        .refused("allows blocks of 38.4 MiB at most");
     pool.run("reshape", &[&"--block-size=2M"]).ok();
     let shape =
         json!([{"code": "butterfly", "data": 3, "parity": 2, "block_size": 2 * MIB, "stripes": 2}]);

@@ -65,8 +65,8 @@ impl Life {
         self.pool.status()["available_bytes"].as_u64().unwrap() as usize
     }
 
-    /// What the pool would at least hold if it were emptied now. The metadata keeps what it has
-    /// grown to, and the disk where that is most can hold back all others.
+    /// What the pool holds at least, beside the metadata that it has now. The disk where that is
+    /// most can hold back all others.
     pub fn room(&self) -> usize {
         let disks = self.pool.disks.iter().enumerate();
         let present = disks.filter(|(_, disk)| !self.away.contains(disk));

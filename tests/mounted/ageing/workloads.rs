@@ -155,7 +155,7 @@ pub fn empty(life: &mut Life) {
         (0..life.pool.disks.len()).all(|disk| life.pool.block_files(disk).is_empty())
     });
     assert_eq!(life.pool.status()["used_bytes"], 0);
-    eventually("the room is back, but for the metadata's", || {
-        life.available() + life.capacity / 20 >= life.room()
+    eventually("the room is back", || {
+        life.available() + life.capacity / 20 >= life.capacity
     });
 }
