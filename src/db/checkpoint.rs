@@ -9,6 +9,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::io;
+use std::ops::Bound;
 use std::sync::Arc;
 
 use super::base::Base;
@@ -69,7 +70,7 @@ pub fn write(
             return Ok(published);
         }
         draft = it.state.begin_checkpoint();
-        Ok(it.in_place(willing, &draft))
+        Ok(it.in_place(old, willing, &draft))
     })?;
     state.end_checkpoint(draft, done, hash)?;
     // Before a mount's first commit, a state that it has not seen may still need the old pages.
@@ -123,7 +124,7 @@ impl Checkpointer<'_> {
         self.state.clear_displaced();
     }
 
-    fn in_place(&mut self, members: Members, draft: &Draft) -> Published {
+    fn in_place(&mut self, base: &Base, members: Members, draft: &Draft) -> Published {
         log::warn!(
             "the disks are too full for a checkpoint, so the metadata is rewritten in place"
         );
@@ -147,7 +148,12 @@ impl Checkpointer<'_> {
             )
         });
         let mut done = Members::NONE;
-        if whole.is_empty() && (self.rows.len() > 0 || old.root().is_none()) {
+        let may_go_on = match old.root() {
+            _ if !whole.is_empty() => true,
+            Some(_) => self.rows.len() == 0,
+            None => self.make_one_whole(base, &mut disks),
+        };
+        if !may_go_on {
             return (done, 0);
         }
         self.state.unmark_later(members);
@@ -172,6 +178,24 @@ impl Checkpointer<'_> {
         }
         self.state.note_states(done);
         (done, hash)
+    }
+
+    /// Gives a disk other than the first every page of format 1 that has rows, and puts it last.
+    /// Returns whether that worked.
+    fn make_one_whole(&self, base: &Base, disks: &mut [Arc<Disk>]) -> bool {
+        let (holders, last) = (self.replicas.membership().holders(), disks.len() - 1);
+        let heir = (1..=last).rfind(|&at| holders.contains(disks[at].member));
+        disks.swap(heir.unwrap_or(last), last);
+        let all = (Bound::Unbounded, Bound::Unbounded);
+        base.scan(all, std::iter::empty(), &mut |_, _| Ok(true))
+            .is_ok()
+            && copies::inherit(
+                self.replicas.mirror(),
+                &disks[last],
+                &disks[0],
+                base.version(),
+            )
+            .is_ok()
     }
 
     /// Marks a disk's pages as not to be trusted, and cuts off what lies past `len`.

@@ -65,7 +65,7 @@ impl PackPages {
             || unused > (used + BUSY_SLACK).min(pool.data().space().least_free_bytes());
         let is_wasteful = unused > used / 4 + SLACK && self.in_vain != Some(sizes);
         (self.pass.is_some() || (is_wasteful && (self.is_idle || is_pressing())))
-            && !pool.replicas().mirror().has_other_versions()
+            && !pool.replicas().mirror().is_earlier_held()
     }
 
     /// The keys of some pages that lie high, and the key that follows them.
@@ -98,6 +98,9 @@ impl Job for PackPages {
             return pool.committer().pack(BTreeSet::new()).map(|()| true);
         } else if !self.may_pack(pool) {
             return Ok(false);
+        } else if pool.replicas().mirror().has_contenders() {
+            // They may take the very holes that it is to fill.
+            return pool.committer().pack(BTreeSet::new()).map(|()| true);
         }
         let (from, file_len) = self
             .pass
@@ -112,7 +115,7 @@ impl Job for PackPages {
         let (packed, sizes) = (pool.committer().pack(keys), Sizes::of(pool));
         if self.pass.is_none()
             && sizes.file >= file_len
-            && !pool.replicas().mirror().has_other_versions()
+            && !pool.replicas().mirror().is_earlier_held()
         {
             self.in_vain = Some(sizes);
         }

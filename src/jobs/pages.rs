@@ -11,7 +11,7 @@ use crate::format::key::RawKey;
 use crate::format::page::PageRef;
 use crate::ids::Members;
 use crate::pool::Pool;
-use crate::replica::tree::{self, Next};
+use crate::replica::tree::{self, Next, Source};
 use crate::replica::{Version, copies};
 
 /// One step covers this many pages, or fewer if they take so many reads.
@@ -26,14 +26,16 @@ pub struct PageCheck {
 }
 
 /// Returns how many pages of `disk` it made whole.
-fn repair(pool: &Pool, disk: &Arc<Disk>, bad: Vec<PageRef>) -> u64 {
-    let count = bad.len() as u64;
+fn repair(pool: &Pool, disk: &Arc<Disk>, mut bad: Vec<PageRef>) -> u64 {
+    let (mirror, count) = (pool.replicas().mirror(), bad.len() as u64);
     log::warn!("disk {}: {count} metadata pages are damaged", disk.name());
-    let copied = pool.replicas().mirror().copy_to(disk, bad);
+    // That no other disk has a page is not this one's failure to write.
+    bad.retain(|&page| mirror.page(page).is_ok());
+    let (readable, copied) = (bad.len() as u64, mirror.copy_to(disk, bad));
     let synced = copied.and_then(|()| disk.run(|dir| dir.sync(files::PAGES)));
     let repaired = synced
         .inspect_err(|error| disk.write_failed(error))
-        .map_or(0, |()| count);
+        .map_or(0, |()| readable);
     disk.count(|faults| {
         (faults.checksum, faults.repaired) = (faults.checksum + count, faults.repaired + repaired)
     });

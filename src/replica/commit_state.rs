@@ -72,6 +72,7 @@ impl CommitState {
             ..
         }: Superblock,
     ) -> CommitState {
+        membership.set_sequence(history.sequence);
         CommitState {
             disks,
             membership,
@@ -187,6 +188,7 @@ impl CommitState {
         });
         self.acknowledge(done, JournalEnd { offset: end, tip })?;
         self.history.commit();
+        self.membership.set_sequence(self.history.sequence);
         Ok(true)
     }
 
@@ -286,6 +288,7 @@ impl CommitState {
             },
         )?;
         self.history = superblock.history;
+        self.membership.set_sequence(self.history.sequence);
         if self.is_epoch_open() {
             self.former = None;
             let leaving = self.disks.among(superblock.roster.leaving());

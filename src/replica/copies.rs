@@ -6,12 +6,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::mirror::{self, Mirror};
-use super::tree::{self, Source};
+use super::tree::{self, Lookup, Source};
 use super::version::Version;
 use crate::buf::PAGE;
 use crate::disk::{Dir, Disk};
 use crate::format::files;
 use crate::format::page::PageRef;
+use crate::format::superblock::Index;
 
 /// Pages within so many places are checked with one read.
 pub const WINDOW: u32 = 256;
@@ -48,49 +49,90 @@ pub fn lacking(dir: &Dir<'_>, mut pages: Vec<PageRef>) -> Vec<PageRef> {
     lacking
 }
 
-/// Hands `take` the pages of `version` that are not durable on `disk`, found by reading them.
-pub(super) fn lacking_on(
+/// Those of `pages` that are not durable on `disk`, found by reading them. They come sorted.
+pub(super) fn lacking_on(disk: &Arc<Disk>, mut pages: Vec<PageRef>) -> Vec<PageRef> {
+    pages.sort_unstable();
+    let asked = pages.clone();
+    let found = disk.run(|dir| dir.sync(files::PAGES).map(|()| lacking(dir, asked)));
+    found.unwrap_or(pages)
+}
+
+/// Hands `take` the pages of `version` that are not durable on `disk`.
+fn each_lacking(
     mirror: &Mirror,
     disk: &Arc<Disk>,
     version: &Version,
-    mut take: impl FnMut(tree::Lot) -> io::Result<()>,
+    mut take: impl FnMut(Vec<PageRef>) -> io::Result<()>,
 ) -> io::Result<()> {
-    let is_synced = disk.run(|dir| dir.sync(files::PAGES)).is_ok();
-    tree::all(mirror, version.index(), |mut lot| {
-        let pages = tree::pages_of(&lot);
-        if is_synced && let Ok(bad) = disk.run(|dir| Ok(lacking(dir, pages))) {
-            lot.retain(|(_, page)| bad.binary_search(page).is_ok());
-        }
-        if lot.is_empty() { Ok(()) } else { take(lot) }
+    let none = Lookup::new(mirror, &Index::default());
+    tree::missing_pages(mirror, version.index(), none, |pages| {
+        take(lacking_on(disk, pages))
     })
 }
 
 pub fn is_whole(mirror: &Mirror, disk: &Arc<Disk>, version: &Version) -> bool {
-    lacking_on(mirror, disk, version, |_| {
-        Err(io::ErrorKind::NotFound.into())
-    })
-    .is_ok()
+    let none = |pages: Vec<_>| {
+        pages
+            .is_empty()
+            .then_some(())
+            .ok_or(io::ErrorKind::NotFound.into())
+    };
+    each_lacking(mirror, disk, version, none).is_ok()
 }
 
 /// Gives `disk` the pages of `version` that it lacks, without syncing.
 pub fn complete(mirror: &Mirror, disk: &Arc<Disk>, version: &Version) -> io::Result<()> {
-    lacking_on(mirror, disk, version, |lot| {
-        mirror.copy_to(disk, tree::pages_of(&lot))
-    })
+    each_lacking(mirror, disk, version, |pages| mirror.copy_to(disk, pages))
 }
 
-/// Gives a blank disk all pages of `version`, and syncs them.
-pub(super) fn fill(mirror: &Mirror, disk: &Arc<Disk>, version: &Version) -> io::Result<()> {
+/// Makes durable on `heir` all pages of `version` that `doomed` may have. Unlike [`complete`],
+/// it passes over those that are damaged on every disk.
+pub fn inherit(
+    mirror: &Mirror,
+    heir: &Arc<Disk>,
+    doomed: &Arc<Disk>,
+    version: &Version,
+) -> io::Result<()> {
+    each_lacking(mirror, heir, version, |pages| {
+        let (readable, lost): (Vec<_>, _) = pages
+            .into_iter()
+            .partition(|&page| mirror.page(page).is_ok());
+        for page in lost {
+            // A read that fails says nothing about the page.
+            let bytes = doomed.run(move |dir| dir.read(files::PAGES, page.offset(), PAGE))?;
+            if page.matches(&bytes) {
+                return Err(io::Error::other("a metadata page reads only now and then"));
+            }
+        }
+        mirror.copy_to(heir, readable)
+    })?;
+    heir.run(|dir| dir.sync(files::PAGES))
+}
+
+/// Makes `version` durable on a disk that has the pages of `theirs`. Without that, its pages
+/// are read to find out.
+pub(super) fn update(
+    mirror: &Mirror,
+    disk: &Arc<Disk>,
+    theirs: Option<&Index>,
+    version: &Version,
+) -> io::Result<()> {
     let len = version.file_len();
     mirror.disks().write_one(disk, move |_, dir| {
         // Checkpoints count on the holes as room.
-        if len > PAGE as u64 && dir.space()?.free_bytes > 2 * len {
+        if len > dir.size(files::PAGES)? && dir.space()?.free_bytes > 2 * len {
             dir.allocate(files::PAGES, len)?;
         }
         Ok(())
     })?;
-    tree::all(mirror, version.index(), |lot| {
-        mirror.copy_to(disk, tree::pages_of(&lot))
-    })?;
+    match theirs {
+        Some(theirs) => tree::missing_pages(
+            mirror,
+            version.index(),
+            Lookup::new(&OnDisk(disk), theirs),
+            |pages| mirror.copy_to(disk, pages),
+        )?,
+        None => complete(mirror, disk, version)?,
+    }
     disk.run(|dir| dir.sync(files::PAGES))
 }

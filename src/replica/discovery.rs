@@ -255,8 +255,8 @@ impl Discovery {
                 .then(|| self.on_disk(ballot, |dir| Ok(copies::lacking(dir, asked))));
             found.and_then(Result::ok).unwrap_or(pages)
         };
-        let supplied = tree::missing(self, index, Lookup::new(self, other), |lot| {
-            let lost = self.ballots.iter().fold(tree::pages_of(&lot), lacking);
+        let supplied = tree::missing_pages(self, index, Lookup::new(self, other), |pages| {
+            let lost = self.ballots.iter().fold(pages, lacking);
             lost.is_empty()
                 .then_some(())
                 .ok_or(ErrorKind::NotFound.into())

@@ -4,6 +4,7 @@
 //! [`claim`], [`prepare`], [`admit`], and then a checkpoint. Only the last two keep commits waiting.
 //! A disk that fails a step is left out of the next.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
@@ -12,7 +13,7 @@ use super::copies::{self, OnDisk};
 use super::member_dir::{self, FileSizes};
 use super::replicas::Replicas;
 use super::report::{DiskReport, Reported};
-use super::tree::{self, Lookup};
+use super::tree::{self, Gathered, Lookup};
 use super::version::Version;
 use crate::buf::PAGE;
 use crate::disk::{Batch, Dir, Disk, reserve};
@@ -31,8 +32,8 @@ pub struct Claimed(Reported);
 pub struct Candidate {
     disk: Arc<Disk>,
     report: DiskReport,
-    /// The pages that it has.
-    index: Index,
+    /// The pages that it has, unless only reading them can tell.
+    index: Option<Index>,
     pages_len: u64,
 }
 
@@ -67,7 +68,7 @@ pub fn claim(replicas: &Replicas, disks: Reported) -> Claimed {
     Claimed(labelled.collect())
 }
 
-/// Makes the files that they lack, and copies the database to those that are blank.
+/// Makes the files that they lack, and copies the database to those that are blank or far behind.
 pub fn prepare(replicas: &Replicas, Claimed(disks): Claimed, sizes: FileSizes) -> Vec<Candidate> {
     let (mut batch, doubted) = (Batch::default(), replicas.sweep_marks().doubted());
     for (disk, report) in disks {
@@ -85,19 +86,28 @@ pub fn prepare(replicas: &Replicas, Claimed(disks): Claimed, sizes: FileSizes) -
     let candidate = |((disk, report), pages_len): ((Arc<Disk>, DiskReport), io::Result<u64>)| {
         let mut pages_len = passed(replicas, &disk, pages_len)?;
         let published = replicas.mirror().published();
-        let index = match &report.checkpoint {
-            Some(it) if u64::from(it.index.end()) * PAGE as u64 <= pages_len => it.index.clone(),
-            None if pages_len <= PAGE as u64 && published.root().is_some() => {
-                passed(
-                    replicas,
-                    &disk,
-                    copies::fill(replicas.mirror(), &disk, &published),
-                )?;
-                pages_len = published.file_len();
-                published.index().clone()
+        let whole = report.checkpoint.as_ref().map(|it| &it.index);
+        let whole = whole.filter(|it| u64::from(it.end()) * PAGE as u64 <= pages_len);
+        // A page that an unverified disk does have may be the only copy, which a rewrite could tear.
+        let mut index = (!report.unverified).then(|| whole.cloned().unwrap_or_default());
+        let is_behind = match report.history() {
+            Some(history) => {
+                report.doubt.is_none() && history.sequence + 1 < replicas.membership().sequence()
             }
-            _ => Index::default(),
+            None => pages_len <= PAGE as u64,
         };
+        // No state that can win a mount counts on the pages of such a disk.
+        if is_behind && published.root().is_some() {
+            passed(
+                replicas,
+                &disk,
+                copies::update(replicas.mirror(), &disk, index.as_ref(), &published),
+            )?;
+            (index, pages_len) = (
+                Some(published.index().clone()),
+                pages_len.max(published.file_len()),
+            );
+        }
         Some(Candidate {
             disk,
             report,
@@ -112,12 +122,7 @@ pub fn prepare(replicas: &Replicas, Claimed(disks): Claimed, sizes: FileSizes) -
 /// `contenders` has another. Returns the keys of those, which the checkpoint moves.
 fn catch_up(
     replicas: &Replicas,
-    Candidate {
-        disk,
-        report,
-        index,
-        ..
-    }: &Candidate,
+    Candidate { disk, index, .. }: &Candidate,
     contenders: &[(OnDisk<'_>, Arc<Version>)],
 ) -> io::Result<Vec<RawKey>> {
     let (mirror, published, mut displaced) = (
@@ -129,22 +134,34 @@ fn catch_up(
         .iter()
         .map(|(source, it)| (it.taken(), Lookup::new(source, it.index())));
     let mut contenders = Vec::from_iter(contenders);
-    let copy = |lot: tree::Lot| {
+    if published.root().is_none() {
+        // The checkpoint that follows keeps no page of format 1.
+        return Ok(displaced);
+    }
+    let lacking = |pages: Vec<_>| match index {
+        None if !pages.is_empty() => copies::lacking_on(disk, pages),
+        _ => pages,
+    };
+    let (own, mut copied) = (
+        OnDisk(disk),
+        Gathered::new(|pages| mirror.copy_to(disk, lacking(pages))),
+    );
+    let theirs = Lookup::new(&own, index.as_ref().unwrap_or(&Index::default()));
+    tree::missing(mirror, published.index(), theirs, |lot| {
         let (contested, free): (tree::Lot, _) = lot.into_iter().partition(|(key, page)| {
             (contenders.iter_mut())
                 .any(|(taken, own)| taken.contains(page.place) && !own.has(key, *page))
         });
-        displaced.extend(contested.into_iter().map(|(key, _)| key));
-        mirror.copy_to(disk, tree::pages_of(&free))
-    };
-    match published.index() {
-        // The checkpoint that follows keeps no page of format 1.
-        Index::Legacy(_) => {}
-        // A page that it does have may be the only copy, which a rewrite could tear.
-        _ if report.unverified => copies::lacking_on(mirror, disk, &published, copy)?,
-        ours => tree::missing(mirror, ours, Lookup::new(&OnDisk(disk), index), copy)?,
-    }
-    Ok(displaced)
+        let wanted = BTreeSet::from_iter(lacking(contested.iter().map(|it| it.1).collect()));
+        displaced.extend(
+            contested
+                .into_iter()
+                .filter(|it| wanted.contains(&it.1))
+                .map(|it| it.0),
+        );
+        copied.add(free)
+    })?;
+    copied.flush().map(|()| displaced)
 }
 
 /// Copies to each candidate the pages it lacks. Returns those that are now in the mirror.

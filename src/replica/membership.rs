@@ -24,6 +24,7 @@ pub struct Membership {
 struct Facts {
     roster: Arc<Roster>,
     holders: Members,
+    sequence: u64,
     read_only: Option<ReadOnly>,
     notices: BTreeSet<Notice>,
 }
@@ -33,6 +34,7 @@ impl Membership {
         let facts = RwLock::new(Facts {
             roster: Arc::new(roster),
             holders: Members::NONE,
+            sequence: 0,
             read_only: Some(read_only),
             notices: BTreeSet::new(),
         });
@@ -61,6 +63,15 @@ impl Membership {
 
     pub(super) fn set_holders(&self, holders: Members) {
         self.facts.write().holders = holders;
+    }
+
+    /// The count of commits, or a little less.
+    pub(super) fn sequence(&self) -> u64 {
+        self.facts.read().sequence
+    }
+
+    pub(super) fn set_sequence(&self, sequence: u64) {
+        self.facts.write().sequence = sequence;
     }
 
     /// Why nothing may change, if so.

@@ -34,7 +34,7 @@ const SLACK: u64 = 8 * PAGE as u64;
 pub struct Mirror {
     disks: Arc<DiskSet>,
     membership: Arc<Membership>,
-    /// Holders on which a page failed its check.
+    /// Holders on which a page failed its check, while another disk had it.
     suspects: Mutex<Members>,
     cache: Mutex<PageCache>,
     /// The reads that each member has yet to answer.
@@ -163,9 +163,14 @@ impl Mirror {
         self.versions.lock().add_contender(version);
     }
 
-    /// Whether any version but the published one takes places.
-    pub fn has_other_versions(&self) -> bool {
-        !self.versions.lock().others().is_empty()
+    /// Whether another state keeps places until the next checkpoint.
+    pub fn has_contenders(&self) -> bool {
+        self.versions.lock().has_contenders()
+    }
+
+    /// Whether a view or a copy keeps the places of an earlier checkpoint.
+    pub fn is_earlier_held(&self) -> bool {
+        self.versions.lock().is_earlier_held()
     }
 
     pub(super) fn taken(&self) -> Bitmap {
@@ -246,7 +251,7 @@ impl Mirror {
         }
         let mut sources = self.disks.among(self.disks.readable());
         let patience = self.disks.patience(Duration::from_millis(150));
-        let (mut batch, mut overdue) = (Batch::default(), Members::NONE);
+        let (mut batch, mut overdue, mut failed) = (Batch::default(), Members::NONE, Members::NONE);
         loop {
             let limit = self.ask(&mut sources, base, patience, &mut batch);
             let Some((disk, result)) = batch.next_before(limit) else {
@@ -263,10 +268,12 @@ impl Mirror {
                 let losers = batch.unfinished().filter(|it| overdue.contains(it.member));
                 losers.for_each(|disk| disk.set_slow());
                 self.cache().put_cluster(base, bytes);
+                let mut suspects = self.suspects.lock();
+                *suspects = *suspects | failed;
                 return Ok(found);
             }
             if self.membership.holders().contains(disk.member) && disk.is_readable() {
-                self.suspects.lock().insert(disk.member);
+                failed.insert(disk.member);
             }
         }
     }

@@ -15,8 +15,8 @@ use crate::format::node::Node;
 use crate::format::page::{PageRef, Pointer};
 use crate::format::superblock::Index;
 
-/// The pages that are handed on together. The more, the closer they lie once sorted.
-const LOT: usize = 1 << 15;
+/// The pages that are handed on together.
+const LOT: usize = 1 << 12;
 
 /// Pages, each with its key.
 pub type Lot = Vec<(RawKey, PageRef)>;
@@ -232,15 +232,44 @@ pub fn missing(
     if lot.is_empty() { Ok(()) } else { take(lot) }
 }
 
-/// The same for all its pages.
-pub fn all(
-    source: &dyn Source,
-    index: &Index,
-    take: impl FnMut(Lot) -> io::Result<()>,
-) -> io::Result<()> {
-    missing(source, index, Lookup::new(source, &Index::default()), take)
+/// Gathers pages, so that they can be read in the order in which they lie. The order of their
+/// keys would pass over a scattered file once for each lot.
+pub struct Gathered<F>(Vec<PageRef>, F);
+
+impl<F: FnMut(Vec<PageRef>) -> io::Result<()>> Gathered<F> {
+    /// They take 16 MiB, and stand for 2 GiB.
+    const MOST_PAGES: usize = 1 << 19;
+
+    pub fn new(take: F) -> Self {
+        Gathered(Vec::new(), take)
+    }
+
+    pub fn add(&mut self, lot: Lot) -> io::Result<()> {
+        if self.0.len() + lot.len() > Self::MOST_PAGES {
+            self.flush()?;
+        }
+        self.0.extend(lot.into_iter().map(|(_, page)| page));
+        Ok(())
+    }
+
+    pub fn flush(&mut self) -> io::Result<()> {
+        let pages = std::mem::take(&mut self.0);
+        if pages.is_empty() {
+            Ok(())
+        } else {
+            self.1(pages)
+        }
+    }
 }
 
-pub fn pages_of(lot: &Lot) -> Vec<PageRef> {
-    lot.iter().map(|(_, page)| *page).collect()
+/// Like [`missing`], without the keys and in far larger lots.
+pub fn missing_pages(
+    source: &dyn Source,
+    ours: &Index,
+    theirs: Lookup<'_>,
+    take: impl FnMut(Vec<PageRef>) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut gathered = Gathered::new(take);
+    missing(source, ours, theirs, |lot| gathered.add(lot))?;
+    gathered.flush()
 }

@@ -140,6 +140,14 @@ impl Versions {
         self.contenders.push(version);
     }
 
+    pub fn has_contenders(&self) -> bool {
+        !self.contenders.is_empty()
+    }
+
+    pub fn is_earlier_held(&self) -> bool {
+        self.earlier.iter().any(|it| it.strong_count() > 0)
+    }
+
     /// Those but the published one.
     pub fn others(&self) -> Vec<Arc<Version>> {
         let earlier = self.earlier.iter().filter_map(Weak::upgrade);

@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use super::search::seeds;
 use crate::data::Urgency;
 use crate::format::rows::{Inode, ROOT};
+use crate::format::superblock::Index;
 use crate::format::{files, label};
 use crate::fs::Fs;
 use crate::ids::{Ino, PoolId};
@@ -200,4 +201,45 @@ fn of_a_disk_that_returns_afterwards() {
         disks.visit_every_crash_point(false);
         assert!(disks.assert_migrate(&old.files()).without(0).files() == old.files());
     }
+}
+
+#[test]
+fn in_place_although_each_disk_has_lost_another_page() {
+    let mut disks = Disks::unpack("b1b81af/killed");
+    let (files, mut pages) = (disks.files(), Vec::new());
+    disks.mounted(true, |daemon| {
+        if let Index::Legacy(table) = daemon.pool.replicas().mirror().published().index() {
+            pages.extend(table.stored());
+        }
+    });
+    for (number, page) in pages.iter().enumerate() {
+        let volume = &mut disks.0.bays[number % 3].volume;
+        let name = String::from(
+            volume
+                .files()
+                .find(|it| it.ends_with(files::PAGES))
+                .unwrap(),
+        );
+        volume.xor(&name, page.offset() as usize, &[1]);
+    }
+    disks.fill(16 << 10);
+    assert!(pages.len() > 3);
+    disks.assert_migrate(&files);
+}
+
+#[test]
+fn of_one_full_disk_once_the_others_are_packed() {
+    let mut disks = Disks::unpack("b1b81af/killed");
+    disks.fill(16 << 10);
+    disks.0.bays[..2].iter_mut().for_each(|bay| bay.restore());
+    disks.mounted(false, |daemon @ Instance { pool, .. }| {
+        pool.monitor().look(true).unwrap();
+        assert_eq!(pool.disks().writable().len(), 2);
+        assert!(pool.replicas().mirror().has_contenders());
+        let before = pool.replicas().mirror().file_len();
+        work(daemon);
+        assert!(pool.replicas().mirror().file_len() < before / 2);
+        pool.monitor().look(true).unwrap();
+        assert_eq!(pool.disks().writable().len(), 3);
+    });
 }

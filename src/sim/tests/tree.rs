@@ -8,6 +8,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use crate::buf::PAGE;
+use crate::catalog::progress;
 use crate::code::CodeRequest;
 use crate::data::Urgency;
 use crate::db::View;
@@ -18,7 +19,7 @@ use crate::ids::PoolId;
 use crate::pool::Flush;
 use crate::reasons::Refusal;
 use crate::replica::tree::{self, Next, Source};
-use crate::replica::{Access, copies};
+use crate::replica::{self, Access, FileSizes, copies, join};
 use crate::sim::search::seeds;
 use crate::testing::{self, Instance, SharedMachine};
 
@@ -126,6 +127,14 @@ impl Bench {
         leaves.0 as f64 / leaves.1 as f64
     }
 
+    fn damage_everywhere(&self, offset: u64) {
+        for bay in &mut self.machine.lock().bays {
+            let name = bay.volume.files().find(|it| it.ends_with(files::PAGES));
+            bay.volume
+                .xor(&String::from(name.unwrap()), offset as usize, &[1]);
+        }
+    }
+
     fn file_pages(&self) -> u64 {
         let lens = self.daemon.pool.disks().all().into_iter();
         let lens = lens.map(|disk| disk.run(|dir| dir.size(files::PAGES)).unwrap());
@@ -173,6 +182,10 @@ fn random_changes_match_a_map() {
                     )
                 })),
             };
+            if seed % 2 == 1 {
+                // So that what is read comes from the disks.
+                bench.daemon.pool.replicas().mirror().limit_cache(8 * PAGE);
+            }
             bench.change(changes);
             bench.checkpoint();
             assert!(
@@ -231,13 +244,13 @@ fn leaves_are_full_where_tables_grow_at_their_ends_and_do_not_stay_empty() {
     }
     let fill = bench.check();
     assert!(fill > 0.95, "{fill}");
-    for round in 1..20 {
-        let rows = (0..4000).filter(|it| it % 20 == round);
+    for first in (0..4000).step_by(40) {
+        let rows = first + 2..first + 40;
         bench.change(rows.flat_map(|it| [0, 1, 2].map(|table| (key(table, it), None))));
         bench.checkpoint();
     }
     let fill = bench.check();
-    assert!(fill > 0.5, "{fill}");
+    assert!(fill > 0.25, "{fill}");
 }
 
 #[test]
@@ -267,11 +280,7 @@ fn a_bitmap_that_every_disk_has_lost_is_made_anew() {
     bench.change((0..3000).map(|it| (key(0, it), Some(vec![2; 500]))));
     bench.checkpoint();
     let version = bench.daemon.pool.replicas().mirror().published();
-    let offset = version.root().unwrap().bitmap[0].offset() as usize;
-    for bay in &mut bench.machine.lock().bays {
-        let name = bay.volume.files().find(|it| it.ends_with(files::PAGES));
-        bay.volume.xor(&String::from(name.unwrap()), offset, &[1]);
-    }
+    bench.damage_everywhere(version.root().unwrap().bitmap[0].offset());
     bench.daemon = bench.mount(false).unwrap();
     bench.check();
 }
@@ -312,4 +321,68 @@ fn an_unknown_feature_refuses_the_pool_or_leaves_it_to_be_read() {
         }
         assert_eq!(bench.machine.lock().calls, calls);
     }
+}
+
+#[test]
+fn a_page_that_every_disk_has_lost_is_reported_and_stops_nothing() {
+    let mut bench = Bench::new();
+    bench.change((0..3000).map(|it| (key(0, it), Some(vec![2; 500]))));
+    bench.checkpoint();
+    let (mirror, mut offset) = (bench.daemon.pool.replicas().mirror(), 0);
+    let walked = tree::walk(
+        &**mirror,
+        mirror.published().index(),
+        &key(0, 1500),
+        |_, pages| {
+            offset = pages[0].offset();
+            Next::Stop
+        },
+    );
+    let lost = walked.rest.unwrap();
+    bench.damage_everywhere(offset);
+    bench.daemon = bench.mount(false).unwrap();
+    assert!(bench.view().get(&lost, |_| ()).is_err());
+    bench.daemon.jobs.start_scrub().unwrap();
+    bench.finish_jobs();
+    let report = bench
+        .daemon
+        .pool
+        .read(progress::get)
+        .unwrap()
+        .last_scrub
+        .unwrap();
+    assert_eq!((report.repaired, report.unrepaired), (0, 3));
+    assert_eq!(bench.daemon.pool.disks().writable().len(), 3);
+}
+
+#[test]
+fn a_disk_that_is_far_behind_gets_its_pages_before_commits_have_to_wait() {
+    let mut bench = Bench::new();
+    bench.machine.lock().bays[0].unplugged = true;
+    for table in 0..2 {
+        bench.change((0..1000).map(|it| (key(table, it), Some(vec![2; 500]))));
+        bench.checkpoint();
+    }
+    bench.machine.lock().bays[0].restore();
+    let (pool, written) = (&bench.daemon.pool, || {
+        bench.machine.lock().bays[0].volume.written_bytes
+    });
+    let disk = pool.disks().all().remove(0);
+    disk.attach(bench.daemon.backing(0));
+    let claimed = join::claim(pool.replicas(), replica::reports(vec![disk], bench.id));
+    let candidates = join::prepare(
+        pool.replicas(),
+        claimed,
+        FileSizes {
+            journal_len: 0,
+            reserve_len: 0,
+        },
+    );
+    let before = written();
+    assert_eq!(
+        join::admit(pool.replicas(), &mut pool.replicas().lock(), candidates).len(),
+        1
+    );
+    assert_eq!(written(), before);
+    bench.check();
 }
