@@ -244,9 +244,23 @@ fn leaves_are_full_where_tables_grow_at_their_ends_and_do_not_stay_empty() {
     }
     let fill = bench.check();
     assert!(fill > 0.95, "{fill}");
-    for first in (0..4000).step_by(40) {
-        let rows = first + 2..first + 40;
-        bench.change(rows.flat_map(|it| [0, 1, 2].map(|table| (key(table, it), None))));
+    let (mirror, mut firsts) = (bench.daemon.pool.replicas().mirror(), BTreeSet::new());
+    let walked = tree::walk(&**mirror, mirror.published().index(), &[TAG], |key, _| {
+        firsts.insert(key.to_vec());
+        Next::Enter
+    });
+    walked.result.unwrap();
+    // All but one row of every other leaf, so that no two neighbours change together.
+    for turn in 0..2 {
+        let leaves = firsts
+            .iter()
+            .zip(firsts.iter().skip(1))
+            .skip(turn)
+            .step_by(2);
+        let rows =
+            leaves.flat_map(|(first, next)| bench.rows.range::<Vec<u8>, _>(first..next).skip(1));
+        let removals = Vec::from_iter(rows.map(|it| (it.0.clone(), None)));
+        bench.change(removals);
         bench.checkpoint();
     }
     let fill = bench.check();
