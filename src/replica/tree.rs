@@ -97,7 +97,10 @@ pub fn walk(
     }
 }
 
-impl<V: FnMut(&[u8], &[PageRef]) -> Next> Walker<'_, V> {
+impl<V> Walker<'_, V>
+where
+    V: FnMut(&[u8], &[PageRef]) -> Next,
+{
     /// Returns whether to go on below those pages.
     fn show(&mut self, key: &[u8], pages: &[PageRef]) -> ControlFlow<RawKey, bool> {
         match (key >= self.from).then(|| (self.visit)(key, pages)) {
@@ -236,7 +239,10 @@ pub fn missing(
 /// keys would pass over a scattered file once for each lot.
 pub struct Gathered<F>(Vec<PageRef>, F);
 
-impl<F: FnMut(Vec<PageRef>) -> io::Result<()>> Gathered<F> {
+impl<F> Gathered<F>
+where
+    F: FnMut(Vec<PageRef>) -> io::Result<()>,
+{
     /// They take 16 MiB, and stand for 2 GiB.
     const MOST_PAGES: usize = 1 << 19;
 
