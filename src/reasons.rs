@@ -165,11 +165,14 @@ pub enum Refusal {
     JustTakenIn,
     ManyGoneAtOnce(usize),
     TooDamagedToHeal,
+    ThereButUnlisted(PathBuf),
     TooNarrowToHeal {
         needed: usize,
+        small_spare: Option<PathBuf>,
     },
     TooFullToHeal {
         percent: u64,
+        small_spare: Option<PathBuf>,
     },
     NoSuchSetting(String),
     BadSetting {

@@ -106,10 +106,10 @@ pub fn next_step(status: &Status) -> Option<String> {
     } else if !status.jobs.is_empty() || status.state == PoolState::Degraded {
         format!("wait, and look again with: regenfs status {at}")
     } else if let Some(disk) = status.awaited.first() {
-        let old = shell_word(&disk.path);
+        let name = disk.alias.as_ref().unwrap_or(&disk.path);
+        let old = shell_word(name);
         format!(
-            "bring back {}, or run: regenfs replace {at} {old} NEWDIR, or give it up with: regenfs remove {at} {old}",
-            disk.path
+            "bring back {name}, or run: regenfs replace {at} {old} NEWDIR, or give it up with: regenfs remove {at} {old}"
         )
     } else if let Some(spare) = status
         .spares
@@ -119,7 +119,7 @@ pub fn next_step(status: &Status) -> Option<String> {
         format!(
             "check the spare {}, or run: regenfs remove {at} {}",
             spare.path,
-            shell_word(&spare.path)
+            shell_word(spare.alias.as_ref().unwrap_or(&spare.path))
         )
     } else if status.last_scrub.is_none_or(|scrub| scrub.unrepaired > 0) {
         format!("regenfs scrub {at}")

@@ -37,7 +37,7 @@ pub fn run(args: Args) -> Result<Outcome> {
     );
     let is_meant = |it: &&Awaited| match &old {
         Old::Slot(slot) => it.slot == *slot,
-        Old::Path(path) => it.path == text::path(path.as_ref()),
+        Old::Path(path) => *it.alias.as_ref().unwrap_or(&it.path) == text::path(path.as_ref()),
     };
     let before = progress::status(&mut daemon)?;
     let is_healed = before

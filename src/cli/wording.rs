@@ -13,6 +13,13 @@ fn paths(dirs: &[PathBuf]) -> String {
     text::list(dirs.iter().map(|dir| path(dir)))
 }
 
+fn no_spare(too_small: &Option<PathBuf>) -> String {
+    match too_small {
+        Some(dir) => format!("the spare {} is too small to take over", path(dir)),
+        None => "there is no spare that could take over".to_owned(),
+    }
+}
+
 fn asides(notices: &[Notice]) -> String {
     notices
         .iter()
@@ -284,11 +291,22 @@ impl Display for Refusal {
                 "{disks} disks went at once, which points to a cable, a controller or the power"
             ),
             Self::TooDamagedToHeal => tell!("some data cannot be read without the missing disks"),
-            Self::TooNarrowToHeal { needed } => tell!(
-                "there is no spare that could take over, and fewer than {needed} other disks take writes"
+            Self::ThereButUnlisted(dir) => {
+                tell!("{} is there, but the mount was not given it", path(dir))
+            }
+            Self::TooNarrowToHeal {
+                needed,
+                small_spare,
+            } => tell!(
+                "{}, and fewer than {needed} other disks take writes",
+                no_spare(small_spare)
             ),
-            Self::TooFullToHeal { percent } => tell!(
-                "there is no spare that could take over, and the other disks would be over {percent}% full"
+            Self::TooFullToHeal {
+                percent,
+                small_spare,
+            } => tell!(
+                "{}, and the other disks would be over {percent}% full",
+                no_spare(small_spare)
             ),
             Self::NoSuchSetting(name) => tell!(
                 "there is no setting '{}'; the settings are {}",

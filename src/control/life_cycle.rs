@@ -139,6 +139,7 @@ pub fn run(
     daemon
         .find_spares()
         .unwrap_or_else(|error| log::warn!("cannot look for spares: {error}"));
+    daemon.log_former_members();
     daemon.start_threads();
     daemon.fs().set_dirsync(options.syncs_names());
     let server = Server::new(daemon.clone());

@@ -121,7 +121,7 @@ impl Server {
         };
         let is_meant = |it: &Candidate| match &old {
             Old::Slot(slot) => it.slot() == Some(*slot),
-            Old::Path(path) => it.path == *path,
+            Old::Path(path) => it.path == *path || it.alias() == *path,
         };
         member.map(Named::Member).or_else(|error| {
             let standbys = pool.read(|view| standby::all(pool, view))?;

@@ -124,7 +124,16 @@ fn warnings(pool: &Pool, view: &View) -> Result<Vec<String>> {
 
 fn spares_and_awaited(pool: &Pool, view: &View) -> Result<(Vec<Spare>, Vec<Awaited>)> {
     let (mut spares, mut awaited) = (Vec::new(), Vec::new());
-    for candidate in standby::all(pool, view)? {
+    let standbys = standby::all(pool, view)?;
+    let mut paths = Vec::from_iter(standbys.iter().map(|it| it.path.clone()));
+    paths.extend(
+        pool.roster()
+            .active()
+            .map(|it| pool.membership().path_of(it.id)),
+    );
+    for candidate in standbys {
+        let is_shared = paths.iter().filter(|it| **it == candidate.path).count() > 1;
+        let alias = is_shared.then(|| text::path(&candidate.alias()));
         let Candidate {
             disk,
             since,
@@ -143,12 +152,14 @@ fn spares_and_awaited(pool: &Pool, view: &View) -> Result<(Vec<Spare>, Vec<Await
         match candidate.slot() {
             None => spares.push(Spare {
                 path,
+                alias,
                 free_bytes,
                 error,
             }),
             Some(slot) => awaited.push(Awaited {
                 slot,
                 path,
+                alias,
                 since,
                 rebuilt: !is_leaving,
                 error,

@@ -23,7 +23,8 @@ use crate::ids::{Ino, MemberId};
 use crate::jobs::Scheduler;
 use crate::pool::standby::{self, Candidate};
 use crate::pool::{Flush, Pool, membership, timers};
-use crate::reasons::Refusal;
+use crate::reasons::{Notice, Refusal};
+use crate::replica::member_dir;
 use crate::{runtime, text};
 
 pub struct Mounted {
@@ -150,8 +151,13 @@ impl Daemon {
     }
 
     /// Refuses a new disk that is not apart from the others. It may lie where the one that it `replaces` was.
-    fn check_apart(&self, dir: &Path, replaces: Option<MemberId>) -> Result<()> {
-        let pool = self.fs.pool();
+    fn check_apart(&self, backing: &Arc<BackingDir>, replaces: Option<&Named>) -> Result<()> {
+        let (pool, dir) = (self.fs.pool(), backing.path());
+        let (replaces, replaced_standby) = match replaces {
+            Some(Named::Member(old)) => (Some(*old), None),
+            Some(Named::Standby(old)) => (None, Some(old.disk)),
+            None => (None, None),
+        };
         pool.disks().inspect();
         let (present, roster) = (pool.disks().readable(), pool.roster());
         for member in
@@ -168,10 +174,35 @@ impl Daemon {
             }
         }
         let standbys = pool.read(|view| standby::all(pool, view))?;
-        (standbys.iter()).try_for_each(|other| paths::check_apart(dir, &other.path))
+        (standbys.iter()).try_for_each(|other| paths::check_apart(dir, &other.path))?;
+        let expected = Vec::from_iter(standbys.iter().filter(|it| it.path == dir));
+        let is_a_members = |member| pool.membership().path_of(member) == dir;
+        if expected.iter().any(|it| Some(it.disk) == replaced_standby)
+            || roster.voters().iter().any(is_a_members)
+        {
+            return Ok(());
+        }
+        // Without its disk, this may be a bare mount point.
+        if let Some(first) = expected.first() {
+            let (there, _) = member_dir::examine(backing)?;
+            let is_there = |it: &&Candidate| there.contains(&(pool.disks().pool(), it.disk));
+            match (expected.iter().any(is_there), first.slot()) {
+                (true, _) => {}
+                (false, Some(slot)) => bail!(
+                    "{} is where the disk that was retired from slot {slot} is awaited; mount that disk, or put a new one there with `regenfs replace`, or give it up first with `regenfs remove`",
+                    text::path(dir)
+                ),
+                (false, None) => bail!(
+                    "{} is where a spare belongs that is missing; mount that disk, or give it up first with `regenfs remove`",
+                    text::path(dir)
+                ),
+            }
+        }
+        Ok(())
     }
 
     /// Looks for spares where they were last seen, also if the mount was not given those directories.
+    /// Missing members are looked for too, so that healing retires none that is there.
     pub fn find_spares(&self) -> Result<()> {
         let pool = self.fs.pool();
         for spare in pool.read(|view| standby::all(pool, view))? {
@@ -182,34 +213,58 @@ impl Daemon {
                 pool.monitor().watch_over(backing);
             }
         }
+        for member in (pool.roster().voters() - pool.disks().readable()).iter() {
+            let path = pool.membership().path_of(member);
+            if pool.monitor().backing_at(&path).is_none()
+                && let Ok(backing) = self.backing_outside(&path)
+            {
+                pool.monitor().watch_unlisted(member, backing);
+            }
+        }
         pool.monitor().find_standbys(true);
         Ok(())
     }
 
+    /// Warns of the disks that have left the pool for good. Call it after [`Self::find_spares`].
+    pub fn log_former_members(&self) {
+        let pool = self.fs.pool();
+        let notices = pool.read(|view| standby::notices(pool, view));
+        for notice in notices.unwrap_or_else(|_| pool.membership().notices()) {
+            if matches!(notice, Notice::FormerMember(_)) {
+                log::warn!("{notice}");
+            }
+        }
+    }
+
     /// Takes in the missing or awaited disk that `backing` holds. Returns whether there is one.
-    fn take_back(&self, backing: &Arc<BackingDir>) -> Result<bool> {
+    fn take_back(&self, backing: &Arc<BackingDir>, force: bool) -> Result<bool> {
         let pool = self.fs.pool();
         let was_missing = pool.monitor().take_back(backing)?;
-        Ok(standby::take_back_from(pool, backing)? || was_missing)
+        Ok(standby::take_back_from(pool, backing, force)? || was_missing)
     }
 
     /// The directory of a disk that is to be new to the pool.
-    fn new_backing(&self, dir: &Path, replaces: Option<MemberId>) -> Result<Arc<BackingDir>> {
+    fn new_backing(
+        &self,
+        dir: &Path,
+        replaces: Option<&Named>,
+        force: bool,
+    ) -> Result<Arc<BackingDir>> {
         let backing = self.backing_outside(dir)?;
-        if self.take_back(&backing)? {
+        if self.take_back(&backing, force)? {
             bail!(
                 "{} is a disk of this pool, and has been taken back in; see `regenfs status`",
                 text::path(dir)
             );
         }
-        self.check_apart(dir, replaces).map(|()| backing)
+        self.check_apart(&backing, replaces).map(|()| backing)
     }
 
     /// Takes in the missing disk that `dir` holds, or else makes it a further one.
     pub fn add(&self, dir: &Path) -> Result<()> {
         let backing = self.backing_outside(dir)?;
-        if !self.take_back(&backing)? {
-            self.check_apart(dir, None)?;
+        if !self.take_back(&backing, false)? {
+            self.check_apart(&backing, None)?;
             membership::add(self.fs.pool(), backing)?;
         }
         Ok(())
@@ -218,19 +273,16 @@ impl Daemon {
     pub fn add_spare(&self, dir: &Path) -> Result<()> {
         Ok(standby::add_spare(
             self.fs.pool(),
-            self.new_backing(dir, None)?,
+            self.new_backing(dir, None, false)?,
         )?)
     }
 
     pub fn replace(&self, old: Named, dir: &Path, force: bool) -> Result<()> {
         let pool = self.fs.pool();
-        match old {
-            Named::Member(old) => {
-                membership::replace(pool, old, self.new_backing(dir, Some(old))?, force)?
-            }
-            Named::Standby(old) if old.slot().is_some() => {
-                standby::replace(pool, &old, self.new_backing(dir, None)?)?
-            }
+        let backing = || self.new_backing(dir, Some(&old), force);
+        match &old {
+            Named::Member(old) => membership::replace(pool, *old, backing()?, force)?,
+            Named::Standby(old) if old.slot().is_some() => standby::replace(pool, old, backing()?)?,
             Named::Standby(spare) => bail!(
                 "{} is a spare; use `regenfs remove` and `regenfs add --spare`",
                 text::path(&spare.path)

@@ -79,6 +79,8 @@ pub struct Shape {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Spare {
     pub path: String,
+    /// What commands call it, if another disk has the same path.
+    pub alias: Option<String>,
     /// Of its filesystem, if it is present.
     pub free_bytes: Option<u64>,
     /// Why it could not take over.
@@ -100,6 +102,8 @@ pub struct Healing {
 pub struct Awaited {
     pub slot: u8,
     pub path: String,
+    /// What commands call it, if another disk has the same path.
+    pub alias: Option<String>,
     /// When it was retired, in seconds since 1970.
     pub since: u64,
     /// No stripe needs it any more.

@@ -3,7 +3,7 @@
 use crate::catalog::{View, progress};
 use crate::error::Result;
 use crate::ids::{Members, StripeId};
-use crate::pool::Pool;
+use crate::pool::{Pool, standby};
 
 /// Records that one step looks at.
 pub const SCAN: usize = 1024;
@@ -15,6 +15,7 @@ pub struct Conditions {
     writable: Members,
     roomy: Members,
     voters: Members,
+    expected_back: Members,
     shape: u32,
     outstanding: u64,
 }
@@ -30,6 +31,7 @@ impl Conditions {
                 .filter(|&member| rooms.accepts(member, view.geometry().block_size()))
                 .collect(),
             voters,
+            expected_back: standby::expected_back(pool, view)?,
             shape: view.geometry().current_shape(),
             outstanding,
         })

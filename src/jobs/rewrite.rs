@@ -23,7 +23,7 @@ use crate::error::{Error, Result};
 use crate::format::roster::Roster;
 use crate::format::rows::Placement;
 use crate::ids::{Members, StripeId};
-use crate::pool::Pool;
+use crate::pool::{Pool, standby};
 
 /// Blocks are synced, and the tables told, once a disk has been given this much.
 const SYNC_BYTES: usize = 256 << 20;
@@ -161,7 +161,7 @@ fn make_with_care(
     };
     let (id, away) = (
         rewrite.stripe.id,
-        pool.roster().voters() - pool.disks().readable(),
+        pool.read(|view| standby::expected_back(pool, view))?,
     );
     // With a bad block that others can stand in for, it is one of those that has just failed.
     let may_pass = findings.unchecked > 0

@@ -8,7 +8,7 @@ use crate::catalog::{Span, View, disputes, extents, names, stripes};
 use crate::data::Purpose;
 use crate::error::{Error, Result};
 use crate::ids::Members;
-use crate::pool::Flush;
+use crate::pool::{Flush, standby};
 use crate::stripe::Stripe;
 
 fn readable_parts(Step { pool, lock, .. }: &Step<'_>, span: Span) -> Vec<Span> {
@@ -30,7 +30,7 @@ pub fn stripe(step @ Step { pool, lock, .. }: &Step<'_>, stripe: &Stripe) -> Res
     let (id, readable) = (stripe.id, pool.disks().readable());
     // While too many disks are away, nothing can be told about the stripe.
     let members: Members = stripe.members.iter().copied().collect();
-    let awaited = (members & pool.roster().voters()) - readable;
+    let awaited = members & pool.read(|view| standby::expected_back(pool, view))?;
     if !awaited.is_empty() && (members & readable).len() < stripe.code.k() {
         return Ok(());
     }

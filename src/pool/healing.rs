@@ -4,14 +4,15 @@
 //! starts only where it can finish and leave room to work in. It needs the quorums of both
 //! rosters, as those commands do. The new quorum is never larger, and no disk that is there leaves it.
 
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use super::admission::{bring_up_to_date, change_roster};
 use super::assembly::Pool;
 use super::membership::{check_drain, restart_rebuild_report, without};
 use super::standby::{self, Candidate};
-use crate::catalog::View;
 use crate::catalog::settings::{self, Duty};
+use crate::catalog::{View, stripes};
 use crate::data::{BlockLock, rooms};
 use crate::error::{Error, Result, refuse};
 use crate::format::roster::Member;
@@ -23,7 +24,7 @@ use crate::text;
 const RECHECK: Duration = Duration::from_secs(60);
 /// Disks that go within this time of each other have probably gone for one reason.
 const AT_ONCE: Duration = Duration::from_secs(60);
-/// Healing without a spare fills the survivors no further.
+/// Healing fills the survivors no further.
 const FULLEST_PERCENT: u64 = 95;
 
 /// What is going to happen about a member that is gone.
@@ -41,19 +42,30 @@ fn resting_until(pool: &Pool, disk: DiskId) -> Option<(Instant, Error)> {
     (failure.retry_at > pool.disks().now()).then_some((failure.retry_at, failure.error))
 }
 
-/// The smallest spare that can take over. Those that have failed come last.
-fn best_spare(pool: &Pool, view: &View, member: &Member) -> Result<Option<Candidate>> {
-    let fitting = |spare: Candidate| {
+/// The smallest spare with room for all that `member` holds, or else one that will do with help from
+/// the survivors. Those that have failed come last. Also returns where one is that lacks the room.
+fn best_spare(
+    pool: &Pool,
+    view: &View,
+    member: &Member,
+) -> Result<(Option<Candidate>, Option<PathBuf>)> {
+    let holds = stripes::usage_of(view, member.id)?.file_bytes;
+    let ready = |spare: Candidate| {
         let space = pool.monitor().vigil().sighting(spare.disk)?.space;
-        let room = rooms::of_newcomer(view.geometry(), space);
-        let is_ready =
-            spare.duty == Duty::Spare && room > 0 && resting_until(pool, spare.disk).is_none();
-        (is_ready && check_drain(pool, view, member.id, Some(room), 100).is_ok())
-            .then_some((room, spare))
+        (spare.duty == Duty::Spare && resting_until(pool, spare.disk).is_none())
+            .then(|| (rooms::of_newcomer(view.geometry(), space), spare))
     };
-    let spares = standby::all(pool, view)?.into_iter().filter_map(fitting);
-    let best = spares.min_by_key(|(room, spare)| (spare.failure.is_some(), *room));
-    Ok(best.map(|(_, spare)| spare))
+    let mut spares = Vec::from_iter(standby::all(pool, view)?.into_iter().filter_map(ready));
+    spares.sort_by_key(|(room, spare)| (spare.failure.is_some(), *room < holds, *room));
+    let fits = |&&(room, _): &&(u64, Candidate)| {
+        let percent = if room < holds { FULLEST_PERCENT } else { 100 };
+        room > 0 && check_drain(pool, view, member.id, Some(room), percent).is_ok()
+    };
+    let small = spares.iter().rfind(|(room, _)| *room < holds);
+    Ok((
+        spares.iter().find(fits).map(|(_, it)| it.clone()),
+        small.map(|(_, it)| it.path.clone()),
+    ))
 }
 
 /// `together` disks, this one among them, went at once.
@@ -65,23 +77,36 @@ fn find_way(
 ) -> Result<Option<Candidate>> {
     pool.membership().check_writable()?;
     let voters = pool.roster().voters();
-    if together > 1 && 4 * together > voters.len() {
+    let seen = pool
+        .monitor()
+        .vigil()
+        .sighting(member.disk)
+        .map(|it| it.backing.path().to_owned());
+    if let Some(dir) = seen.filter(|dir| pool.monitor().backing_at(dir).is_none()) {
+        refuse!(ThereButUnlisted(dir));
+    } else if together > 1 && 4 * together > voters.len() {
         refuse!(ManyGoneAtOnce(together));
     } else if pool.redundancy(view)?.tolerates < 0 {
         refuse!(TooDamagedToHeal);
     } else if let Some((_, error)) = resting_until(pool, member.disk) {
         return Err(error);
-    } else if let Some(spare) = best_spare(pool, view, member)? {
-        return Ok(Some(spare));
+    }
+    let (spare, small_spare) = best_spare(pool, view, member)?;
+    if spare.is_some() {
+        return Ok(spare);
     }
     let needed = view.geometry().current_code().n().max(3);
     if (voters & pool.disks().writable()).len() < needed {
-        refuse!(TooNarrowToHeal { needed });
+        refuse!(TooNarrowToHeal {
+            needed,
+            small_spare
+        });
     }
     match check_drain(pool, view, member.id, None, FULLEST_PERCENT) {
         Err(Error::Refused(why)) if matches!(*why, Refusal::NoRoomToDrain { .. }) => {
             refuse!(TooFullToHeal {
-                percent: FULLEST_PERCENT
+                percent: FULLEST_PERCENT,
+                small_spare
             })
         }
         result => result.map(|()| None),
@@ -126,7 +151,7 @@ fn heal(pool: &Pool, member: &Member) -> Result<()> {
         Some(spare) => {
             // A spare that fails must not keep the pool from healing in another way.
             if !attempt(pool, spare.disk, || {
-                standby::activate(pool, &spare, roster, slot)
+                standby::activate(pool, &spare, roster, slot, false)
             }) {
                 return Ok(());
             }
@@ -177,7 +202,7 @@ pub fn take_turn(pool: &Pool, lock: &BlockLock<'_>) -> Result<Turn> {
             times.push(until);
         } else {
             attempt(pool, candidate.disk, || {
-                standby::take_back(pool, lock, &candidate)
+                standby::take_back(pool, lock, &candidate, false)
             });
             return Ok(Turn::Acted);
         }

@@ -32,6 +32,8 @@ pub struct Monitor {
     committer: Arc<Committer>,
     /// The directories that the user named.
     backings: Mutex<Vec<Arc<BackingDir>>>,
+    /// Where missing members were last seen, if the user did not name that. These are only listed.
+    unlisted: Mutex<Vec<(MemberId, Arc<BackingDir>)>>,
     /// The join lock.
     watch: Mutex<Watch>,
     vigil: Vigil,
@@ -134,6 +136,7 @@ impl Monitor {
             replicas,
             committer,
             backings: Mutex::new(backings),
+            unlisted: Mutex::default(),
             watch: Mutex::default(),
         }
     }
@@ -156,9 +159,22 @@ impl Monitor {
         &self.vigil
     }
 
-    /// Looks for spares, and for disks that healing has retired.
+    /// Keeps track of whether a missing member lies in a directory that the user did not name.
+    pub fn watch_unlisted(&self, member: MemberId, backing: Arc<BackingDir>) {
+        self.unlisted.lock().push((member, backing));
+        self.vigil.start_searching();
+    }
+
+    /// Looks for spares, for disks that healing has retired, and for unlisted members.
     pub fn find_standbys(&self, insist: bool) {
         let (disks, mut vacant) = (self.replicas.disks(), self.backings.lock().clone());
+        let missing = self.replicas.membership().roster().voters() - disks.readable();
+        let mut unlisted = self.unlisted.lock();
+        unlisted.retain(|(member, backing)| {
+            missing.contains(*member) && vacant.iter().all(|it| it.path() != backing.path())
+        });
+        vacant.extend(unlisted.iter().map(|(_, backing)| backing.clone()));
+        drop(unlisted);
         let present = disks.among(disks.those(Disk::is_present));
         let taken = Vec::from_iter(present.iter().map(|disk| disk.path()));
         vacant.retain(|backing| taken.iter().all(|path| path != backing.path()));

@@ -21,7 +21,7 @@ use crate::error::{Error, Result, refuse};
 use crate::format::label;
 use crate::format::roster::Roster;
 use crate::format::rows::Time;
-use crate::ids::{DiskId, MAX_DISKS};
+use crate::ids::{DiskId, MAX_DISKS, Members};
 use crate::reasons::{Notice, Refusal};
 use crate::replica::member_dir;
 use crate::text;
@@ -44,6 +44,13 @@ pub struct Candidate {
 }
 
 impl Candidate {
+    /// A name for it that no other disk at its path has.
+    pub fn alias(&self) -> PathBuf {
+        let mut name = self.path.clone().into_os_string();
+        name.push(format!("@{:016x}", self.disk.0));
+        name.into()
+    }
+
     /// The slot that it had.
     pub fn slot(&self) -> Option<u8> {
         match self.duty {
@@ -80,6 +87,16 @@ pub fn all(pool: &Pool, view: &View) -> Result<Vec<Candidate>> {
         }
     };
     Ok(rows.into_iter().map(candidate).collect())
+}
+
+/// The members that cannot be read and may yet return: active ones, and those that are awaited.
+pub fn expected_back(pool: &Pool, view: &View) -> Result<Members> {
+    let (roster, rows) = (pool.roster(), settings::standbys(view)?);
+    let awaited = rows.iter().filter(|(_, it)| it.duty != Duty::Spare);
+    let awaited: Members = awaited
+        .filter_map(|(disk, _)| Some(roster.member_of(*disk)?.id))
+        .collect();
+    Ok((roster.voters() | awaited) - pool.disks().readable())
 }
 
 /// The pool's notices, less those that call a disk a former member which it is not.
@@ -156,6 +173,7 @@ pub(super) fn activate(
     candidate: &Candidate,
     mut roster: Roster,
     slot: u8,
+    force: bool,
 ) -> Result<()> {
     let unusable = || Refusal::CannotTakeBack(candidate.path.clone());
     let backing = candidate
@@ -174,7 +192,7 @@ pub(super) fn activate(
         }
     };
     admission::enrol(&mut roster, &disk, slot)?;
-    change_roster(pool, roster, Some(Entrant::Known(disk)), false)?;
+    change_roster(pool, roster, Some(Entrant::Known(disk)), force)?;
     settle(pool).map(drop)
 }
 
@@ -184,8 +202,12 @@ pub(super) fn settle(pool: &Pool) -> Result<bool> {
     let (roster, mut rows) = (pool.roster(), pool.read(settings::standbys)?);
     rows.retain(|(disk, _)| roster.active().any(|member| member.disk == *disk));
     for (disk, standby) in &rows {
+        // A row is also left by a try to heal that failed. Then the disk is still gone.
+        let is_back = roster
+            .member_of(*disk)
+            .is_some_and(|it| pool.disks().writable().contains(it.id));
         pool.change(|txn| {
-            if standby.duty != Duty::Spare {
+            if standby.duty != Duty::Spare && is_back {
                 progress::start_rebalance(txn)?;
             }
             settings::forget_standby(txn, *disk)
@@ -195,12 +217,17 @@ pub(super) fn settle(pool: &Pool) -> Result<bool> {
 }
 
 /// Makes an awaited disk a member again. It keeps the blocks that healing has not yet rebuilt.
-pub(super) fn take_back(pool: &Pool, _lock: &BlockLock<'_>, candidate: &Candidate) -> Result<()> {
-    bring_up_to_date(pool, false)?;
+pub(super) fn take_back(
+    pool: &Pool,
+    _lock: &BlockLock<'_>,
+    candidate: &Candidate,
+    force: bool,
+) -> Result<()> {
+    bring_up_to_date(pool, force)?;
     let roster = Roster::clone(&pool.roster());
     let slot = roster.vacant_slot(candidate.slot());
 
-    activate(pool, candidate, roster, slot)?;
+    activate(pool, candidate, roster, slot, force)?;
     log::info!(
         "disk {} has returned, and is taken back as slot {slot}",
         text::path(&candidate.path)
@@ -209,8 +236,8 @@ pub(super) fn take_back(pool: &Pool, _lock: &BlockLock<'_>, candidate: &Candidat
 }
 
 /// Takes back the awaited disk that `backing` holds, though the mount may not have been given it.
-/// Returns whether there is one.
-pub fn take_back_from(pool: &Pool, backing: &Arc<BackingDir>) -> Result<bool> {
+/// Returns whether there is one. With `force`, also where too few disks are left for a commit.
+pub fn take_back_from(pool: &Pool, backing: &Arc<BackingDir>, force: bool) -> Result<bool> {
     let (there, _) = member_dir::examine(backing)?;
     let is_there =
         |it: &Candidate| it.slot().is_some() && there.contains(&(pool.disks().pool(), it.disk));
@@ -228,5 +255,5 @@ pub fn take_back_from(pool: &Pool, backing: &Arc<BackingDir>) -> Result<bool> {
         .unwrap_or(backing.clone());
     pool.monitor().watch_over(known.clone());
     (candidate.path, candidate.backing) = (known.path().to_owned(), Some(known));
-    take_back(pool, &lock, &candidate).map(|()| true)
+    take_back(pool, &lock, &candidate, force).map(|()| true)
 }

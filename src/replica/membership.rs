@@ -125,7 +125,8 @@ impl Membership {
 
     pub fn notice(&self, notice: Notice) {
         let is_news = self.facts.write().notices.insert(notice.clone());
-        if is_news {
+        // Only the tables tell whether a former member is awaited, so the mount logs those.
+        if is_news && !matches!(notice, Notice::FormerMember(_)) {
             log::warn!("{notice}");
         }
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::admin::MINUTE;
+use super::impostors::INVISIBLE;
 use super::ops::Op::Append;
 use super::ops::noise;
 use super::run;
@@ -13,11 +14,12 @@ use super::schedule::Step::{self, AddSpare, Commit, Do, Neglect, ResizeBlocks, S
 use super::schedule::{Rig, Schedule, Shape};
 use super::search::{assert_all_pass, seeds, visit_every_crash_point};
 use crate::catalog::settings::{self, Setting};
-use crate::catalog::stripes;
+use crate::catalog::{progress, stripes};
 use crate::code::CodeKind::Rs;
 use crate::daemon::inspection;
 use crate::daemon::status::{PoolState, Status};
 use crate::data::Urgency;
+use crate::format::files;
 use crate::format::rows::ROOT;
 use crate::fs::{Caller, Node};
 use crate::ids::{Ino, PoolId};
@@ -344,6 +346,133 @@ fn healing_does_not_start_where_it_would_do_harm() {
     shaken.restore(0);
     shaken.pass(0);
     shaken.assert_healthy_on(&[0, 2, 3, 4, 5]);
+}
+
+#[test]
+fn a_wrong_block_is_not_passed_on_while_the_right_one_is_awaited() {
+    for returns in [true, false] {
+        let cellar = Cellar::new(THREE);
+        cellar.add_spare(64 << 10);
+        {
+            let volume = &mut cellar.machine.lock().bays[0].volume;
+            let name = volume
+                .files()
+                .find(|it| it.contains(files::BLOCKS))
+                .unwrap()
+                .to_owned();
+            volume.xor(&name, 100, &INVISIBLE);
+        }
+        cellar.unplug(1);
+        cellar.pass(31);
+        let (status, pool) = (cellar.status(), &cellar.daemon.pool);
+        assert!(
+            status.lost_stripes == 0 && !status.awaited[0].rebuilt,
+            "{status:#?}"
+        );
+        if returns {
+            cellar.restore(1);
+            cellar.pass(0);
+            cellar.daemon.jobs.start_scrub().unwrap();
+            cellar.pass(0);
+            let (ino, bytes) = &cellar.file;
+            assert!(cellar.daemon.fs.read(*ino, 0, bytes.len()).unwrap() == *bytes);
+        } else {
+            let awaited = pool.read(|view| standby::all(pool, view)).unwrap();
+            standby::dismiss(pool, awaited[0].disk).unwrap();
+            cellar.pass(0);
+        }
+        let status = cellar.status();
+        assert!(
+            status.leaving.is_empty() && status.lost_stripes == u64::from(!returns),
+            "{status:#?}"
+        );
+    }
+}
+
+#[test]
+fn no_stripe_is_given_up_that_an_awaited_disk_would_save() {
+    let cellar = Cellar::holding(Rig::new(Shape(Rs, 2, 1), 5), |_| 2_000_000);
+    cellar.unplug(1);
+    cellar.sleep(31);
+    assert!(cellar.step());
+    membership::remove(&cellar.daemon.pool, 0).unwrap();
+    cellar.unplug(0);
+    cellar.pass(0);
+    let status = cellar.status();
+    assert!(
+        status.lost_stripes == 0 && !status.awaited[0].rebuilt,
+        "{status:#?}"
+    );
+    cellar.restore(1);
+    cellar.pass(0);
+    cellar.assert_healthy_on(&[1, 2, 3, 4]);
+}
+
+#[test]
+fn a_small_spare_comes_last_and_does_not_lift_the_limit_on_filling() {
+    let roomy = Cellar::holding(THREE_ON_FOUR, |_| 4_000_000);
+    let spares = [1000, 64 << 10].map(|kib| roomy.add_spare(kib));
+    roomy.unplug(0);
+    roomy.pass(31);
+    roomy.assert_healthy_on(&[1, 2, 3, spares[1]]);
+
+    let narrow = Cellar::holding(THREE, |_| 2_000_000);
+    narrow.add_spare(1000);
+    narrow.unplug(0);
+    narrow.assert_cannot_heal("the spare /3 is too small");
+
+    let rig = Rig {
+        disk_kib: 30_000,
+        ..THREE_ON_FOUR
+    };
+    let full = Cellar::holding(rig, |available| available * 740 / 1000);
+    full.add_spare(1000);
+    full.unplug(0);
+    full.assert_cannot_heal("too small to take over, and the other disks would be over 95% full");
+}
+
+#[test]
+fn a_try_to_heal_that_fails_starts_no_rebalance() {
+    let cellar = Cellar::new(THREE);
+    let spare = cellar.add_spare(64 << 10);
+    cellar.machine.lock().bays[spare].arm(Fault::ReadOnly, 0, u32::MAX);
+    cellar.unplug(0);
+    cellar.sleep(31);
+    while cellar.step() {
+        assert_eq!(
+            cellar
+                .daemon
+                .pool
+                .read(progress::get)
+                .unwrap()
+                .rebalance_cursor,
+            None
+        );
+    }
+    assert!(cellar.status().spares[0].error.is_some());
+}
+
+#[test]
+fn force_takes_an_awaited_disk_back_into_a_pool_without_a_quorum() {
+    let mut cellar = Cellar::new(Rig::new(Shape(Rs, 2, 2), 5));
+    cellar.unplug(0);
+    cellar.pass(31);
+    (1..3).for_each(|bay| cellar.unplug(bay));
+    cellar.remount();
+    cellar.restore(0);
+    let take_back =
+        |force| standby::take_back_from(&cellar.daemon.pool, &cellar.daemon.backing(0), force);
+    assert!(
+        take_back(false)
+            .unwrap_err()
+            .to_string()
+            .contains("--force")
+    );
+    assert!(take_back(true).unwrap() && cellar.status().read_only.is_none());
+    (1..3).for_each(|bay| cellar.restore(bay));
+    cellar.remount();
+    cellar.pass(0);
+    cellar.assert_healthy_on(&[0, 1, 2, 3, 4]);
 }
 
 #[test]

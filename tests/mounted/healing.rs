@@ -147,4 +147,67 @@ fn a_healed_disk_can_still_be_replaced_or_removed_and_then_stays_out() {
             .count(),
         2
     );
+    assert!(pool.log().contains("no longer part of the pool"));
+}
+
+#[test]
+fn a_disk_that_the_mount_was_not_given_is_not_retired_while_it_is_there() {
+    let mut pool = impatient(4);
+    pool.unmount();
+    let unlisted = pool.disks.pop().unwrap();
+    pool.mount();
+    std::thread::sleep(std::time::Duration::from_secs(3));
+    let blocked = pool.status()["healing"][0]["blocked"].to_string();
+    assert!(blocked.contains("the mount was not given it"), "{blocked}");
+    assert!(pool.advice().contains("regenfs add"));
+    pool.run("add", &[&unlisted]).ok();
+    wait_for(&pool, 4, 0);
+    assert!(!pool.log().contains("gone too long"));
+}
+
+#[test]
+fn the_bare_mount_point_of_a_disk_that_stands_by_is_not_adopted() {
+    let pool = impatient(4);
+    pool.pull(1);
+    wait_for(&pool, 3, 1);
+    let spare = add_spare(&pool);
+    fs::rename(&spare, spare.with_extension("away")).unwrap();
+    for dir in [&pool.disks[1], &spare] {
+        fs::create_dir_all(dir).unwrap();
+        pool.run("add", &[dir]).refused("regenfs remove");
+        pool.run("add", &[&"--spare", dir])
+            .refused("regenfs remove");
+    }
+    pool.run("replace", &[&pool.disks[1], &pool.disks[1]]).ok();
+    wait_for(&pool, 4, 0);
+}
+
+#[test]
+fn an_awaited_disk_has_a_name_of_its_own_once_a_member_has_its_path() {
+    let mut pool = impatient(4);
+    pool.pull(1);
+    wait_for(&pool, 3, 1);
+    pool.unmount();
+    fs::rename(pool.disks.pop().unwrap(), &pool.disks[1]).unwrap();
+    pool.mount();
+    let alias = pool.status()["awaited"][0]["alias"]
+        .as_str()
+        .unwrap()
+        .to_owned();
+    wait_for(&pool, 3, 1);
+    assert!(pool.advice().matches(&alias).count() >= 2);
+    pool.run("remove", &[&alias]).ok();
+    wait_for(&pool, 3, 0);
+}
+
+#[test]
+fn a_disk_that_is_back_at_the_mount_is_not_called_a_former_member() {
+    let mut pool = impatient(4);
+    pool.pull(1);
+    wait_for(&pool, 3, 1);
+    pool.unmount();
+    pool.plug(1);
+    pool.mount();
+    wait_for(&pool, 4, 0);
+    assert!(!pool.log().contains("no longer part of the pool"));
 }
