@@ -34,14 +34,11 @@ pub fn mount_line_of(status: &Status) -> String {
     let draining = status.leaving.iter().filter(|disk| {
         disk.state != DiskState::Missing && status.awaited.iter().all(|it| it.path != disk.path)
     });
-    let dirs: Vec<String> = status
-        .disks
-        .iter()
-        .chain(draining)
-        .map(|disk| disk.path.clone())
-        .chain(status.spares.iter().map(|it| it.path.clone()))
-        .chain(status.awaited.iter().map(|it| it.path.clone()))
-        .collect();
+    let paths = (status.disks.iter().chain(draining).map(|it| &it.path))
+        .chain(status.spares.iter().map(|it| &it.path))
+        .chain(status.awaited.iter().map(|it| &it.path));
+    let mut seen = std::collections::HashSet::new();
+    let dirs = Vec::from_iter(paths.filter(|path| seen.insert(*path)).cloned());
     mount_line(&dirs, status.mountpoint.as_deref())
 }
 

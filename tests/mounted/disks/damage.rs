@@ -118,6 +118,17 @@ fn a_read_repairs_the_damage_it_meets_and_counts_it() {
 #[test]
 fn a_scrub_finds_what_no_read_would() {
     let (mut pool, album) = filled("");
+    // Pages that stay. The checkpoint for the returning disks rewrites all others.
+    for name in ["user.a", "user.b"] {
+        rustix::fs::setxattr(
+            &pool.mountpoint,
+            name,
+            &[1; 20_000],
+            rustix::fs::XattrFlags::empty(),
+        )
+        .unwrap();
+    }
+    pool.remount();
     flip(&big_blocks(&pool, 5)[0], 200_000);
     let block = &big_blocks(&pool, 0)[0];
     // The identity in the trailer.
