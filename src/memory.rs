@@ -30,6 +30,11 @@ impl Budget {
         self.0 / 64
     }
 
+    /// What parked writes may take beyond the budget while a disk hangs.
+    pub const fn overdraft_bytes(self) -> usize {
+        self.0 / 8
+    }
+
     /// For the bytes of files: stripes being written, what is read ahead, and jobs.
     pub const fn data_bytes(self) -> usize {
         self.0 - FIXED - self.metadata_bytes() - 2 * self.request_bytes()

@@ -104,6 +104,22 @@ pub fn pool() -> Result<Vec<Ratio>> {
     everything(&mut rack, &mut pool, "regenfs 4+2", &scrub).map(|()| Vec::new())
 }
 
+/// A file four times as long, where starting and the last commit count for less.
+pub fn long() -> Result<Vec<Ratio>> {
+    let mut rack = Rack::new(6)?;
+    let mut pool = rack.pool(6, "--parity 2");
+    let (file, mib) = (pool.path("long"), 4 * LARGE_MIB);
+    let written = rack.measure(|| write(&file, mib))?;
+    pool.chill()?;
+    let scrub = || Ok(_ = pool.run("scrub", &[]).ok());
+    let scrubbed = rack.measure(|| rate((mib * MIB) as f64 / 1e6, scrub))?;
+    print_drives(&[
+        ("write 4 GiB, MB/s".into(), written),
+        ("scrub it, MB/s".into(), scrubbed),
+    ]);
+    Ok(Vec::new())
+}
+
 /// A file that was written in random pieces and has settled, against one that was written in order.
 pub fn pieces() -> Result<Vec<Ratio>> {
     let mut rack = Rack::new(6)?;

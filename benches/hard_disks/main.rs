@@ -17,10 +17,11 @@ mod support;
 
 use common::parts::{self, Part};
 
-const PARTS: [Part; 14] = [
+const PARTS: [Part; 15] = [
     ("drive", everyday::bare_drive),
     ("pool", everyday::pool),
     ("peers", everyday::peers),
+    ("long", everyday::long),
     ("stat", everyday::stat),
     ("pieces", everyday::pieces),
     ("replace-4+2", repair::replace::<4, 2>),

@@ -27,6 +27,8 @@ struct Lent {
     writers: usize,
     job: usize,
     parked: usize,
+    /// A write has waited in vain to be parked, and none has been answered since.
+    is_stalled: bool,
 }
 
 impl Lent {
@@ -34,6 +36,14 @@ impl Lent {
     fn for_writers(&self, budget: Budget) -> usize {
         let parked = self.parked.saturating_sub(budget.request_bytes());
         budget.lendable_bytes().saturating_sub(self.job + parked)
+    }
+
+    fn can_park(&self, bytes: usize, budget: Budget) -> bool {
+        let left = budget
+            .lendable_bytes()
+            .saturating_sub(self.writers + self.job);
+        let overdraft = usize::from(self.is_stalled) * budget.overdraft_bytes();
+        self.parked + bytes <= left + budget.request_bytes() + overdraft
     }
 }
 
@@ -86,28 +96,34 @@ impl Loans {
         count * stripe_bytes <= self.lent.lock().for_writers(self.budget)
     }
 
-    /// Counts the copy of a write that has to wait, if there is memory for it. To keep the pool
-    /// answering, a `last_resort` may overdraw by a stripe.
-    pub fn park(&self, bytes: usize, last_resort: bool) -> bool {
+    /// Counts the copy of a write that has to wait, if there is memory for it.
+    pub fn park(&self, bytes: usize) -> bool {
         let mut fits = false;
         self.change(|lent| {
-            let left = self
-                .budget
-                .lendable_bytes()
-                .saturating_sub(lent.writers + lent.job);
-            let overdraft = if last_resort {
-                self.budget.stripe_bytes()
-            } else {
-                0
-            };
-            fits = lent.parked + bytes <= left + self.budget.request_bytes() + overdraft;
+            fits = lent.can_park(bytes, self.budget);
             lent.parked += if fits { bytes } else { 0 };
         });
         fits
     }
 
+    /// The same, but waits for the memory. If none comes a disk hangs, and the budget is
+    /// overdrawn to keep the pool answering.
+    pub fn park_patiently(&self, bytes: usize) -> bool {
+        let mut lent = self.lent.lock();
+        let lacks = |lent: &mut Lent| !lent.is_stalled && !lent.can_park(bytes, self.budget);
+        if self
+            .returned
+            .wait_while_for(&mut lent, lacks, PATIENCE)
+            .timed_out()
+        {
+            lent.is_stalled = true;
+        }
+        drop(lent);
+        self.park(bytes)
+    }
+
     pub fn unpark(&self, bytes: usize) {
-        self.change(|lent| lent.parked -= bytes);
+        self.change(|lent| (lent.parked, lent.is_stalled) = (lent.parked - bytes, false));
     }
 
     /// Up to `most` bytes, once the writers have given them back.

@@ -27,7 +27,7 @@ impl Features {
     /// Those that this release knows.
     const KNOWN: u32 = 0;
     /// Those that a release must know to read the pool. To write it, it must know all.
-    const NEEDED_TO_READ: u32 = 0xffff;
+    const NEEDED_TO_READ: u32 = 0xffff_0000;
 
     pub fn allow_reading(self) -> bool {
         self.0 & !Features::KNOWN & Features::NEEDED_TO_READ == 0

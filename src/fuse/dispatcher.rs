@@ -144,10 +144,10 @@ impl Dispatcher {
             return reply(result);
         }
         let loans = self.fs.pool().data().loans();
-        if !loans.park(data.len(), false) {
+        if !loans.park(data.len()) {
             match self.unless_last(|| write(&self.fs, data)) {
                 Ok(result) => return reply(result),
-                Err(_) if loans.park(data.len(), true) => {}
+                Err(_) if loans.park_patiently(data.len()) => {}
                 Err(write) => return reply(write()),
             }
         }

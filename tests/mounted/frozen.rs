@@ -163,7 +163,6 @@ fn assert_migrated(pool: &mut Pool, check: impl Fn(&Pool)) {
     }
 }
 
-#[test]
 fn reading_a_pool_of_format_1_changes_no_byte_of_it() {
     let mut pool = unpack("b1b81af/killed");
     let contents = |pool: &Pool| {
@@ -177,12 +176,12 @@ fn reading_a_pool_of_format_1_changes_no_byte_of_it() {
     let [a, b, c] = [0, 1, 2].map(|slot| &pool.disks[slot]);
     assert!(regenfs(&[&"status", a, b, c]).out.contains("rs 2+1"));
     // Whether the large attribute is saved depends on the host's filesystem.
-    assert_ne!(regenfs(&[&"extract", &"--to", &out, a, b, c]).code, Some(2));
+    let extracted = regenfs(&[&"extract", &"--to", &out, a, b, c]);
+    assert!(matches!(extracted.code, Some(0 | 1)), "{extracted:?}");
     check_numbered(&out, 101..=420, 200);
     assert!(before.contains("/pages") && contents(&pool) == before);
 }
 
-#[test]
 fn the_mount_that_migrates_says_so_and_healing_stays_off() {
     let pool = unpack("b1b81af/killed");
     for migrates in [true, false] {
@@ -203,6 +202,9 @@ fn the_mount_that_migrates_says_so_and_healing_stays_off() {
 
 #[test]
 fn a_pool_that_was_killed_with_data_in_its_journal_migrates() {
+    // Copies of one pool cannot be mounted at once, so these take turns.
+    reading_a_pool_of_format_1_changes_no_byte_of_it();
+    the_mount_that_migrates_says_so_and_healing_stays_off();
     let mut pool = unpack("b1b81af/killed");
     pool.mount();
     assert_migrated(&mut pool, check_killed);

@@ -301,7 +301,7 @@ fn a_bitmap_that_every_disk_has_lost_is_made_anew() {
 
 #[test]
 fn an_unknown_feature_refuses_the_pool_or_leaves_it_to_be_read() {
-    for (bit, is_readable) in [(3, false), (20, true)] {
+    for (bit, is_readable) in [(3, true), (20, false)] {
         let mut bench = Bench::new();
         bench
             .daemon
