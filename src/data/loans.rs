@@ -93,7 +93,11 @@ impl Loans {
     }
 
     pub(super) fn admits_stripes(&self, count: usize, stripe_bytes: usize) -> bool {
-        count * stripe_bytes <= self.lent.lock().for_writers(self.budget)
+        let reading = self
+            .cache
+            .in_transit()
+            .saturating_sub(self.budget.spare_bytes());
+        count * stripe_bytes + reading <= self.lent.lock().for_writers(self.budget)
     }
 
     /// Counts the copy of a write that has to wait, if there is memory for it.

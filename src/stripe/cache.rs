@@ -13,7 +13,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::{Condvar, Mutex};
 
-use super::fetch::{Fetched, Fetcher, Manner, Pieces, Route};
+use super::fetch::{Fetcher, Manner, Pieces, Route};
 use super::layout::{Stripe, split};
 use super::windows::{Key, Windows};
 use crate::buf::PAGE;
@@ -22,7 +22,7 @@ use crate::error::Result;
 use crate::ids::MemberId;
 
 const WINDOW: usize = 1 << 20;
-/// How long a read waits for memory. Those that have it may be waiting for a hung disk.
+/// How long a read waits for memory while no other ends. Those that have it may be waiting for a hung disk.
 const PATIENCE: Duration = Duration::from_secs(1);
 
 pub struct ReadCache {
@@ -34,6 +34,8 @@ pub struct ReadCache {
 struct State {
     windows: Windows,
     loading: HashSet<Key>,
+    /// What reconstructions hold.
+    working_bytes: usize,
 }
 
 /// Windows of one block that are about to be read ahead. Readers wait for them, since
@@ -42,6 +44,20 @@ pub struct Claimed {
     cache: Arc<ReadCache>,
     stripe: Arc<Stripe>,
     windows: Vec<Key>,
+}
+
+/// So many of the cache's bytes, for a reconstruction.
+struct Work<'a>(&'a ReadCache, usize);
+
+impl Drop for Work<'_> {
+    fn drop(&mut self) {
+        if self.1 > 0 {
+            let mut state = self.0.state.lock();
+            state.working_bytes -= self.1;
+            state.windows.release(self.1);
+            self.0.loaded.notify_all();
+        }
+    }
 }
 
 /// A window to load ahead of a reader.
@@ -94,6 +110,7 @@ impl ReadCache {
         let state = Mutex::new(State {
             windows: Windows::new(0),
             loading: HashSet::new(),
+            working_bytes: 0,
         });
         ReadCache {
             fetcher,
@@ -114,33 +131,26 @@ impl ReadCache {
         self.state.lock().windows.clear();
     }
 
-    /// A reconstruction holds many times what it yields, so it waits for room in the cache.
-    fn fetch(
-        &self,
-        stripe: &Stripe,
-        wanted: &[usize],
-        range: Range<usize>,
-        known: Pieces,
-    ) -> Result<Fetched> {
+    /// What is on its way from the disks, which no [`resize`](Self::resize) takes back.
+    pub fn in_transit(&self) -> usize {
+        self.state.lock().windows.in_transit()
+    }
+
+    /// A reconstruction holds many times what it yields, so it waits its turn. Together they take
+    /// half of the cache, which may have to shrink meanwhile.
+    fn await_room(&self, stripe: &Stripe, wanted: &[usize], len: usize) -> Work<'_> {
         let pieces = self.fetcher.footprint(stripe, wanted);
-        let bytes = if pieces > wanted.len() && range.len() > PAGE {
-            pieces * range.len()
-        } else {
-            0
-        };
-        if bytes > 0 {
-            let mut state = self.state.lock();
-            (self.loaded).wait_while_for(&mut state, |it| !it.windows.admits(bytes), PATIENCE);
-            state.windows.reserve(bytes);
+        if pieces <= wanted.len() || len <= PAGE {
+            return Work(self, 0);
         }
-        let fetched = self
-            .fetcher
-            .fetch(stripe, wanted, range, known, Manner::Urgent);
-        if bytes > 0 {
-            self.state.lock().windows.release(bytes);
-            self.loaded.notify_all();
-        }
-        fetched
+        let (mut state, bytes) = (self.state.lock(), pieces * len);
+        while state.working_bytes > 0
+            && state.working_bytes + bytes > state.windows.capacity() / 2
+            && !self.loaded.wait_for(&mut state, PATIENCE).timed_out()
+        {}
+        state.working_bytes += bytes;
+        state.windows.reserve(bytes);
+        Work(self, bytes)
     }
 
     /// Returns `range` of the stripe's data, in consecutive parts. `useful` is the range
@@ -171,7 +181,13 @@ impl ReadCache {
             let pages = start / PAGE * PAGE..end.next_multiple_of(PAGE);
             let bytes = match self.fetcher.try_fetch(stripe, sub, pages.clone()) {
                 Some(bytes) => bytes,
-                None => self.fetch(stripe, &[sub], pages, Pieces::new())?.pieces[&sub].clone(),
+                None => {
+                    let _work = self.await_room(stripe, &[sub], pages.len());
+                    let fetched =
+                        self.fetcher
+                            .fetch(stripe, &[sub], pages, Pieces::new(), Manner::Urgent);
+                    fetched?.pieces[&sub].clone()
+                }
             };
             Ok(bytes.slice(start % PAGE..start % PAGE + within.len()))
         };
@@ -199,7 +215,9 @@ impl ReadCache {
 
     /// Claims those of a block's windows that are neither cached nor on their way.
     pub fn claim(self: &Arc<Self>, stripe: Arc<Stripe>, ahead: &[Ahead]) -> Claimed {
-        let State { windows, loading } = &mut *self.state.lock();
+        let State {
+            windows, loading, ..
+        } = &mut *self.state.lock();
         let keys = ahead.iter().map(|it| (stripe.id, it.sub, it.window));
         let windows = keys
             .filter(|&key| windows.get(key).is_none() && loading.insert(key))
@@ -246,17 +264,25 @@ impl ReadCache {
         drop(state);
 
         let range = window_range(stripe, window);
-        let fetched = self.fetch(stripe, &wanted, range, known);
+        let work = self.await_room(stripe, &wanted, range.len());
+        let fetch = || {
+            self.fetcher
+                .fetch(stripe, &wanted, range, known, Manner::Urgent)
+                .ok()
+        };
+        // The cache may have shrunk during the wait.
+        let fetched = (work.1 <= self.capacity()).then(fetch).flatten();
+        drop(work);
         let mut state = self.state.lock();
         for &sub in &touched {
             state.loading.remove(&key(sub));
-            if let Some(bytes) = fetched.as_ref().ok().and_then(|it| it.pieces.get(&sub)) {
+            if let Some(bytes) = fetched.as_ref().and_then(|it| it.pieces.get(&sub)) {
                 state.windows.insert(key(sub), bytes.clone());
             }
         }
         drop(state);
         self.loaded.notify_all();
-        fetched.ok()?.pieces.remove(&sub)
+        fetched?.pieces.remove(&sub)
     }
 
     /// What to fetch along with `sub`, and all that the fetch will read or produce.

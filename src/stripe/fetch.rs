@@ -26,6 +26,7 @@ use crate::ids::{MemberId, Members, StripeId};
 const SUSPECT_LIMIT: usize = 1 << 16;
 /// A disk whose reads keep taking this long is avoided, even by jobs that would wait for it.
 const SLUGGISH: Duration = Duration::from_secs(1);
+const SHARED_BUFFER: usize = 1 << 20;
 
 /// The same range of several sub-blocks, by sub-block number.
 pub type Pieces = BTreeMap<usize, Bytes>;
@@ -433,13 +434,17 @@ impl Attempt<'_> {
         let mut pieces = std::mem::take(&mut self.pieces);
         if let Some(plan) = &route.plan {
             let len = self.range.len();
-            let mut out = Buf::new(plan.outputs().len() * len);
+            // A piece keeps its whole buffer in memory, so only short ones share one.
+            let groups = plan.outputs().chunks((SHARED_BUFFER / len).max(1));
+            let mut out = Vec::from_iter(groups.clone().map(|subs| Buf::new(subs.len() * len)));
             let inputs: Vec<&[u8]> = plan.inputs().iter().map(|sub| &pieces[sub][..]).collect();
-            let mut outputs: Vec<&mut [u8]> = out.chunks_mut(len).collect();
+            let mut outputs: Vec<&mut [u8]> =
+                out.iter_mut().flat_map(|buf| buf.chunks_mut(len)).collect();
             plan.run(&inputs, &mut outputs)
                 .expect("the pieces follow the plan");
-            let mut out = out.freeze();
-            pieces.extend(plan.outputs().iter().map(|&sub| (sub, out.split_to(len))));
+            for (subs, mut bytes) in groups.zip(out.into_iter().map(Buf::freeze)) {
+                pieces.extend(subs.iter().map(|&sub| (sub, bytes.split_to(len))));
+            }
             let baseline =
                 self.stripe.code.k() * plan.outputs().len().min(self.stripe.code.alpha());
             let saved = baseline.saturating_sub(plan.inputs().len()) * len;

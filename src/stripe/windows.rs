@@ -42,6 +42,10 @@ impl Windows {
         self.capacity
     }
 
+    pub fn in_transit(&self) -> usize {
+        self.in_transit
+    }
+
     pub fn resize(&mut self, capacity: usize) {
         self.capacity = capacity;
         self.evict();
