@@ -2,6 +2,7 @@
 
 mod caches;
 mod convert;
+mod crew;
 mod dispatcher;
 mod ioctl;
 mod kernel;

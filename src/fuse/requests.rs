@@ -20,6 +20,7 @@ use fuser::{
 
 use super::caches::Caches;
 use super::convert::{self, caller, errno, file_attr, generation, maker, time};
+use super::crew::Crew;
 use super::dispatcher::Dispatcher;
 use super::ioctl::{self, Ioctl};
 use super::kernel::{self, Kernel};
@@ -28,6 +29,7 @@ use crate::error::Result;
 use crate::fs::{Attr, AttrChanges, Fs, Node};
 
 pub struct Adapter {
+    crew: Crew,
     dispatcher: Arc<Dispatcher>,
     caches: Arc<Caches>,
     allow_idmap: bool,
@@ -37,6 +39,7 @@ pub struct Adapter {
 impl Adapter {
     pub(super) fn new(fs: Arc<Fs>, caches: Arc<Caches>, allow_idmap: bool) -> Adapter {
         Adapter {
+            crew: Crew::default(),
             dispatcher: Dispatcher::new(fs),
             caches,
             allow_idmap,
@@ -121,7 +124,8 @@ impl Filesystem for Adapter {
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _shift = self.crew.shift(request);
         // Inode 0 lets the kernel remember that a name does not exist.
         let absent = Attr {
             ino: 0,
@@ -142,20 +146,22 @@ impl Filesystem for Adapter {
         }
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _shift = self.crew.shift(request);
         self.stat(ino, (reply::attr, reply));
     }
 
     /// The only way to tell a file's birth time.
     fn statx(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: Option<FileHandle>,
         _: u32,
         _: StatxMask,
         reply: ReplyStatx,
     ) {
+        let _shift = self.crew.shift(request);
         self.stat(ino, (reply::statx, reply));
     }
 
@@ -178,6 +184,7 @@ impl Filesystem for Adapter {
         kill_suid_gid: bool,
         reply: ReplyAttr,
     ) {
+        let _shift = self.crew.shift(request);
         let mut changes = AttrChanges {
             mode,
             uid,
@@ -196,7 +203,8 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+    fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
+        let _shift = self.crew.shift(request);
         self.look(move |fs| reply::data(reply, fs.readlink(ino.0)));
     }
 
@@ -211,6 +219,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _shift = self.crew.shift(request);
         let node = Node {
             mode,
             umask,
@@ -230,6 +239,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _shift = self.crew.shift(request);
         let node = Node {
             mode: libc::S_IFDIR | mode,
             umask,
@@ -247,6 +257,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _shift = self.crew.shift(request);
         let node = Node {
             mode: libc::S_IFLNK | 0o777,
             target: target.as_os_str().as_bytes(),
@@ -281,6 +292,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _shift = self.crew.shift(request);
         let node = Node {
             mode,
             umask,
@@ -292,21 +304,31 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn link(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        parent: INodeNo,
+        name: &OsStr,
+        reply: ReplyEntry,
+    ) {
+        let _shift = self.crew.shift(request);
         let name = bytes(name);
         self.change((reply::entry, reply), move |fs| {
             fs.link(ino.0, parent.0, &name)
         });
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _shift = self.crew.shift(request);
         let name = bytes(name);
         self.change((reply::empty, reply), move |fs| {
             fs.remove(parent.0, &name, false)
         });
     }
 
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _shift = self.crew.shift(request);
         let name = bytes(name);
         self.change((reply::empty, reply), move |fs| {
             fs.remove(parent.0, &name, true)
@@ -324,6 +346,7 @@ impl Filesystem for Adapter {
         whiteout: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let _shift = self.crew.shift(request);
         let (from, to, caches) = (bytes(from), bytes(to), self.caches.clone());
         let whiteout = whiteout.map(|owner| maker(request, owner));
         self.change((reply::empty, reply), move |fs| {
@@ -349,7 +372,7 @@ impl Filesystem for Adapter {
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -358,6 +381,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        let _shift = self.crew.shift(request);
         self.look(move |fs| reply::data(reply, fs.read(ino.0, offset, size as usize)));
     }
 
@@ -373,6 +397,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let _shift = self.crew.shift(request);
         let unprivileged = how
             .contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
             .then(|| caller(request));
@@ -388,26 +413,30 @@ impl Filesystem for Adapter {
             });
     }
 
-    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsync(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _shift = self.crew.shift(request);
         self.sync(ino, reply);
     }
 
-    fn fsyncdir(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsyncdir(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _shift = self.crew.shift(request);
         self.sync(ino, reply);
     }
 
-    fn syncfs(&self, _: &Request, ino: INodeNo, reply: ReplyEmpty) {
+    fn syncfs(&self, request: &Request, ino: INodeNo, reply: ReplyEmpty) {
+        let _shift = self.crew.shift(request);
         self.sync(ino, reply);
     }
 
     fn readdir(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         after: u64,
         mut reply: ReplyDirectory,
     ) {
+        let _shift = self.crew.shift(request);
         self.look(move |fs| {
             let listed = fs.list(ino.0, after, false, |cookie, name, attr| {
                 let (kind, name) = (file_attr(attr).kind, OsStr::from_bytes(name));
@@ -422,12 +451,13 @@ impl Filesystem for Adapter {
 
     fn readdirplus(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         after: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
+        let _shift = self.crew.shift(request);
         self.look(move |fs| {
             let listed = fs.list(ino.0, after, true, |cookie, name, attr| {
                 let (ino, name) = (INodeNo(attr.ino), OsStr::from_bytes(name));
@@ -447,7 +477,8 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let _shift = self.crew.shift(request);
         self.look(|fs| reply::statfs(reply, fs.disk_free()));
     }
 
@@ -461,18 +492,28 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
+        let _shift = self.crew.shift(request);
         let (caller, name, value) = (caller(request), bytes(name), value.to_vec());
         self.change((reply::empty, reply), move |fs| {
             fs.set_xattr(caller, ino.0, &name, &value, convert::set_xattr(flags)?)
         });
     }
 
-    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+    fn getxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        size: u32,
+        reply: ReplyXattr,
+    ) {
+        let _shift = self.crew.shift(request);
         let name = bytes(name);
         self.look(move |fs| reply::xattr(reply, size, fs.get_xattr(ino.0, &name)));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
+        let _shift = self.crew.shift(request);
         let join = |names: Vec<Vec<u8>>| {
             names
                 .into_iter()
@@ -483,7 +524,8 @@ impl Filesystem for Adapter {
         self.look(move |fs| reply::xattr(reply, size, fs.list_xattrs(caller, ino.0).map(join)));
     }
 
-    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _shift = self.crew.shift(request);
         let name = bytes(name);
         self.change((reply::empty, reply), move |fs| {
             fs.remove_xattr(ino.0, &name)
@@ -492,7 +534,7 @@ impl Filesystem for Adapter {
 
     fn ioctl(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         _: IoctlFlags,
@@ -501,6 +543,7 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyIoctl,
     ) {
+        let _shift = self.crew.shift(request);
         match ioctl::parse(command, input) {
             _ if !self.kernel.checks_flags => reply.error(Errno::ENOTTY),
             Ok(Ioctl::GetFlags(encode)) => {
@@ -526,7 +569,7 @@ impl Filesystem for Adapter {
 
     fn fallocate(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -534,6 +577,7 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
+        let _shift = self.crew.shift(request);
         self.change((reply::empty, reply), move |fs| {
             fs.allocate(
                 ino.0,
@@ -545,13 +589,14 @@ impl Filesystem for Adapter {
 
     fn lseek(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: i64,
         whence: i32,
         reply: ReplyLseek,
     ) {
+        let _shift = self.crew.shift(request);
         let caches = self.caches.clone();
         self.dispatcher.evicting(move |_| {
             let seek = |target| caches.seek(ino.0, offset as u64, target);
