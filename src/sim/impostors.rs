@@ -98,6 +98,8 @@ impl Run {
         self.step(Step::SyncPool)?;
         self.swap_disk(as_new_mount);
         if let Some((bay, _)) = self.copy {
+            // Nobody can know a disk for a copy before it has answered.
+            self.machine.lock().bays[bay].hung_until = None;
             // A disk that is leaving takes no commits, so what it lacks is unseen damage.
             self.damaged |= self.tainted.contains(&bay)
                 && self.members().iter().all(|member| member.1 != Some(bay));
