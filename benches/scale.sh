@@ -10,10 +10,7 @@
 source "$(dirname "$0")/../tests/support/scratch-pool.bash"
 files=${1:-10000000} stripes=${2:-10000}
 disks=("$scratch"/disk{0..2})
-read -ra builder <<< "${BUILDER:-cargo test --quiet --lib --}"
 
-now_ms() { echo $((${EPOCHREALTIME/[.,]/} / 1000)); }
-row() { printf '%-60s %10s\n' "$@"; }
 # Of process $1, and of the children that it has waited for.
 io() { awk -v fields="^($2):" '$1 ~ fields { sum += $2 } END { printf "%.0f", sum }' "/proc/$1/io"; }
 disk_io() { io "$daemon" 'read_bytes|write_bytes'; }
@@ -28,14 +25,12 @@ poll() {
 }
 
 began=$(now_ms)
-(cd "$(dirname "$0")/.." && REGENFS_SCALE="$files $stripes $scratch" \
-    "${builder[@]}" sim::scale::a_pool_can_be_built > "$scratch/log" 2>&1) || fail "the pool was not built"
+build_pool "$files" "$stripes"
 row files "$files"
 row stripes "$stripes"
 row "building, s" $((($(now_ms) - began) / 1000))
 row "metadata on each disk, MiB" $(($(stat -c %s "${disks[0]}"/*/pages) >> 20))
 
-mkdir "$pool"
 mount_pool
 mkdir "$pool"/new{1..20}
 sync "$pool"

@@ -2,7 +2,7 @@
 
 use rustix::io::Errno;
 
-use crate::reasons::{ReadOnly, Refusal};
+use crate::reasons::{BadStream, ReadOnly, Refusal};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -26,9 +26,21 @@ pub enum Error {
     NoSpace,
     #[error("{0}")]
     Refused(Box<Refusal>),
+    #[error("{0}")]
+    BadStream(BadStream),
+    /// A transfer has stopped after it had begun.
+    #[error("{0}")]
+    Stopped(Box<Stopped>),
     /// The caller asked not to [wait](Waiting), and may make the same request again.
     #[error("the request has to wait")]
     WouldWait,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Stopped {
+    pub cause: Error,
+    /// What resumes it, unless what had arrived is dropped.
+    pub token: Option<String>,
 }
 
 impl Error {
@@ -36,9 +48,10 @@ impl Error {
         match self {
             Error::Posix(errno) => *errno,
             Error::Unavailable(_) | Error::Host(_) | Error::Corrupt(_) => Errno::IO,
+            Error::Stopped(stopped) => stopped.cause.errno(),
             Error::ReadOnly(_) => Errno::ROFS,
             Error::NoSpace => Errno::NOSPC,
-            Error::Refused(_) => Errno::INVAL,
+            Error::Refused(_) | Error::BadStream(_) => Errno::INVAL,
             Error::WouldWait => Errno::AGAIN,
         }
     }

@@ -16,7 +16,7 @@ use rustix::fs::{
 use rustix::io::Errno;
 
 use crate::error::Error;
-use crate::format::rows::{ROOT, Time};
+use crate::format::rows::Time;
 use crate::fs::{Attr, Caller, Fs, Seek};
 use crate::ids::Ino;
 
@@ -61,16 +61,17 @@ fn open_directory(
     )?)
 }
 
-/// Copies all that can be read to `target`, and reports each path that cannot.
+/// Copies all under `top` that can be read to `target`, and reports each path that cannot.
 /// A file that is not whole is left out. Fails only if the target is unusable or full.
 pub fn copy_tree(
     fs: &Fs,
+    top: Ino,
     target: &Path,
     report: &mut dyn FnMut(&[u8], String),
 ) -> io::Result<Saved> {
     let (root, attr) = (
         open_directory(sys::CWD, target)?,
-        fs.getattr(ROOT).map_err(io::Error::other)?,
+        fs.getattr(top).map_err(io::Error::other)?,
     );
     let mut levels = vec![Level {
         attr,
@@ -84,7 +85,7 @@ pub fn copy_tree(
         root,
         saved: Saved::default(),
         linked: HashMap::new(),
-        directories: HashSet::from([ROOT]),
+        directories: HashSet::from([top]),
         report,
     };
     while let Some(level) = levels.last_mut() {

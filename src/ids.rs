@@ -12,6 +12,45 @@ pub const MAX_DISKS: usize = 56;
 
 pub type Ino = u64;
 
+/// The time between two snapshots. A snapshot ends one, and goes by its number.
+pub type Generation = u32;
+
+/// A file in a generation. Its [number](Self::number) is that of the file in a snapshot, and the key
+/// of the extents that the file lost in that generation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Dated {
+    pub ino: Ino,
+    pub generation: Generation,
+}
+
+impl Dated {
+    /// Inode numbers and generations must stay below these.
+    pub const INOS: Ino = 1 << 40;
+    pub const GENERATIONS: Generation = 1 << 23;
+    pub const LOWEST: Ino = 1 << 63;
+
+    pub fn of(number: Ino) -> Option<Dated> {
+        (number >= Dated::LOWEST).then_some(Dated {
+            ino: (number >> 23) % Dated::INOS,
+            generation: number as Generation % Dated::GENERATIONS,
+        })
+    }
+
+    pub const fn number(ino: Ino, generation: Generation) -> Ino {
+        Dated::LOWEST | (ino % Dated::INOS) << 23 | (generation % Dated::GENERATIONS) as Ino
+    }
+
+    /// The number of `ino` in that snapshot, or with `None`, as it is now.
+    pub fn number_in(ino: Ino, snapshot: Option<Generation>) -> Ino {
+        snapshot.map_or(ino, |generation| Dated::number(ino, generation))
+    }
+
+    /// The other way round.
+    pub fn split(number: Ino) -> (Ino, Option<Generation>) {
+        Dated::of(number).map_or((number, None), |it| (it.ino, Some(it.generation)))
+    }
+}
+
 /// A disk's number inside stripes and sets, below [`Members::LIMIT`]. Unlike a
 /// slot, it is not handed on: a disk and its replacement have different numbers.
 pub type MemberId = u8;
@@ -29,7 +68,8 @@ pub struct Epoch {
     pub nonce: u64,
 }
 
-/// The epoch's counter above a 40-bit serial number, so no id is used twice.
+/// The epoch's counter above a 40-bit serial number, so no id is used twice. No mount has the
+/// counter 0, and such an id names a [share](crate::format::snapshots::Share).
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
@@ -43,6 +83,10 @@ impl StripeId {
 
     pub fn new(epoch: Epoch, serial: u64) -> StripeId {
         StripeId(u64::from(epoch.counter) << 40 | serial & ((1 << 40) - 1))
+    }
+
+    pub fn is_share(self) -> bool {
+        self.0 >> 40 == 0
     }
 
     pub fn next(self) -> StripeId {

@@ -36,6 +36,7 @@ mod replica;
 mod runtime;
 #[cfg(test)]
 mod sim;
+mod snapshots;
 mod stripe;
 #[cfg(any(test, feature = "fuzzing"))]
 mod testing;

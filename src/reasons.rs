@@ -16,6 +16,9 @@ pub enum ReadOnly {
     MountedElsewhere,
     /// Most of its disks are older copies.
     GoneBack,
+    RollingBack,
+    Receiving,
+
     TooFewDisks {
         needed: usize,
         total: usize,
@@ -181,4 +184,40 @@ pub enum Refusal {
     },
     NotForDirectories(String),
     NotSealed,
+
+    BadSnapshotName(Vec<u8>),
+    SnapshotExists(Vec<u8>),
+    NoSuchSnapshot(Vec<u8>),
+    TooManySnapshots,
+    /// One was deleted while it was being read.
+    SnapshotGone,
+    NotOlder {
+        old: Vec<u8>,
+        new: Vec<u8>,
+    },
+    RollbackDrops {
+        snapshots: usize,
+        changes: bool,
+    },
+    /// A part of that snapshot has been received.
+    ReceiveUnfinished(Vec<u8>),
+    NothingToResume,
+    BadToken,
+
+    AlreadyReceived(Vec<u8>),
+    ReceiverNotEmpty,
+    BaseMissing(Vec<u8>),
+    BaseChanged(Vec<u8>),
+    DeletedFilesInUse,
+}
+
+/// What is wrong with the bytes that `receive` was given.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BadStream {
+    NotAStream,
+    Newer(u32),
+    Truncated,
+    Damaged,
+    /// Its checksums are right, and it makes no sense.
+    Invalid(&'static str),
 }

@@ -25,6 +25,8 @@ pub trait Runtime: Send + Sync {
     fn spawn(&self, name: &str, work: Work) -> io::Result<()>;
     /// How long a worker thread stays without a job.
     fn linger(&self) -> Duration;
+    /// The time since 1970, by the calendar.
+    fn date(&self) -> Duration;
     /// In a simulation, this depends only on its seed and on `purpose`.
     fn random(&self, purpose: &str) -> u128;
     fn location(&self) -> Location;
@@ -49,6 +51,10 @@ impl Runtime for System {
 
     fn linger(&self) -> Duration {
         Duration::from_secs(3)
+    }
+
+    fn date(&self) -> Duration {
+        std::time::UNIX_EPOCH.elapsed().unwrap_or_default()
     }
 
     fn random(&self, _: &str) -> u128 {

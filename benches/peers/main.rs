@@ -16,9 +16,10 @@ mod support;
 
 use common::parts::{self, Part};
 
-const PARTS: [Part; 8] = [
+const PARTS: [Part; 9] = [
     ("peers", contest::run),
     ("cpu", cpu::run),
+    ("snapshots", cpu::with_snapshots),
     ("degraded", stress::degraded),
     ("throttled", stress::throttled),
     ("rebuild", stress::rebuild),

@@ -4,6 +4,7 @@
 //! facts, and the sums must agree.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use serde::Serialize;
 use serde_bytes::ByteBuf;
@@ -11,15 +12,18 @@ use serde_bytes::ByteBuf;
 use super::scattered::Finder;
 use super::span::Span;
 use super::tables::{
-    Backrefs, Counters, DiskUsage, Extents, Inodes, Layouts, Listings, Names, Orphans, Stripes,
-    Symlinks, Table, Worklists, Xattrs,
+    Backrefs, Changes, Counters, DiskUsage, Eras, Extents, Inodes, Layouts, Listings, Names,
+    Orphans, Pasts, Retained, Shares, SnapshotNames, Snapshots, Stripes, Symlinks, Table,
+    Worklists, Xattrs,
 };
 use super::transaction::View;
 use super::walk::Walk;
+use super::{pasts, shares};
 use crate::error::{Error, Result};
 use crate::format::rows::{Extent, Inode, ROOT, StripeRecord, Totals, Usage};
+use crate::format::snapshots::{Share, Snapshot};
 use crate::format::wire;
-use crate::ids::{Ino, StripeId};
+use crate::ids::{Dated, Generation, Ino, StripeId};
 
 const EXAMPLES: usize = 20;
 
@@ -46,6 +50,9 @@ pub enum Balance {
     Names,
     Orphans,
     SymbolicLinks,
+    Shares,
+    Changes,
+    Snapshots,
 }
 
 impl Balance {
@@ -63,6 +70,9 @@ impl Balance {
             Balance::Names => "names",
             Balance::Orphans => "orphans",
             Balance::SymbolicLinks => "symbolic links",
+            Balance::Shares => "references to shared bytes",
+            Balance::Changes => "changes since snapshots",
+            Balance::Snapshots => "snapshots",
         }
     }
 }
@@ -95,6 +105,12 @@ impl Tally {
     /// Books it on the other side.
     fn confirm(&mut self, what: Balance, fact: impl Serialize, amount: u64) {
         self.claim(what, fact, amount.wrapping_neg());
+    }
+
+    /// Books `amount` for each byte of `range`. It comes to the same however the range is cut up.
+    fn claim_range(&mut self, fact: impl Serialize, range: Range<u64>, amount: u64) {
+        self.claim(Balance::Shares, (&fact, range.end), amount);
+        self.confirm(Balance::Shares, (&fact, range.start), amount);
     }
 
     /// The two sums of a [`Usage`], as two facts.
@@ -140,11 +156,66 @@ impl Tally {
         self.require(previous <= (ino, start), || {
             format!("extents of inode {ino} overlap")
         });
-        let inside = Inodes::get(view, &ino)?.is_some_and(|it| end <= it.size || it.trimming);
-        self.require(inside, || format!("an extent lies outside inode {ino}"));
-        self.confirm(Balance::LiveBytes, extent.stripe, extent.len.into());
-        self.confirm(Balance::AllocatedBytes, ino, extent.len.into());
         self.claim(Balance::BackReferences, (extent.stripe, ino, end), 1);
+        let len = extent.len.into();
+        if span.is_reference() {
+            self.claim_range(
+                (extent.stripe, Some(span.is_retired())),
+                shares::range_of(&span),
+                1,
+            );
+        } else {
+            self.confirm(Balance::LiveBytes, extent.stripe, len);
+            self.claim(
+                Balance::Snapshots,
+                "retained",
+                if span.is_retired() { len } else { 0 },
+            );
+        }
+        if let Some(Dated {
+            ino: file,
+            generation,
+        }) = Dated::of(ino)
+        {
+            let change = (generation, pasts::first_key(Extents::TAG, file));
+            self.claim(Balance::Changes, change, (previous.0 != ino).into());
+            self.require(extent.birth < generation, || {
+                format!("an extent of inode {file} retired too early")
+            });
+        } else if let Some(id) = shares::of_file(ino) {
+            self.claim_range((id, None::<bool>), start..end, 1);
+        } else {
+            let inside = Inodes::get(view, &ino)?.is_some_and(|it| end <= it.size || it.trimming);
+            self.require(inside, || format!("an extent lies outside inode {ino}"));
+            self.confirm(Balance::AllocatedBytes, ino, len);
+        }
+        Ok(())
+    }
+
+    fn share(&mut self, _: &View, (id, end): (StripeId, u32), share: Share) -> Result<()> {
+        for (side, count) in [
+            (None, 1),
+            (Some(false), share.live),
+            (Some(true), share.retired),
+        ] {
+            self.claim_range(
+                (id, side),
+                end.saturating_sub(share.len).into()..end.into(),
+                count.wrapping_neg(),
+            );
+        }
+        self.claim(Balance::Snapshots, "retained", shares::retained(&share));
+        self.require((share.live, share.retired) != (0, 0), || {
+            format!("share {id} has unused bytes")
+        });
+        Ok(())
+    }
+
+    fn snapshot(&mut self, _: &View, generation: Generation, snapshot: Snapshot) -> Result<()> {
+        let name = snapshot.identity.name.into_vec();
+        let is_named = u64::from(!name.is_empty());
+        self.claim(Balance::Snapshots, "count", is_named);
+        self.claim(Balance::Snapshots, (name, generation), is_named);
         Ok(())
     }
 
@@ -184,6 +255,7 @@ pub struct Audit {
 }
 
 impl Audit {
+    /// Not during a rollback, when the tables of live files disagree.
     pub fn new(view: View) -> Audit {
         use Balance as B;
         let mut walk = Walk::<Tally>::new(view);
@@ -200,6 +272,23 @@ impl Audit {
         confirm!(Names, Names, (dir, name), link => (dir, name, link.ino, link.cookie));
         confirm!(Orphans, Orphans, ino, () => ino);
         confirm!(Symlinks, SymbolicLinks, ino, _ => ino);
+        confirm!(Changes, Changes, key, () => key);
+        confirm!(SnapshotNames, Snapshots, name, generation => (name, generation));
+        walk.then::<Pasts>(|tally, _, key, _| {
+            let (key, generation) = pasts::split_key(&key)?;
+            tally.claim(B::Changes, (generation, key), 1);
+            Ok(())
+        });
+        walk.then::<Eras>(|tally, _, (), era| {
+            tally.confirm(B::Snapshots, "count", era.count.into());
+            Ok(())
+        });
+        walk.then::<Retained>(|tally, _, (), bytes| {
+            tally.confirm(B::Snapshots, "retained", bytes);
+            Ok(())
+        });
+        walk.then::<Snapshots>(Tally::snapshot);
+        walk.then::<Shares>(Tally::share);
         walk.then::<Layouts>(|tally, _, layout, usage| {
             tally.book(B::Layouts, layout, usage, u64::wrapping_neg);
             Ok(())
@@ -242,6 +331,11 @@ impl Audit {
 
     fn conclude(&mut self) -> Problems {
         let mut tally = std::mem::take(&mut self.tally);
+        // In a stream that is half received, some files have no name yet.
+        if self.walk.view().era.shown.is_some() {
+            tally.balances.remove(&Balance::LinkCounts);
+            tally.balances.remove(&Balance::SubdirectoryCounts);
+        }
         let balances = std::mem::take(&mut tally.balances).into_iter();
         for (what, _) in balances.filter(|(_, balance)| *balance != 0) {
             tally.require(false, || format!("the {} do not add up", what.name()));

@@ -7,11 +7,10 @@ use std::collections::BTreeMap;
 use super::transaction::{Transaction, View};
 use super::{stripes, xattrs};
 use crate::error::Result;
-use crate::format::rows::{ROOT, worklist};
+use crate::format::rows::{DISPUTES_XATTR, ROOT, worklist};
 use crate::format::wire;
 use crate::ids::StripeId;
 
-const NAME: &[u8] = b"trusted.regenfs.disputed";
 const LIMIT: usize = 4096;
 
 /// Each with whether it is beyond settling: a block has been made anew from the others,
@@ -20,7 +19,7 @@ type Disputes = BTreeMap<StripeId, bool>;
 
 /// Those that still exist.
 pub fn all(view: &View) -> Result<Disputes> {
-    let row = xattrs::get(view, ROOT, NAME)?.unwrap_or_default();
+    let row = xattrs::get(view, ROOT, DISPUTES_XATTR)?.unwrap_or_default();
     let mut disputes = Disputes::new();
     for (id, for_good) in wire::decode::<Disputes>(&row).unwrap_or_default() {
         if stripes::placement(view, id)?.is_some_and(|it| !it.lost) {
@@ -35,7 +34,7 @@ fn edit(txn: &mut Transaction, change: impl FnOnce(&mut Disputes)) -> Result<()>
     let mut after = before.clone();
     change(&mut after);
     if after != before && after.len() <= LIMIT {
-        xattrs::put(txn, ROOT, NAME, &wire::encode(&after));
+        xattrs::put(txn, ROOT, DISPUTES_XATTR, &wire::encode(&after));
     }
     Ok(())
 }

@@ -5,15 +5,29 @@ use std::collections::BTreeSet;
 use rustix::io::Errno;
 use serde_bytes::ByteBuf;
 
+use super::pasts;
 use super::tables::{Counters, Inodes, Orphans, Symlinks, Table};
 use super::transaction::{Transaction, View};
 use super::xattrs;
 use crate::error::Result;
 use crate::format::rows::Inode;
-use crate::ids::Ino;
+use crate::ids::{Dated, Ino};
 
-pub fn find(view: &View, ino: Ino) -> Result<Option<Inode>> {
-    Inodes::get(view, &ino)
+/// Here and in all that only reads, the number may be [dated](Dated). Then so are those that come back.
+pub fn find(view: &View, number: Ino) -> Result<Option<Inode>> {
+    let (ino, at) = pasts::resolve(view, number)?;
+    let mut found = pasts::get::<Inodes>(view, at, &ino)?;
+    if let (Some(inode), Some(at)) = (&mut found, at) {
+        let dirs = (inode.directory.iter_mut().map(|it| &mut it.parent))
+            .chain(inode.home.iter_mut().map(|it| &mut it.dir));
+        dirs.for_each(|dir| *dir = Dated::number(*dir, at.generation));
+    }
+    Ok(found)
+}
+
+/// The same for a file that has a name.
+pub fn find_named(view: &View, number: Ino) -> Result<Option<Inode>> {
+    Ok(find(view, number)?.filter(|inode| inode.nlink > 0))
 }
 
 pub fn get(view: &View, ino: Ino) -> Result<Inode> {
@@ -26,6 +40,30 @@ pub fn allocate(txn: &mut Transaction) -> Result<Ino> {
         totals.inodes = totals.inodes.saturating_add(1);
         totals.last_ino = totals.last_ino.saturating_add(1);
         totals.last_ino
+    })
+}
+
+/// Counts a new inode whose number another pool has chosen.
+pub fn adopt(txn: &mut Transaction, ino: Ino) -> Result<()> {
+    Counters::edit(txn, &(), |totals| {
+        totals.inodes = totals.inodes.saturating_add(1);
+        totals.last_ino = totals.last_ino.max(ino);
+    })
+}
+
+/// Makes an inode what it was, or with `None`, removes it alone.
+pub(super) fn restore(txn: &mut Transaction, ino: Ino, old: Option<Inode>) -> Result<()> {
+    let now = Inodes::get(txn, &ino)?;
+    if now.is_some_and(|it| it.is_orphan()) {
+        Orphans::remove(txn, &ino);
+    }
+    match &old {
+        Some(old) => insert(txn, ino, old),
+        None => Inodes::remove(txn, &ino),
+    }
+    let step = i64::from(old.is_some()) - i64::from(now.is_some());
+    Counters::edit(txn, &(), |it| {
+        it.inodes = it.inodes.saturating_add_signed(step)
     })
 }
 
@@ -77,8 +115,9 @@ pub fn orphans(view: &View) -> Result<BTreeSet<Ino>> {
         .collect())
 }
 
-pub fn target(view: &View, ino: Ino) -> Result<Option<Vec<u8>>> {
-    Ok(Symlinks::get(view, &ino)?.map(ByteBuf::into_vec))
+pub fn target(view: &View, number: Ino) -> Result<Option<Vec<u8>>> {
+    let (ino, at) = pasts::resolve(view, number)?;
+    Ok(pasts::get::<Symlinks>(view, at, &ino)?.map(ByteBuf::into_vec))
 }
 
 pub fn set_target(txn: &mut Transaction, ino: Ino, target: &[u8]) {

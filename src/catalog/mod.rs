@@ -3,16 +3,25 @@
 //! Each module here keeps one group of tables consistent.
 
 mod audit;
+mod changes;
+pub mod clones;
 pub mod disputes;
 pub mod extents;
 mod geometry;
 pub mod inodes;
 mod layouts;
 pub mod names;
+mod pasts;
+mod paths;
 pub mod progress;
+pub mod pruning;
 mod repair;
+mod retention;
+pub mod rollback;
 pub mod scattered;
 pub mod settings;
+mod shares;
+pub mod snapshots;
 mod span;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod spoil;
@@ -20,13 +29,17 @@ mod store;
 pub mod stripes;
 mod tables;
 mod transaction;
+pub mod visible;
 mod walk;
 pub mod xattrs;
 
 pub use audit::{Audit, Problems};
+pub use changes::Delta;
 pub use geometry::Geometry;
 pub use layouts::LayoutCounts;
+pub use paths::Paths;
 pub use repair::Repair;
+pub use retention::Retention;
 pub use span::Span;
 pub use store::{Catalog, Prepared};
 pub use transaction::{Released, Transaction, View};

@@ -163,7 +163,7 @@ impl Repair {
     pub fn new(view: View, problems: &Problems) -> Option<Repair> {
         use Balance as B;
         // A malformed row ends the audit of its table, so the balances then mean nothing.
-        if problems.count != problems.unbalanced.len() as u64 {
+        if problems.count != problems.unbalanced.len() as u64 || view.era.shown.is_some() {
             return None;
         }
         let fails = |balances: &[B]| balances.iter().any(|it| problems.unbalanced.contains(it));

@@ -56,6 +56,15 @@ pub fn note(txn: &mut Transaction, ino: Ino, offset: u64) -> Result<()> {
     Ok(())
 }
 
+/// Notes the regions in which one owner's consecutive `spans` may be out of order.
+pub(super) fn note_all(txn: &mut Transaction, spans: &[Span]) -> Result<()> {
+    let geometry = txn.geometry().clone();
+    let region = |span: &Span| region_start(&geometry, span.start);
+    let regions = spans.chunk_by(|a, b| region(a) == region(b));
+    (regions.filter(|it| it.len() >= LEAST_STRAYS))
+        .try_for_each(|it| note(txn, it[0].ino, region(&it[0])))
+}
+
 pub fn forget(txn: &mut Transaction, ino: Ino, offset: u64) {
     Scattered::remove(txn, &(ino, offset));
 }
@@ -166,6 +175,7 @@ mod tests {
                 stripe: StripeId(stripe.into()),
                 at: at << 12,
                 len: 1 << 12,
+                birth: 0,
             };
             Some(Span {
                 ino: 2,

@@ -12,6 +12,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
+use super::retention::Retention;
 use super::tables::{Table, tables};
 use super::transaction::{Transaction, View};
 use crate::code::CodeSpec;
@@ -35,6 +36,7 @@ tables! {
 pub enum Setting {
     HealAfter,
     JobShare,
+    Snapshots,
 }
 
 /// A disk that is not an active member, and that the pool may make one by itself.
@@ -66,12 +68,13 @@ fn parse_percent(typed: &str) -> Option<u32> {
 }
 
 impl Setting {
-    pub const ALL: [Setting; 2] = [Setting::HealAfter, Setting::JobShare];
+    pub const ALL: [Setting; 3] = [Setting::HealAfter, Setting::JobShare, Setting::Snapshots];
 
     pub fn name(self) -> &'static str {
         match self {
             Setting::HealAfter => "heal-after",
             Setting::JobShare => "job-share",
+            Setting::Snapshots => "snapshots",
         }
     }
 
@@ -84,6 +87,7 @@ impl Setting {
         match self {
             Setting::HealAfter => "never",
             Setting::JobShare => "33",
+            Setting::Snapshots => "off",
         }
     }
 
@@ -93,6 +97,8 @@ impl Setting {
             Setting::HealAfter if typed == "never" => Some(typed.to_owned()),
             Setting::HealAfter => parse_delay(typed).map(text::span),
             Setting::JobShare => parse_percent(typed).map(|it| it.to_string()),
+            Setting::Snapshots if typed == "off" => Some(typed.to_owned()),
+            Setting::Snapshots => Retention::parse(typed).map(|it| it.to_string()),
         }
     }
 
@@ -124,6 +130,11 @@ pub fn heal_after(view: &View) -> Result<Option<Duration>> {
 /// The percentage of the time that jobs take while programs use the pool.
 pub fn job_share(view: &View) -> Result<u32> {
     Ok(parse_percent(&get(view, Setting::JobShare)?).expect("it has been checked"))
+}
+
+/// `None` if no snapshots are made by schedule.
+pub fn retention(view: &View) -> Result<Option<Retention>> {
+    Ok(Retention::parse(&get(view, Setting::Snapshots)?))
 }
 
 /// A crash may leave the row of a disk that is an active member. Such a row means nothing.
@@ -163,7 +174,7 @@ mod tests {
 
     #[test]
     fn values_are_stored_in_one_spelling() {
-        use Setting::{HealAfter, JobShare};
+        use Setting::{HealAfter, JobShare, Snapshots};
         for (setting, typed, stored) in [
             (HealAfter, "30m", Some("30m")),
             (HealAfter, "120min", Some("2h")),
@@ -177,6 +188,12 @@ mod tests {
             (JobShare, "100", Some("100")),
             (JobShare, "0", None),
             (JobShare, "101", None),
+            (Snapshots, "daily:14,hourly:24", Some("hourly:24,daily:14")),
+            (Snapshots, "off", Some("off")),
+            (Snapshots, "hourly:0", None),
+            (Snapshots, "hourly:1,hourly:2", None),
+            (Snapshots, "yearly", None),
+            (Snapshots, "", None),
         ] {
             assert_eq!(setting.check(typed).as_deref(), stored, "{typed}");
         }

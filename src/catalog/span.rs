@@ -4,11 +4,12 @@ use std::ops::Range;
 
 use crate::error::{Error, Result};
 use crate::format::rows::Extent;
-use crate::ids::Ino;
+use crate::ids::{Dated, Ino};
 
 /// An extent, with where it lies in its file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Span {
+    /// Or another owner: the hidden file of a share, or a file in the generation that retired it.
     pub ino: Ino,
     pub start: u64,
     pub extent: Extent,
@@ -31,6 +32,15 @@ impl Span {
 
     pub fn len(&self) -> usize {
         self.extent.len as usize
+    }
+
+    pub fn is_retired(&self) -> bool {
+        Dated::of(self.ino).is_some()
+    }
+
+    /// Whether it points into a share.
+    pub fn is_reference(&self) -> bool {
+        self.extent.stripe.is_share()
     }
 
     pub fn in_stripe(&self) -> Range<usize> {

@@ -1,11 +1,12 @@
-//! Changes that no pool makes, for tests of what notices them.
+//! For tests: changes that no pool makes, and rows that none should leave.
 
 #![cfg_attr(not(test), allow(dead_code))]
 
 use super::tables::{
-    Backrefs, Config, DiskUsage, Extents, Layouts, Listings, Names, Shapes, Table, Worklists,
+    Backrefs, Changes, Config, DiskUsage, Extents, Layouts, Listings, Names, Pasts, Prunings,
+    Retained, Shapes, Shares, Snapshots, Table, Worklists,
 };
-use super::transaction::Transaction;
+use super::transaction::{Transaction, View};
 use crate::error::Result;
 
 fn drop_a_row<T: Table>(txn: &mut Transaction) -> Result<()> {
@@ -37,4 +38,20 @@ pub fn rewrite_geometry(txn: &mut Transaction) -> Result<()> {
         Shapes::put(txn, &shape, &spec);
     }
     Ok(())
+}
+
+/// The rows that snapshots and clones have added.
+pub fn rows_of_the_past(view: &View) -> Result<usize> {
+    fn count<T: Table>(view: &View) -> Result<usize> {
+        Ok(T::all(view)?.len())
+    }
+    let counts = [
+        count::<Snapshots>,
+        count::<Pasts>,
+        count::<Changes>,
+        count::<Shares>,
+        count::<Retained>,
+        count::<Prunings>,
+    ];
+    counts.iter().map(|count| count(view)).sum()
 }

@@ -10,18 +10,21 @@ use parking_lot::{Mutex, RwLock};
 
 use super::geometry::{self, Geometry};
 use super::layouts::LayoutCache;
-use super::tables::{Counters, Inodes, Table};
+use super::pasts;
+use super::tables::{Counters, Eras, Inodes, Table};
 use super::transaction::{Released, Transaction, View};
 use crate::code::CodeSpec;
 use crate::db::{self, Database, WriteLock};
 use crate::error::Result;
 use crate::format::rows::{Inode, ROOT};
+use crate::format::snapshots::Era;
 use crate::ids::{Epoch, PoolId};
 use crate::memory::Budget;
 
 pub struct Catalog {
     database: Database,
     geometry: RwLock<Arc<Geometry>>,
+    era: RwLock<Era>,
     /// With the first version that it holds for.
     layouts: RwLock<(LayoutCache, u64)>,
     /// Each with the version that released it.
@@ -44,7 +47,7 @@ impl Prepared<'_> {
     pub fn apply(self) -> u64 {
         let version = self.transaction.version() + u64::from(self.transaction.has_staged());
         let catalog = self.catalog;
-        let Transaction { view, released } = self.transaction;
+        let Transaction { view, released, .. } = self.transaction;
         // These first, so that whoever sees the rows sees them as well.
         if !released.is_empty() {
             (catalog.released.lock()).extend(released.into_iter().map(|it| (it, version)));
@@ -55,6 +58,10 @@ impl Prepared<'_> {
         if !view.layouts.is_same(&catalog.layouts.read().0) {
             *catalog.layouts.write() = (view.layouts, version);
         }
+        // Whoever sees the new era sees the rows as well, and the other way round.
+        let is_new = view.era != catalog.era();
+        let mut era = is_new.then(|| catalog.era.write());
+        era.iter_mut().for_each(|era| **era = view.era);
         self.lock.apply(view.rows);
         version
     }
@@ -64,6 +71,7 @@ impl Catalog {
     pub fn open(database: Database, pool: PoolId, epoch: Epoch, memory: Budget) -> Result<Catalog> {
         let geometry = database.read(|rows| Geometry::load(&rows, pool, epoch, memory))?;
         Ok(Catalog {
+            era: RwLock::new(database.read(|rows| Eras::get_or_default(&rows, &()))?),
             database,
             geometry: RwLock::new(Arc::new(geometry)),
             layouts: RwLock::default(),
@@ -96,6 +104,10 @@ impl Catalog {
         self.geometry.read().clone()
     }
 
+    pub fn era(&self) -> Era {
+        *self.era.read()
+    }
+
     fn typed(&self, rows: db::View) -> View {
         let (layouts, since) = self.layouts.read().clone();
         View {
@@ -107,6 +119,7 @@ impl Catalog {
             },
             rows,
             geometry: self.geometry(),
+            era: self.era(),
         }
     }
 
@@ -128,8 +141,11 @@ impl Catalog {
             let mut transaction = Transaction {
                 view: self.typed(rows),
                 released: Vec::new(),
+                is_undoing: false,
             };
-            Ok((change(&mut transaction)?, transaction))
+            let answer = change(&mut transaction)?;
+            pasts::preserve(&mut transaction)?;
+            Ok((answer, transaction))
         };
         let mut outcome = self.database.read(&mut attempt)?;
         let lock = self.database.lock();

@@ -15,19 +15,31 @@ use crate::format::key::{Key, RawKey};
 use crate::format::rows::{
     Entry, Extent, Faults, Inode, JobState, Layout, Link, Settings, StripeRecord, Totals, Usage,
 };
+use crate::format::snapshots::{Era, Pruning, Share, Snapshot, Transition};
 use crate::format::wire;
-use crate::ids::{Ino, MemberId, StripeId};
+use crate::ids::{Generation, Ino, MemberId, StripeId};
 
 pub type TableRow<T> = (<T as Table>::Key, <T as Table>::Value);
 
-fn malformed<T: Table>() -> Error {
+pub fn malformed<T: Table>() -> Error {
     Error::Corrupt(format!("a row of table {} is malformed", T::TAG))
 }
 
-fn raw_key<T: Table>(key: &T::Key) -> RawKey {
+pub fn raw_key<T: Table>(key: &T::Key) -> RawKey {
     let mut raw = RawKey::from_slice(&[T::TAG]);
     key.put(&mut raw);
     raw
+}
+
+pub fn decode_key<T: Table>(raw: &[u8]) -> Result<T::Key> {
+    Key::take(&mut raw.get(1..).unwrap_or_default()).ok_or_else(malformed::<T>)
+}
+
+pub fn decode_row<T: Table>(key: &[u8], value: &[u8]) -> Result<TableRow<T>> {
+    Ok((
+        decode_key::<T>(key)?,
+        wire::decode(value).ok_or_else(malformed::<T>)?,
+    ))
 }
 
 fn collect<T: Table>(
@@ -39,8 +51,7 @@ fn collect<T: Table>(
     let mut rows = Vec::new();
     if limit > 0 {
         view.scan(keys, &mut |key, value| {
-            let row = Key::take(&mut key.get(1..).unwrap_or_default()).zip(wire::decode(value));
-            let row = row.ok_or_else(malformed::<T>)?;
+            let row = decode_row::<T>(key, value)?;
             let is_wanted = wanted(&row);
             rows.extend(is_wanted.then_some(row));
             Ok(is_wanted && rows.len() < limit)
@@ -176,9 +187,9 @@ tables! { 1 Config: () => Settings;
     9 Worklists: (u8, StripeId) => ();
     /// Committed data of stripes that are not sealed yet, by offset.
     10 Tails: (StripeId, u32) => ByteBuf;
-    /// By file and *end* offset, so a forward scan finds the extent that holds a byte.
+    /// By owner and *end* offset, so a forward scan finds the extent that holds a byte.
     11 Extents: (Ino, u64) => Extent;
-    /// The keys of the extents that point into each stripe.
+    /// The keys of the extents that point into each stripe or share.
     12 Backrefs: (StripeId, Ino, u64) => ();
     13 Inodes: Ino => Inode;
     14 Names: (Ino, Vec<u8>) => Link;
@@ -190,4 +201,18 @@ tables! { 1 Config: () => Settings;
     18 Orphans: Ino => ();
     /// Where files may lie out of order: from this offset to the end of its region.
     21 Scattered: (Ino, u64) => ();
+    22 Eras: () => Era;
+    23 Snapshots: Generation => Snapshot;
+    24 SnapshotNames: Vec<u8> => Generation;
+    /// What a row was before a generation first changed it: by its key, a zero byte and that generation.
+    25 Pasts: Vec<u8> => Option<ByteBuf>;
+    /// The keys of past rows by generation, and the files that lost extents in it.
+    26 Changes: (Generation, Vec<u8>) => ();
+    /// By share and end offset.
+    27 Shares: (StripeId, u32) => Share;
+    /// The bytes that only snapshots keep.
+    28 Retained: () => u64;
+    /// By the generation of the deleted snapshot.
+    29 Prunings: Generation => Pruning;
+    30 Transitions: () => Transition;
 }

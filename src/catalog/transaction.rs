@@ -7,6 +7,7 @@ use super::geometry::Geometry;
 use super::layouts::{LayoutCache, LayoutCounts};
 use crate::db;
 use crate::error::Result;
+use crate::format::snapshots::Era;
 use crate::ids::{Members, StripeId};
 
 #[derive(Clone)]
@@ -14,11 +15,17 @@ pub struct View {
     pub(super) rows: db::View,
     pub(super) geometry: Arc<Geometry>,
     pub(super) layouts: LayoutCache,
+    pub(super) era: Era,
 }
 
 impl View {
     pub fn geometry(&self) -> &Arc<Geometry> {
         &self.geometry
+    }
+
+    /// In a view that a change has just overtaken, it may be that of the change.
+    pub fn era(&self) -> Era {
+        self.era
     }
 
     /// Stripes counted by shape, members and owed members.
@@ -45,6 +52,8 @@ impl DerefMut for View {
 pub struct Transaction {
     pub(super) view: View,
     pub(super) released: Vec<Released>,
+    /// It takes changes back, so snapshots need no copy of what it replaces.
+    pub(super) is_undoing: bool,
 }
 
 /// Block files that the tables may have ceased to name.

@@ -99,6 +99,10 @@ pub fn next_step(status: &Status) -> Option<String> {
         "copy the files to a new pool, since a scrub could not mend this".to_owned()
     } else if status.state == PoolState::Damaged {
         format!("list the files to restore with: regenfs scrub {at}")
+    } else if status.available_bytes < status.block_size && status.snapshots > 0 {
+        format!(
+            "the pool is full, and deleting a file that a snapshot has frees nothing; choose a snapshot to delete with: regenfs snapshot list {at}"
+        )
     } else if is_blocked && (is_cramped || status.available_bytes < status.block_size) {
         format!("free some space, or run: regenfs add {at} NEWDIR")
     } else if is_blocked {

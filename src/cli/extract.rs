@@ -1,13 +1,18 @@
 //! `regenfs extract`.
 
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 
 use super::{Outcome, say};
+use crate::catalog::snapshots;
 use crate::control::found::Found;
 use crate::daemon::paths;
+use crate::format::rows::ROOT;
 use crate::fs::Fs;
+use crate::ids::Dated;
 use crate::{extract, text};
 
 #[derive(clap::Args)]
@@ -18,6 +23,9 @@ pub struct Args {
     /// A new or empty directory
     #[arg(long, value_name = "OUTDIR")]
     to: PathBuf,
+    /// Copy the files of this snapshot, in place of the live ones
+    #[arg(long, value_name = "NAME")]
+    snapshot: Option<OsString>,
     /// Whichever of the pool's directories are left
     #[arg(value_name = "DIR", required = true)]
     dirs: Vec<PathBuf>,
@@ -54,19 +62,46 @@ pub fn run(args: Args) -> Result<Outcome> {
             roster.slots_not_in(present)
         );
     }
+    let all = pool.read(snapshots::all);
+    let names = text::list(
+        all.iter()
+            .flatten()
+            .map(|(_, it)| text::name(&it.identity.name)),
+    );
+    let snapshot = match args.snapshot.as_ref().map(|it| it.as_bytes()) {
+        Some(wanted) => Some(
+            pool.read(|view| snapshots::find(view, wanted))?
+                .with_context(|| {
+                    format!(
+                        "there is no snapshot '{}'; the pool has {}",
+                        text::name(wanted),
+                        if names.is_empty() { "none" } else { &names }
+                    )
+                })?,
+        ),
+        None => None,
+    };
     std::fs::create_dir_all(&target).with_context(|| format!("cannot make {name}"))?;
 
     let mut problems = 0;
-    let saved = extract::copy_tree(&*Fs::new(pool)?, &target, &mut |path, problem| {
-        problems += 1;
-        say!("{}: {problem}", text::name(path));
-    });
+    let saved = extract::copy_tree(
+        &*Fs::new(pool)?,
+        Dated::number_in(ROOT, snapshot),
+        &target,
+        &mut |path, problem| {
+            problems += 1;
+            say!("{}: {problem}", text::name(path));
+        },
+    );
     let saved = saved.with_context(|| format!("cannot write to {name}"))?;
     say!(
         "Extracted {} ({}) to {name}.",
         text::count(saved.files, "file"),
         text::size(saved.bytes)
     );
+    if snapshot.is_none() && !names.is_empty() {
+        say!("Snapshots are left out; --snapshot takes one of: {names}");
+    }
     if problems > 0 {
         say!(
             "{} listed above could not be saved in full.",

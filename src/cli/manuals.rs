@@ -45,15 +45,16 @@ fn write_page(command: &Command, dir: &Path) -> Result<()> {
     if let Some(notes) = command.get_after_help() {
         page.extend(verbatim("NOTES", &notes.to_string()).bytes());
     }
-    save(&dir.join("man/man1").join(man.get_filename()), &page)
+    save(&dir.join("man/man1").join(man.get_filename()), &page)?;
+    command
+        .get_subcommands()
+        .try_for_each(|it| write_page(it, dir))
 }
 
 pub fn write(dir: &Path) -> Result<()> {
     let mut command = Cli::command().disable_help_subcommand(true);
     command.build();
-    for page in command.get_subcommands().chain([&command]) {
-        write_page(page, dir)?;
-    }
+    write_page(&command, dir)?;
     for (shell, file) in COMPLETIONS {
         let mut script = Vec::new();
         clap_complete::generate(shell, &mut command, "regenfs", &mut script);

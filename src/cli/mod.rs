@@ -22,8 +22,10 @@ mod report;
 mod reshape;
 mod scrub;
 mod settings;
+mod snapshot;
 mod status;
 mod sync;
+mod transfer;
 mod unmount;
 mod values;
 mod wording;
@@ -88,6 +90,13 @@ enum Command {
     Set(settings::SetArgs),
     /// Show the settings
     Get(settings::GetArgs),
+    /// Make, list, compare and delete snapshots, or go back to one
+    #[command(subcommand, after_help = snapshot::HELP)]
+    Snapshot(snapshot::Command),
+    /// Write a snapshot to standard output, whole or as changes to another
+    Send(transfer::SendArgs),
+    /// Take in a snapshot that `regenfs send` has written
+    Receive(transfer::ReceiveArgs),
     /// Compare the layouts for a number of disks, and recommend one
     Plan(plan::Args),
 }
@@ -129,6 +138,9 @@ fn run() -> anyhow::Result<Outcome> {
         Command::Reshape(args) => reshape::run(args),
         Command::Set(args) => settings::set(args).map(fine),
         Command::Get(args) => settings::get(args).map(fine),
+        Command::Snapshot(command) => snapshot::run(command).map(fine),
+        Command::Send(args) => transfer::send(args).map(fine),
+        Command::Receive(args) => transfer::receive(args),
         Command::Plan(args) => plan::run(args).map(fine),
     }
 }

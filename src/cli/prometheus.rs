@@ -74,6 +74,8 @@ impl Page<'_> {
             ("used_bytes", "Space in use, as df shows it.", Some(status.used_bytes)),
             ("available_bytes", "Data that can still be written.", Some(status.available_bytes)),
             ("files", "Files, directories and links.", Some(status.files)),
+            ("snapshots", "Snapshots.", Some(status.snapshots)),
+            ("snapshot_bytes", "Space that only snapshots keep.", Some(status.snapshot_bytes)),
             ("lost_stripes", "Stripes beyond repair.", Some(status.lost_stripes)),
             ("spares", "Spares that are present.", Some(status.spares.iter().filter(|it| it.free_bytes.is_some()).count() as u64)),
             ("awaited_disks", "Disks that healing has retired.", Some(status.awaited.len() as u64)),

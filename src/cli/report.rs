@@ -193,6 +193,19 @@ pub fn overview(status: &Status, colour: bool) -> String {
     lines.extend(disks.map(|disk| disk_line(disk, &paint)));
     lines.extend(status.spares.iter().map(|spare| spare_line(spare, &paint)));
     lines.push(String::new());
+    lines.extend((status.snapshots > 0).then(|| {
+        format!(
+            "Snapshots: {}, which alone keep {}",
+            status.snapshots,
+            size(status.snapshot_bytes)
+        )
+    }));
+    lines.extend(
+        status
+            .receiving
+            .iter()
+            .map(|name| format!("Receiving: a part of the snapshot {name} has arrived")),
+    );
     lines.extend(status.healing.iter().map(healing_line));
     lines.extend(status.awaited.iter().map(awaited_line));
     lines.extend(

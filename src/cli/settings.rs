@@ -20,9 +20,11 @@ Settings of the pool:
   heal-after=TIME|never   how long a disk may be gone before the pool rebuilds it, onto a spare
                           or onto the other disks; as in 90s, 30m, 12h or 2d
   job-share=PERCENT       the part of the time that jobs take while programs use the pool
+  snapshots=KIND:N,...    make snapshots, and keep N of each kind: minutely, hourly, daily, weekly
+                          or monthly; `off` makes none, and leaves those that there are
 
 Example:
-  regenfs set /mnt/pool heal-after=2h job-share=50";
+  regenfs set /mnt/pool heal-after=2h snapshots=hourly:24,daily:14";
 
 #[derive(clap::Args)]
 #[command(after_help = SETTINGS)]

@@ -4,9 +4,12 @@ use std::fmt::{self, Display, Formatter};
 use std::path::PathBuf;
 
 use crate::catalog::settings::Setting;
+use crate::catalog::snapshots;
+use crate::error::Stopped;
+use crate::format::stream;
 use crate::format::wire::FORMAT_VERSION;
 use crate::ids::MAX_DISKS;
-use crate::reasons::{Notice, ReadOnly, Refusal};
+use crate::reasons::{BadStream, Notice, ReadOnly, Refusal};
 use crate::text::{self, count, path, size};
 
 fn paths(dirs: &[PathBuf]) -> String {
@@ -31,6 +34,9 @@ fn values_of(setting: Setting) -> &'static str {
     match setting {
         Setting::HealAfter => "a time such as 90s, 30m, 12h or 2d, or never",
         Setting::JobShare => "a percentage from 1 to 100",
+        Setting::Snapshots => {
+            "off, or how many to keep of minutely, hourly, daily, weekly or monthly ones, as in hourly:24,daily:14"
+        }
     }
 }
 
@@ -43,6 +49,8 @@ impl Display for ReadOnly {
             Self::Closed => "it is closed",
             Self::MountedElsewhere => "it has been mounted elsewhere since; unmount it here",
             Self::GoneBack => "most of its disks have gone back to an older state",
+            Self::RollingBack => "a rollback is beginning",
+            Self::Receiving => "it is receiving a snapshot",
             Self::TooFewDisks {
                 needed,
                 total,
@@ -53,6 +61,36 @@ impl Display for ReadOnly {
                     "a write must reach {needed} of its {total} disks, and {missing} cannot take it"
                 );
             }
+        })
+    }
+}
+
+fn quoted(name: &[u8]) -> String {
+    format!("'{}'", text::name(name))
+}
+
+impl Display for BadStream {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NotAStream => f.write_str("the input is not a stream from `regenfs send`"),
+            Self::Newer(version) => write!(
+                f,
+                "the stream has version {version}, and this release reads version {}; use a newer \
+                 regenfs here",
+                stream::VERSION
+            ),
+            Self::Truncated => f.write_str("the stream ends early"),
+            Self::Damaged => f.write_str("the stream is damaged: a checksum does not match"),
+            Self::Invalid(why) => write!(f, "the stream makes no sense: {why}; send it anew"),
+        }
+    }
+}
+
+impl Display for Stopped {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        write!(f, "{}. The pool's files are as they were", self.cause)?;
+        self.token.iter().try_for_each(|token| {
+            write!(f, ", and what has arrived is kept. Send the stream again, or only the rest with `regenfs send --resume {token}`")
         })
     }
 }
@@ -323,8 +361,79 @@ impl Display for Refusal {
             }
             Self::NotSealed => tell!(
                 "part of the file is not in block files yet; try again once it is idle and the \
-                 pool is writable"
+                                  pool is writable"
             ),
+
+            Self::BadSnapshotName(name) => tell!(
+                "{} cannot name a snapshot; give from 1 to 255 bytes without '/', other than . and ..",
+                quoted(name)
+            ),
+            Self::SnapshotExists(name) => tell!(
+                "the pool has a snapshot {} already; use another name, or delete that one first",
+                quoted(name)
+            ),
+            Self::NoSuchSnapshot(name) => tell!(
+                "there is no snapshot {}; `regenfs snapshot list` shows those that there are",
+                quoted(name)
+            ),
+            Self::TooManySnapshots => tell!(
+                "a pool keeps {} snapshots at most, and makes eight million in its life; delete \
+                 some, or send the files to a new pool",
+                snapshots::MOST
+            ),
+            Self::SnapshotGone => tell!(
+                "the snapshot was deleted meanwhile; use one that was made by hand, which the \
+                 schedule never deletes"
+            ),
+            Self::NotOlder { old, new } => tell!(
+                "{} is not older than {}; name the older snapshot first",
+                quoted(old),
+                quoted(new)
+            ),
+            Self::RollbackDrops { snapshots, changes } => {
+                let losses = [
+                    (*snapshots > 0).then(|| count(*snapshots, "later snapshot")),
+                    changes.then(|| "all changes since".to_owned()),
+                ];
+                tell!(
+                    "the rollback would drop {}; see `regenfs snapshot diff`, and add --force if \
+                     that is what you want",
+                    Vec::from_iter(losses.into_iter().flatten()).join(" and ")
+                )
+            }
+            Self::ReceiveUnfinished(name) => tell!(
+                "the pool has received a part of the snapshot {}; send the rest, or give it up \
+                 with `regenfs receive --abort`",
+                quoted(name)
+            ),
+            Self::NothingToResume => tell!(
+                "the stream goes on from a point that this pool has not reached; send it without \
+                 --resume, or with what `regenfs receive --token` prints here"
+            ),
+            Self::BadToken => tell!(
+                "that is no token for this snapshot and this --since; `regenfs receive --token` \
+                 prints it on the receiver, and `regenfs status` there names the snapshot"
+            ),
+            Self::AlreadyReceived(name) => {
+                tell!("the pool has that snapshot already, as {}", quoted(name))
+            }
+            Self::ReceiverNotEmpty => tell!(
+                "a whole stream needs a pool without files or snapshots; receive it into a new \
+                 pool, or send it --since a snapshot that both pools have"
+            ),
+            Self::BaseMissing(name) => tell!(
+                "the stream builds on the snapshot {}, which this pool has not received; send \
+                 that one first, or send --since one that both pools have",
+                quoted(name)
+            ),
+            Self::BaseChanged(name) => tell!(
+                "the pool has changed since the snapshot {}, on which the stream builds; drop \
+                 the changes with `regenfs snapshot rollback --force`, or send --since a later one",
+                quoted(name)
+            ),
+            Self::DeletedFilesInUse => {
+                tell!("programs have deleted files of this pool open; end them, and try again")
+            }
         }
     }
 }

@@ -1,6 +1,6 @@
 //! A command's end of the socket. No wait here outlasts a daemon that has stopped.
 
-use std::io::{self, BufRead, BufReader};
+use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use serde::de::DeserializeOwned;
 
-use super::protocol::{self, Answer, Greeting, Request, SILENCE};
+use super::protocol::{self, Answer, Greeting, PART_LIMIT, Request, SILENCE};
 use super::socket::{Address, Line};
 use crate::daemon::mounts::Mount;
 use crate::daemon::process;
@@ -171,15 +171,37 @@ impl Client {
     }
 
     pub fn ask<T: DeserializeOwned>(&mut self, request: &Request) -> Result<T> {
+        self.ask_with(request, &[])
+    }
+
+    /// The same for a request that `bytes` follow.
+    pub fn ask_with<T: DeserializeOwned>(&mut self, request: &Request, bytes: &[u8]) -> Result<T> {
         if let Err(refusal) = &self.greeting {
             bail!("{refusal}");
         }
         // If it has gone, the answer shows that.
-        let _ = protocol::send(self.stream.get_ref(), request);
+        let _ = protocol::send(self.stream.get_ref(), request)
+            .and_then(|()| self.stream.get_ref().write_all(bytes));
         self.receive_within(match request {
             Request::Hello | Request::Status { .. } => STATUS_LIMIT,
             _ => Duration::MAX,
         })
+    }
+
+    /// The bytes that follow an answer.
+    pub fn receive_bytes(&mut self, len: usize) -> Result<Vec<u8>> {
+        let (mut bytes, mut done, mut silent) = (vec![0; len.min(PART_LIMIT)], 0, Duration::ZERO);
+        while done < bytes.len() {
+            match self.stream.read(&mut bytes[done..]) {
+                Ok(count @ 1..) => (done, silent) = (done + count, Duration::ZERO),
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock && silent < SILENCE => {
+                    silent += TICK
+                }
+                _ => bail!(Silence::Gone),
+            }
+        }
+        Ok(bytes)
     }
 
     pub fn receive<T: DeserializeOwned>(&mut self) -> Result<T> {

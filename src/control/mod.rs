@@ -6,4 +6,5 @@ pub mod life_cycle;
 pub mod protocol;
 pub mod remount;
 pub mod server;
+pub mod session;
 mod socket;

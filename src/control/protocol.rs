@@ -18,6 +18,8 @@ use crate::ids::Ino;
 
 /// No request is longer.
 pub const REQUEST_LIMIT: u64 = 64 << 10;
+/// Nor are the bytes that follow a request or an answer.
+pub const PART_LIMIT: usize = 2 << 20;
 pub const HEARTBEAT: Duration = Duration::from_secs(1);
 /// A daemon that sends nothing for this long is given up on.
 pub const SILENCE: Duration = Duration::from_secs(15);
@@ -68,6 +70,52 @@ pub enum Request {
     LostFiles,
     /// Turns the mount option of that name on or off.
     Dirsync(bool),
+    Snapshot(SnapshotRequest),
+}
+
+/// A connection remembers the comparison or the stream that was last begun on it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum SnapshotRequest {
+    Create(OsString),
+    Delete(OsString),
+    /// Answered with a list of [`Listed`].
+    List,
+    Rollback {
+        name: OsString,
+        force: bool,
+    },
+    Diff {
+        old: OsString,
+        new: Option<OsString>,
+    },
+    /// Answered with some differences, or with nothing after the last.
+    NextDifferences,
+    Send {
+        name: OsString,
+        since: Option<OsString>,
+        token: Option<String>,
+    },
+    /// Answered with a length and the progress. That many bytes follow the answer.
+    NextPart,
+    /// So many bytes of a stream follow, or with 0, it has ended. Answered with the progress.
+    Receive {
+        len: usize,
+    },
+    /// Answered with what resumes the stream that has not ended, if there is one.
+    Token,
+    /// Answered with whether there was such a stream.
+    AbortReceive,
+}
+
+/// The field names are those of `snapshot list --json`, and so are fixed.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Listed {
+    pub name: String,
+    /// Seconds since 1970.
+    pub created: i64,
+    /// What deleting it would free.
+    pub unique_bytes: u64,
+    pub scheduled: bool,
 }
 
 /// A disk, as a user names it.

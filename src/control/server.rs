@@ -1,6 +1,6 @@
 //! The daemon's end of the socket. Only its own user and root are served.
 
-use std::io::BufReader;
+use std::io::{BufReader, Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 use std::sync::{Arc, mpsc};
@@ -10,7 +10,10 @@ use parking_lot::Mutex;
 use rustix::net::SendFlags;
 use serde_json::{Value, to_value};
 
-use super::protocol::{self, Answer, Greeting, HEARTBEAT, Old, REQUEST_LIMIT, Request};
+use super::protocol::{
+    self, Answer, Greeting, HEARTBEAT, Old, PART_LIMIT, REQUEST_LIMIT, Request, SnapshotRequest,
+};
+use super::session::Session;
 use super::socket;
 use crate::daemon::{Daemon, Named};
 use crate::data::BlockRange;
@@ -80,7 +83,7 @@ impl Server {
     }
 
     fn converse(&self, stream: UnixStream) -> std::io::Result<()> {
-        let mut reader = BufReader::new(&stream);
+        let (mut reader, mut session) = (BufReader::new(&stream), Session::default());
         loop {
             let request = protocol::receive(&mut reader, REQUEST_LIMIT).inspect_err(|error| {
                 let _ = protocol::send(
@@ -90,11 +93,23 @@ impl Server {
                     )),
                 );
             })?;
-            if matches!(request, Request::AwaitExit) {
-                self.waiters.lock().push(stream.try_clone()?);
+            match request {
+                Request::AwaitExit => self.waiters.lock().push(stream.try_clone()?),
+                Request::Snapshot(SnapshotRequest::Receive { len }) => {
+                    session.bytes.resize(len.min(PART_LIMIT), 0);
+                    reader.read_exact(&mut session.bytes)?;
+                }
+                _ => {}
             }
-            let answer = beating(|| beat(&stream), || self.answer(request));
-            protocol::send(&stream, &answer.map_err(|error| format!("{error:#}")))?;
+            let answer = beating(|| beat(&stream), || self.answer(request, &mut session));
+            let following = std::mem::take(&mut session.bytes);
+            protocol::send(
+                &stream,
+                &answer.as_ref().map_err(|error| format!("{error:#}")),
+            )?;
+            if answer.is_ok() {
+                (&stream).write_all(&following)?;
+            }
         }
     }
 
@@ -131,7 +146,7 @@ impl Server {
         })
     }
 
-    pub fn answer(&self, request: Request) -> Result<Value> {
+    pub fn answer(&self, request: Request, session: &mut Session) -> Result<Value> {
         let daemon = &*self.daemon;
         let (pool, closing, options) = (daemon.fs().pool(), daemon.is_closing(), daemon.options());
 
@@ -169,7 +184,14 @@ impl Server {
                     path: text::path(&at.path),
                     block_offset: at.block_offset,
                 };
-                to_value(pool.locate(ino)?.into_iter().map(range).collect::<Vec<_>>())
+                to_value(
+                    daemon
+                        .fs()
+                        .locate(ino)?
+                        .into_iter()
+                        .map(range)
+                        .collect::<Vec<_>>(),
+                )
             }
             Request::Replace { old, new, force } => {
                 to_value(daemon.replace(self.find(old)?, Path::new(&new), force)?)
@@ -180,6 +202,7 @@ impl Server {
             Request::Reshape(new) => to_value(daemon.reshape(new)?.to_string()),
             Request::Set { ino, changes } => to_value(daemon.set(ino, &changes)?),
             Request::Get { .. } => to_value(daemon.settings()?),
+            Request::Snapshot(request) => Ok(session.answer(daemon, request)?),
             Request::Prospects => to_value(daemon.prospects()?),
             Request::Scrub => to_value(daemon.jobs().start_scrub()?),
             Request::LostFiles => {

@@ -4,7 +4,7 @@ use super::status::{
     Awaited, DiskState, DiskStatus, Healing, LastRebuild, LastScrub, PoolState, Shape, Spare,
     Status,
 };
-use crate::catalog::{Geometry, View, disputes, progress, stripes};
+use crate::catalog::{Geometry, View, disputes, progress, snapshots, stripes};
 use crate::data::rooms;
 use crate::error::Result;
 use crate::format::roster::{Member, Roster};
@@ -13,6 +13,7 @@ use crate::jobs::Scheduler;
 use crate::pool::standby::{self, Candidate};
 use crate::pool::{Pool, Redundancy, healing};
 use crate::reasons::{Notice, ReadOnly};
+use crate::snapshots::commands;
 use crate::text;
 
 /// Lost stripes are counted up to here.
@@ -234,6 +235,9 @@ pub fn status(pool: &Pool, jobs: &Scheduler, mountpoint: Option<String>) -> Resu
             used_bytes,
             available_bytes,
             files: stripes::totals(view)?.inodes,
+            snapshots: view.era().count.into(),
+            snapshot_bytes: snapshots::retained_bytes(view)?,
+            receiving: commands::receipt(view)?.map(|it| text::name(&it.snapshot.name)),
             block_size: view.geometry().block_size() as u64,
             jobs: jobs.reports(view, &redundancy)?,
             saved_bytes: (saved.saved_bytes).saturating_add(pool.data().fetcher().saved_bytes()),

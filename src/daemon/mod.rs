@@ -9,5 +9,6 @@ pub mod paths;
 pub mod process;
 mod service;
 pub mod status;
+pub mod users;
 
 pub use service::{Daemon, Mounted, Named, NewShape, Prospect};

@@ -25,6 +25,7 @@ use crate::pool::standby::{self, Candidate};
 use crate::pool::{Flush, Pool, membership, timers};
 use crate::reasons::{Notice, Refusal};
 use crate::replica::member_dir;
+use crate::snapshots::commands::Stale;
 use crate::{runtime, text};
 
 pub struct Mounted {
@@ -128,6 +129,13 @@ impl Daemon {
     pub fn is_unmounted(&self) -> bool {
         let connection = self.mounted.get().map(|it| it.connection.upgrade());
         connection.is_some_and(|held| held.is_none_or(|held| held.has_ended()))
+    }
+
+    /// Has the kernel forget something.
+    pub fn evict(&self, stale: Stale<'_>) {
+        if let Some(connection) = self.mounted.get().and_then(|it| it.connection.upgrade()) {
+            connection.evict(stale);
+        }
     }
 
     pub fn status(&self) -> crate::error::Result<Status> {

@@ -43,6 +43,14 @@ pub struct Status {
     pub used_bytes: u64,
     pub available_bytes: u64,
     pub files: u64,
+    #[serde(default)]
+    pub snapshots: u64,
+    /// The part of `used_bytes` that only snapshots keep.
+    #[serde(default)]
+    pub snapshot_bytes: u64,
+    /// The snapshot of which a part has arrived.
+    #[serde(default)]
+    pub receiving: Option<String>,
     pub block_size: u64,
     /// The shape of new stripes first.
     pub shapes: Vec<Shape>,

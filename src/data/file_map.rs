@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::unsealed::Unsealed;
 use super::write_buffer::WriteBuffer;
-use crate::catalog::{Catalog, View, extents, inodes};
+use crate::catalog::{Catalog, View, inodes, visible};
 use crate::error::Result;
 use crate::ids::Ino;
 
@@ -48,7 +48,7 @@ impl<'a> FileMap<'a> {
 
     /// The first range of data that ends after `offset`.
     fn next_data(&self, ino: Ino, offset: u64) -> Result<Option<Range<u64>>> {
-        let spans = extents::spans(self.view, ino, offset..u64::MAX, 1)?;
+        let spans = visible::extents(self.view, ino, offset..u64::MAX, 1)?;
         let extent = spans.first().map(|span| span.start..span.end());
         let run = Some(self.run(ino)).filter(|run| run.end > offset);
         Ok(extent.into_iter().chain(run).min_by_key(|data| data.start))

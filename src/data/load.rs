@@ -101,7 +101,12 @@ mod tests {
                 Some(Span {
                     ino,
                     start,
-                    extent: Extent { stripe, at, len },
+                    extent: Extent {
+                        stripe,
+                        at,
+                        len,
+                        birth: 0,
+                    },
                 })
             });
             load.add(spans.collect())

@@ -77,7 +77,7 @@ impl Copied {
                     at,
                     ..now.extent
                 };
-                extents::map(txn, Span { extent, ..now }, Some(&self.placement))?;
+                extents::replace(txn, now, Span { extent, ..now }, Some(&self.placement))?;
             }
         }
         Ok(())

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use super::lanes::{Lanes, Position, Stretch};
 use super::reclaimer::Lease;
 use super::trail::{Spot, Trail};
-use crate::catalog::{View, extents, stripes};
+use crate::catalog::{View, stripes, visible};
 use crate::error::Result;
 use crate::ids::{Ino, StripeId};
 use crate::runtime::Runtime;
@@ -220,9 +220,10 @@ impl Prefetcher {
         spot: Option<Spot>,
     ) -> (Pattern, Option<Advance>) {
         let (mut readers, now) = (self.readers.lock(), self.runtime.now());
-        let streak = spot.map_or(0, |spot| readers.follow(ino, spot, now));
         // A file that is longer than a stripe is best read ahead by its own extents.
-        if streak > STEP && size <= view.geometry().stripe_capacity() as u64 {
+        let on_trail = spot.filter(|_| size <= view.geometry().stripe_capacity() as u64);
+        let streak = on_trail.map_or(0, |spot| readers.follow(ino, spot, now));
+        if streak > STEP {
             readers.streams.pop(&ino);
             let reach = (4 * streak).min(readers.reach(view, self.cache.capacity(), now));
             let trail = &mut readers.trails[0].0;
@@ -310,7 +311,7 @@ impl Prefetcher {
 
 fn along_file(view: &View, ino: Ino, range: &Range<u64>) -> Result<Vec<Stretch>> {
     let mut stretches = Vec::new();
-    for whole in extents::spans(view, ino, range.clone(), EXTENTS)? {
+    for whole in visible::spans(view, ino, range.clone(), EXTENTS)? {
         if let Some(span) = whole.clip(range.clone())
             && let Some(stripe) = stripes::holding(view, &whole)?
         {

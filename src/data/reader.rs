@@ -14,7 +14,7 @@ use super::trail::Spot;
 use super::unsealed::{Part, Unsealed};
 use super::write_buffer::WriteBuffer;
 use crate::buf::{self, Buf};
-use crate::catalog::{Catalog, Span, View, extents, inodes, stripes};
+use crate::catalog::{Catalog, Span, View, inodes, stripes, visible};
 use crate::error::{Error, Result};
 use crate::format::block;
 use crate::ids::Ino;
@@ -144,7 +144,7 @@ impl Reader {
         }
         let file_size = inodes::get(view, ino)?.size;
         let mut range = asked.start.min(file_size)..asked.end.min(file_size);
-        let spans = extents::spans(view, ino, range.clone(), BATCH)?;
+        let spans = visible::spans(view, ino, range.clone(), BATCH)?;
         if let Some(last) = spans.get(BATCH - 1) {
             range.end = range.end.min(last.end());
         }
@@ -319,7 +319,7 @@ impl Reader {
     /// Where the bytes of a file lie, if all are sealed. Holes are left out.
     pub fn locate(&self, view: &View, ino: Ino) -> Result<Vec<BlockRange>> {
         let (mut found, size) = (Vec::new(), inodes::get(view, ino)?.size);
-        let spans = extents::spans(view, ino, 0..size, usize::MAX)?;
+        let spans = visible::spans(view, ino, 0..size, usize::MAX)?;
         for span in spans.iter().filter_map(|span| span.clip(0..size)) {
             let stripe = stripes::holding(view, &span)?.ok_or(Refusal::NotSealed)?;
             let mut offset = span.start;

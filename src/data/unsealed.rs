@@ -217,6 +217,7 @@ impl Unsealed {
             stripe: id,
             at,
             len,
+            ..
         } in extents
         {
             self.open.take_if(|open| open.id != id);

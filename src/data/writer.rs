@@ -16,6 +16,9 @@ use crate::error::Result;
 use crate::format::rows::{Extent, Inode};
 use crate::ids::Ino;
 
+/// The extents that are looked at to tell whether an overwrite frees any room.
+const SAMPLE: usize = 256;
+
 pub struct Writer {
     catalog: Arc<Catalog>,
     buffer: Arc<WriteBuffer>,
@@ -63,6 +66,7 @@ fn place(
             stripe,
             at: at as u32,
             len: len as u32,
+            birth: txn.era().generation,
         };
         let span = Span {
             ino,
@@ -99,9 +103,11 @@ impl Writer {
         loop {
             let mut grows = true;
             if !self.space.covers(len, grows) {
-                let has_holes =
-                    |map: &FileMap<'_>| Ok(map.first_hole(ino, range.clone())? < range.end);
-                grows = FileMap::read(&self.catalog, &self.buffer, has_holes)?;
+                let adds_bytes = |map: &FileMap<'_>| {
+                    Ok(map.first_hole(ino, range.clone())? < range.end
+                        || extents::are_needed_elsewhere(map.view(), ino, range.clone(), SAMPLE)?)
+                };
+                grows = FileMap::read(&self.catalog, &self.buffer, adds_bytes)?;
                 if !self.space.afford(len, grows)? {
                     return Ok(Some(Obstacle::Space { grows }));
                 }
@@ -182,20 +188,23 @@ impl Writer {
         files.into_iter().try_for_each(|ino| self.flush_run(ino))
     }
 
-    /// Applies `change` at a moment when the extents of a file hold all its bytes.
-    pub fn change_file<T>(
+    /// Applies `change` at a moment when the extents of some files hold all their bytes.
+    pub fn change_files<T>(
         &self,
-        ino: Ino,
+        files: &[Ino],
         mut change: impl FnMut(&mut Transaction) -> Result<T>,
     ) -> Result<T> {
-        let has_run = || self.buffer.look(|it| it.runs().contains_key(&ino));
+        let has_run = || {
+            self.buffer
+                .look(|it| files.iter().any(|ino| it.runs().contains_key(ino)))
+        };
         loop {
             match self
                 .catalog
                 .change(|txn| (!has_run()).then(|| change(txn)).transpose())?
             {
                 Some(answer) => return Ok(answer),
-                None => self.flush_run(ino)?,
+                None => files.iter().try_for_each(|&ino| self.flush_run(ino))?,
             }
         }
     }

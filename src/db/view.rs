@@ -37,11 +37,28 @@ impl View {
         !self.staged.is_empty()
     }
 
+    pub fn staged_keys(&self, keys: KeyRange<'_>) -> Vec<RawKey> {
+        Vec::from_iter(
+            self.staged
+                .range::<[u8], _>(keys)
+                .map(|(key, _)| key.clone()),
+        )
+    }
+
     pub fn get<T>(&self, key: &[u8], decode: impl FnOnce(&[u8]) -> T) -> Result<Option<T>> {
-        let change = (self.staged.get(key))
-            .or_else(|| self.pending.get(key))
-            .or_else(|| self.journaled.get(key));
-        match change {
+        match self.staged.get(key) {
+            Some(change) => Ok(change.as_deref().map(decode)),
+            None => self.get_unstaged(key, decode),
+        }
+    }
+
+    /// The row as it was before the transaction.
+    pub fn get_unstaged<T>(
+        &self,
+        key: &[u8],
+        decode: impl FnOnce(&[u8]) -> T,
+    ) -> Result<Option<T>> {
+        match self.pending.get(key).or_else(|| self.journaled.get(key)) {
             Some(change) => Ok(change.as_deref().map(decode)),
             None => self.base.get(key, decode),
         }

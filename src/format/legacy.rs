@@ -4,6 +4,8 @@ use super::page::{MAX_PAGES, PageRef};
 
 const ENTRY_LEN: usize = 12;
 const STRIPES_TAG: u8 = 8;
+const EXTENTS_TAG: u8 = 11;
+const INODES_TAG: u8 = 13;
 
 /// Where each page of the database lies. It is kept as the state file has it.
 #[derive(Debug, PartialEq, Eq)]
@@ -46,6 +48,9 @@ pub fn upgrade(key: &[u8], value: &[u8]) -> Vec<u8> {
     match (key, value) {
         // A placement ends with the hashes of its blocks, of which these stripes have none.
         ([STRIPES_TAG, ..], [_, _, _, _, 1, ..]) => [value, &0u64.to_le_bytes()].concat(),
+        // Extents were all born in generation 0, and inodes have no home.
+        ([EXTENTS_TAG, ..], _) => [value, &0u32.to_le_bytes()].concat(),
+        ([INODES_TAG, ..], _) => [value, &[0]].concat(),
         _ => value.to_vec(),
     }
 }

@@ -14,5 +14,7 @@ pub mod node;
 pub mod page;
 pub mod roster;
 pub mod rows;
+pub mod snapshots;
+pub mod stream;
 pub mod superblock;
 pub mod wire;

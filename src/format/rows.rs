@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::block;
-use crate::ids::{Ino, MemberId, Members, StripeId};
+use crate::ids::{Generation, Ino, MemberId, Members, StripeId};
 
 pub mod worklist {
     use std::ops::Range;
@@ -170,10 +170,13 @@ impl Placement {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Extent {
+    /// Or a share.
     pub stripe: StripeId,
-    /// Offset in the stripe's data.
+    /// Offset in its data.
     pub at: u32,
     pub len: u32,
+    /// When the file got these bytes. Moving them does not change it.
+    pub birth: Generation,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -184,7 +187,10 @@ pub struct Time {
 
 impl Time {
     pub fn now() -> Time {
-        let since = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
+        Time::since_1970(std::time::UNIX_EPOCH.elapsed().unwrap_or_default())
+    }
+
+    pub fn since_1970(since: std::time::Duration) -> Time {
         Time {
             seconds: since.as_secs() as i64,
             nanos: since.subsec_nanos(),
@@ -196,6 +202,8 @@ pub const ROOT: Ino = 1;
 
 /// Begins the names of the attributes that regenfs keeps for itself.
 pub const OWN_XATTRS: &[u8] = b"trusted.regenfs.";
+/// One of them, on the root. It is about stripes, so snapshots leave it out.
+pub const DISPUTES_XATTR: &[u8] = b"trusted.regenfs.disputed";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Inode {
@@ -207,7 +215,7 @@ pub struct Inode {
     pub rdev: u32,
     /// The epoch counter at its creation. A number given out but never committed
     /// comes back after a crash, and this tells the two files apart.
-    pub generation: u32,
+    pub epoch: u32,
     pub size: u64,
     /// Bytes in its extents.
     pub allocated: u64,
@@ -218,6 +226,14 @@ pub struct Inode {
     /// Extents past `size` are still being removed.
     pub trimming: bool,
     pub directory: Option<Directory>,
+    /// Where it last got a name. That entry may have gone since.
+    pub home: Option<Home>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Home {
+    pub dir: Ino,
+    pub cookie: u64,
 }
 
 impl Inode {

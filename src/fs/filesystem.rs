@@ -8,29 +8,34 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 
 use bytes::Bytes;
-use parking_lot::{MutexGuard, RwLock};
+use parking_lot::MutexGuard;
 use rustix::fs::IFlags;
 use rustix::io::Errno;
 
 use super::attributes::{self, AttrChanges};
 use super::caller::Caller;
+use super::copying::{self, Spot};
 use super::flags::{self, Flags, PROTECTED};
+use super::gate::Gate;
 use super::holes::{self, Seek};
-use super::listing;
 use super::namespace::{self, NAME_COST, Node, PARENT_COOKIE, Place};
 use super::orphans::Orphans;
 use super::references::References;
 use super::rename::{self, Rename};
 use super::stat::Attr;
+use super::transitions::Transitions;
 use super::trimming::{self, MAX_FILE_SIZE};
 use super::xattr::{self, SetXattr};
-use crate::catalog::{Transaction, View, inodes, stripes};
-use crate::data::FileMap;
+use super::{browse, listing};
+use crate::catalog::{Transaction, View, inodes, pruning, snapshots, stripes};
+use crate::data::{BlockRange, FileMap};
 use crate::error::{Error, Result, Waiting};
 use crate::format::rows::Inode;
-use crate::ids::Ino;
+
+use crate::ids::{Dated, Ino};
 use crate::pool::{Flush, Pool};
-use crate::reasons::ReadOnly;
+
+use crate::text;
 
 pub struct Fs {
     shared: Arc<Shared>,
@@ -39,11 +44,12 @@ pub struct Fs {
 
 struct Shared {
     pool: Arc<Pool>,
-    /// Held by every change, so that none can follow the last commit.
-    open: RwLock<bool>,
+    gate: Arc<Gate>,
     orphans: Orphans,
     flags: Flags,
     dirsync: AtomicBool,
+    /// The last change lacked room.
+    is_full: AtomicBool,
 }
 
 /// What `df` shows.
@@ -63,7 +69,8 @@ pub struct Allocate {
 impl Fs {
     pub fn new(pool: Arc<Pool>) -> Result<Arc<Fs>> {
         let shared = Arc::new(Shared {
-            open: RwLock::new(true),
+            gate: Arc::default(),
+            is_full: AtomicBool::new(false),
             orphans: Orphans::load(pool.clone())?,
             flags: pool.read(|view| Ok(Flags::load(view)))?,
             dirsync: AtomicBool::new(false),
@@ -104,48 +111,111 @@ impl Fs {
         self.shared.orphans.references()
     }
 
-    /// A request that lacks room is run again if files that were deleted before it still took some.
-    fn changing<T>(&self, request: impl Fn(&Pool) -> Result<T>) -> Result<T> {
-        let open = self.shared.open.read();
-        if !*open {
-            return Err(Error::ReadOnly(ReadOnly::Unmounting));
-        }
-        let had_orphans = self.has_orphans();
-        let result = match request(self.pool()) {
-            Err(error) if had_orphans && error.errno() == Errno::NOSPC => {
-                self.waiting.check()?;
-                self.free_orphans();
-                request(self.pool())
+    /// Runs `look` on the number under which the tables have what a program sees as `ino`.
+    fn looking<T>(&self, ino: Ino, mut look: impl FnMut(Ino) -> Result<T>) -> Result<T> {
+        loop {
+            let era = self.pool().catalog().era();
+            let result = look(Dated::number_in(
+                ino,
+                era.shown.filter(|_| Dated::of(ino).is_none()),
+            ));
+            if self.pool().catalog().era() == era {
+                return result;
             }
-            result => result,
-        };
-        result.inspect(|_| self.pool().activity().touch(true))
+        }
     }
 
-    /// One transaction, which adds about `cost` bytes to the metadata.
+    fn look<T>(&self, ino: Ino, look: impl Fn(&View, Ino) -> Result<T>) -> Result<T> {
+        self.looking(ino, |number| self.pool().read(|view| look(view, number)))
+    }
+
+    /// Changes `files`. A request that lacks room is run again if files or snapshots that were
+    /// deleted before it still took some.
+    fn changing<T>(&self, files: &[Ino], request: impl Fn(&Pool) -> Result<T>) -> Result<T> {
+        if files.iter().any(|&ino| Dated::of(ino).is_some()) {
+            return Err(Errno::ROFS.into());
+        }
+        let (_pass, pool) = (self.shared.gate.enter(self.waiting, None)?, self.pool());
+        if pool.catalog().era().shown.is_some() {
+            self.waiting.check()?;
+            self.transitions().give_up_receiving()?;
+        }
+        let had_orphans = self.has_orphans();
+        let mut result = request(pool);
+        let lacks_room =
+            |result: &Result<T>| result.as_ref().is_err_and(|it| it.errno() == Errno::NOSPC);
+        if lacks_room(&result) && (had_orphans || pool.read(pruning::is_due)?) {
+            self.waiting.check()?;
+            self.free_orphans();
+            while pool.prune()? {}
+            result = request(pool);
+        }
+        if !matches!(result, Err(Error::WouldWait))
+            && self.shared.is_full.load(SeqCst) != lacks_room(&result)
+        {
+            self.note_room(lacks_room(&result));
+        }
+        result.inspect(|_| pool.activity().touch(true))
+    }
+
+    fn note_room(&self, is_full: bool) {
+        self.shared.is_full.store(is_full, SeqCst);
+        if let (true, Ok(bytes @ 1..)) = (is_full, self.pool().read(snapshots::retained_bytes)) {
+            log::warn!(
+                "the pool is full, and snapshots alone keep {}; `regenfs snapshot list` shows what deleting each would free",
+                text::size(bytes)
+            );
+        }
+    }
+
+    /// Call before a change that takes no room, unless a snapshot has to keep what the file was.
+    fn charge_for_past(&self, ino: Ino) -> Result<()> {
+        match self.pool().catalog().era().newest {
+            Some(newest) if ino <= newest.last_ino => {
+                self.pool().data().space().charge_metadata(NAME_COST)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// One transaction on `files`, which adds about `cost` bytes to the metadata.
     fn change<T>(
         &self,
-        cost: usize,
+        (files, cost): (&[Ino], usize),
         change: impl Fn(&mut Transaction, &Flags) -> Result<T>,
     ) -> Result<T> {
-        self.changing(|pool| {
+        self.changing(files, |pool| {
             pool.admit_change(self.waiting)?;
-            if cost > 0 {
-                pool.data().space().charge_metadata(cost)?;
+            match cost {
+                0 => files
+                    .iter()
+                    .try_for_each(|&ino| self.charge_for_past(ino))?,
+                _ => pool.data().space().charge_metadata(cost)?,
             }
             pool.catalog().change(|txn| change(txn, &self.shared.flags))
         })
     }
 
+    /// What a program is shown for the file that was found as `number`, from where it `asked`.
+    fn attr(map: &FileMap<'_>, number: Ino, asked: Ino) -> Result<Attr> {
+        Ok(Attr::of(map, number, browse::inode(map.view(), number)?).seen_from(asked))
+    }
+
     pub fn getattr(&self, ino: Ino) -> Result<Attr> {
-        self.with_map(|map| Ok(Attr::of(map, ino, inodes::get(map.view(), ino)?)))
+        self.looking(ino, |number| {
+            self.with_map(|map| Fs::attr(map, number, ino))
+        })
     }
 
     pub fn lookup(&self, dir: Ino, name: &[u8]) -> Result<Option<Attr>> {
-        let found = self.with_map(|map| match namespace::resolve(map.view(), (dir, name))? {
-            Some(ino) => Ok(Some(Attr::of(map, ino, inodes::get(map.view(), ino)?))),
-            None => Ok(None),
-        })?;
+        let find = |map: &FileMap<'_>, number| match namespace::resolve(map.view(), (number, name))?
+        {
+            Some(child) => Fs::attr(map, child, dir).map(Some),
+            None => browse::find(map.view(), dir, name)?
+                .map(|it| Fs::attr(map, it, it))
+                .transpose(),
+        };
+        let found = self.looking(dir, |number| self.with_map(|map| find(map, number)))?;
         if found.is_some_and(|it| !self.references().try_hold(it.ino, &it.inode)) {
             return Err(Errno::STALE.into());
         }
@@ -162,7 +232,7 @@ impl Fs {
     }
 
     pub fn readlink(&self, ino: Ino) -> Result<Vec<u8>> {
-        Ok((self.pool().read(|view| inodes::target(view, ino))?).ok_or(Errno::INVAL)?)
+        Ok(self.look(ino, inodes::target)?.ok_or(Errno::INVAL)?)
     }
 
     /// Offers `add` the entries that follow cookie `after`, until it declines one.
@@ -176,12 +246,15 @@ impl Fs {
     ) -> Result<()> {
         let mut after = start;
         loop {
-            let entries = match self.with_map(|map| listing::batch(map, dir, after)) {
+            let entries = match self.looking(dir, |number| {
+                self.with_map(|map| listing::batch(map, number, after))
+            }) {
                 // Only an empty answer ends a listing, so the next call meets the error.
                 Err(_) if after != start => return Ok(()),
                 entries => entries?,
             };
             for (cookie, name, attr) in &entries {
+                let attr = &attr.seen_from(dir);
                 if !add(*cookie, name, attr) {
                     return Ok(());
                 } else if hold && *cookie > PARENT_COOKIE {
@@ -203,7 +276,7 @@ impl Fs {
         name: Option<&[u8]>,
         node: Node<'_>,
     ) -> Result<Attr> {
-        let made = self.change(NAME_COST + node.target.len(), |txn, flags| {
+        let made = self.change((&[dir], NAME_COST + node.target.len()), |txn, flags| {
             flags.forbid(txn, dir, IFlags::IMMUTABLE)?;
             namespace::make(txn, caller, dir, name, node)
         })?;
@@ -215,7 +288,10 @@ impl Fs {
     }
 
     pub fn link(&self, ino: Ino, dir: Ino, name: &[u8]) -> Result<Attr> {
-        self.change(NAME_COST, |txn, flags| {
+        if Dated::of(ino).is_some() && Dated::of(dir).is_none() {
+            return Err(Errno::XDEV.into());
+        }
+        self.change((&[dir], NAME_COST), |txn, flags| {
             flags.forbid(txn, dir, IFlags::IMMUTABLE)?;
             flags.forbid(txn, ino, PROTECTED)?;
             namespace::link(txn, ino, (dir, name))
@@ -226,11 +302,20 @@ impl Fs {
 
     /// `unlink`, or with `is_directory`, `rmdir`.
     pub fn remove(&self, dir: Ino, name: &[u8], is_directory: bool) -> Result<()> {
-        let removed = self.change(0, |txn, flags| {
-            let link = namespace::find(txn, (dir, name))?.ok_or(Errno::NOENT)?;
+        let remove = |txn: &mut Transaction| {
+            let (link, flags) = (
+                namespace::find(txn, (dir, name))?.ok_or(Errno::NOENT)?,
+                &self.shared.flags,
+            );
             flags.forbid(txn, dir, PROTECTED)?;
             flags.forbid(txn, link.ino, PROTECTED)?;
+            // Deleting a file that no snapshot has gives room, and must work on a full pool.
+            self.charge_for_past(link.ino)?;
             namespace::remove(txn, (dir, name), link, is_directory)
+        };
+        let removed = self.changing(&[dir], |pool| {
+            pool.admit_change(self.waiting)?;
+            pool.catalog().change(remove)
         });
         removed.map(|nameless| self.unnamed(nameless))
     }
@@ -244,7 +329,7 @@ impl Fs {
         whiteout: Option<Caller>,
     ) -> Result<()> {
         let cost = whiteout.map_or(0, |_| NAME_COST);
-        let renamed = self.change(cost, |txn, flags| {
+        let renamed = self.change((&[from.0, to.0], cost), |txn, flags| {
             rename::rename(txn, flags, [from, to], how, whiteout)
         });
         renamed.map(|nameless| self.unnamed(nameless))
@@ -263,7 +348,7 @@ impl Fs {
 
     /// If this fails, the file stays due and a job comes back to it.
     pub fn free(&self, ino: Ino) -> Result<()> {
-        while self.changing(|_| self.shared.orphans.free_some(self.waiting, ino))? {}
+        while self.changing(&[], |_| self.shared.orphans.free_some(self.waiting, ino))? {}
         Ok(())
     }
 
@@ -285,25 +370,28 @@ impl Fs {
 
     pub fn setattr(&self, caller: Caller, ino: Ino, changes: AttrChanges) -> Result<Attr> {
         if changes.is_empty() {
-            attributes::check_drop(caller, self.pool().read(|view| inodes::get(view, ino))?)?;
+            attributes::check_drop(caller, self.getattr(ino)?.inode)?;
         }
         let edit = |txn: &mut Transaction, inode: &mut Inode| {
             (self.shared.flags).forbid(txn, ino, flags::against(changes.suits_appending()))?;
             attributes::apply(txn, ino, inode, changes, caller)
         };
         match changes.size {
-            Some(_) => self.changing(|pool| trimming::resize(pool, self.waiting, ino, edit))?,
-            None => drop(self.change(0, |txn, _| inodes::edit(txn, ino, edit))?),
+            Some(_) => self.changing(&[ino], |pool| {
+                self.charge_for_past(ino)?;
+                trimming::resize(pool, self.waiting, ino, edit)
+            })?,
+            None => drop(self.change((&[ino], 0), |txn, _| inodes::edit(txn, ino, edit))?),
         }
         self.getattr(ino)
     }
 
     pub fn get_xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
-        self.pool().read(|view| xattr::get(view, ino, name))
+        self.look(ino, |view, number| xattr::get(view, number, name))
     }
 
     pub fn list_xattrs(&self, caller: Caller, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        self.pool().read(|view| xattr::list(view, caller, ino))
+        self.look(ino, |view, number| xattr::list(view, caller, number))
     }
 
     pub fn set_xattr(
@@ -314,21 +402,21 @@ impl Fs {
         value: &[u8],
         how: SetXattr,
     ) -> Result<()> {
-        self.change(name.len() + value.len(), |txn, flags| {
+        self.change((&[ino], name.len() + value.len()), |txn, flags| {
             flags.forbid(txn, ino, PROTECTED)?;
             xattr::set(txn, caller, ino, (name, value), how)
         })
     }
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
-        self.change(0, |txn, flags| {
+        self.change((&[ino], 0), |txn, flags| {
             flags.forbid(txn, ino, PROTECTED)?;
             xattr::remove(txn, ino, name)
         })
     }
 
     pub fn flags(&self, ino: Ino) -> Result<IFlags> {
-        self.pool().read(|view| self.shared.flags.of(view, ino))
+        self.look(ino, |view, number| self.shared.flags.of(view, number))
     }
 
     pub fn set_flags(&self, ino: Ino, new: IFlags) -> Result<()> {
@@ -341,16 +429,20 @@ impl Fs {
         } else {
             flags::COST
         };
-        self.change(cost, |txn, flags| flags.set(txn, ino, new))
+        self.change((&[ino], cost), |txn, flags| flags.set(txn, ino, new))
     }
 
     pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
         self.pool().activity().touch(false);
-        self.pool().data().reader().read(ino, offset, len)
+        self.looking(ino, |number| {
+            self.pool().data().reader().read(number, offset, len)
+        })
     }
 
     pub fn seek(&self, ino: Ino, offset: u64, target: Seek) -> Result<u64> {
-        self.with_map(|map| holes::seek(map, ino, offset, target))
+        self.looking(ino, |number| {
+            self.with_map(|map| holes::seek(map, number, offset, target))
+        })
     }
 
     /// A write by an `unprivileged` caller clears setuid and setgid.
@@ -366,7 +458,7 @@ impl Fs {
             (unprivileged.into_iter()).for_each(|it| attributes::drop_privileges(inode, it));
             attributes::modify(inode)
         };
-        self.changing(|pool| {
+        self.changing(&[ino], |pool| {
             if offset.saturating_add(data.len() as u64) > MAX_FILE_SIZE {
                 return Err(Errno::FBIG.into());
             }
@@ -377,6 +469,50 @@ impl Fs {
         })
     }
 
+    /// Has the `target` share up to `len` bytes of the `source`, as one change. Returns how many, which
+    /// is 0 only at the end of the source.
+    pub fn copy_some(&self, source: Spot, target @ (ino, offset): Spot, len: u64) -> Result<u64> {
+        let attempt = |txn: &mut Transaction| {
+            let inode = inodes::get(txn, ino)?;
+            (self.shared.flags).forbid(txn, ino, flags::against(offset >= inode.size))?;
+            let limit = self.pool().limits().extents;
+            (!inode.trimming)
+                .then(|| copying::copy(txn, source, target, len, limit))
+                .transpose()
+        };
+        self.changing(&[ino], |pool| {
+            loop {
+                pool.admit_change(self.waiting)?;
+                pool.data().space().charge_metadata(NAME_COST)?;
+                match pool
+                    .data()
+                    .writer()
+                    .change_files(&[source.0, ino], attempt)?
+                {
+                    Some(len) => return Ok(len),
+                    None => trimming::finish(pool, self.waiting, ino)?,
+                }
+            }
+        })
+    }
+
+    /// The same for all of `len`, unless the source ends or a part fails.
+    pub fn copy_range(&self, (source, from): Spot, (target, to): Spot, len: u64) -> Result<u64> {
+        let mut done = 0;
+        while done < len {
+            match self.copy_some(
+                (source, from.saturating_add(done)),
+                (target, to + done),
+                len - done,
+            ) {
+                Err(error) if done == 0 || error == Error::WouldWait => return Err(error),
+                Ok(0) | Err(_) => break,
+                Ok(more) => done += more,
+            }
+        }
+        Ok(done)
+    }
+
     /// Every write goes to a new place, so nothing can be set aside for a range.
     /// A range that could not be filled now is still refused.
     pub fn allocate(&self, ino: Ino, range: Range<u64>, how: Allocate) -> Result<()> {
@@ -385,7 +521,8 @@ impl Fs {
             let room = || self.pool().data().space().used_and_available(map.view());
             Ok(!(how.zero && how.keep_size) && holes::exceed(map, ino, range.clone(), room()?.1)?)
         };
-        self.changing(|pool| {
+        self.changing(&[ino], |pool| {
+            self.charge_for_past(ino)?;
             if self.with_map(is_too_large)? {
                 return Err(Error::NoSpace);
             } else if how.zero {
@@ -427,9 +564,36 @@ impl Fs {
         })
     }
 
+    /// Where a file's bytes lie.
+    pub fn locate(&self, ino: Ino) -> Result<Vec<BlockRange>> {
+        self.looking(ino, |number| self.pool().locate(number))
+    }
+
+    /// Runs `work`, unless programs may not change the files at present.
+    pub fn as_a_change<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let _pass = self.shared.gate.enter(self.waiting, None)?;
+        work()
+    }
+
+    pub fn transitions(&self) -> Transitions<'_> {
+        let Shared {
+            pool,
+            gate,
+            orphans,
+            flags,
+            ..
+        } = &*self.shared;
+        Transitions {
+            pool,
+            gate,
+            orphans,
+            flags,
+        }
+    }
+
     /// Refuses further changes, and closes the pool.
     pub fn close(&self) -> Result<()> {
-        *self.shared.open.write() = false;
+        self.shared.gate.close();
         self.references().release_all();
         self.free_orphans();
         self.pool().close()

@@ -16,7 +16,7 @@ use crate::format::rows::{OWN_XATTRS, ROOT};
 use crate::ids::Ino;
 
 /// A file's flags, as four bytes, little-endian.
-const FLAGS: &[u8] = b"trusted.regenfs.flags";
+pub(super) const FLAGS: &[u8] = b"trusted.regenfs.flags";
 /// On the root, once any file has had a flag. Other pools are spared the lookups.
 const FLAGGED: &[u8] = b"trusted.regenfs.flagged";
 
@@ -26,6 +26,11 @@ pub(super) const SUPPORTED: IFlags = PROTECTED.union(IFlags::NODUMP).union(IFlag
 
 pub(super) fn is_hidden(name: &[u8]) -> bool {
     name.starts_with(OWN_XATTRS)
+}
+
+/// Whether an attribute belongs to its file, and not to the pool.
+pub fn is_of_the_file(name: &[u8]) -> bool {
+    !is_hidden(name) || name == FLAGS
 }
 
 /// What setting a flag takes on each disk.
@@ -61,14 +66,21 @@ impl Flags {
     }
 
     pub fn set(&self, txn: &mut Transaction, ino: Ino, flags: IFlags) -> Result<()> {
-        if flags.is_empty() {
-            xattrs::remove(txn, ino, FLAGS);
-        } else {
-            self.in_use.store(true, SeqCst);
-            xattrs::put(txn, ROOT, FLAGGED, b"");
-            xattrs::put(txn, ino, FLAGS, &flags.bits().to_le_bytes());
-        }
+        self.store(
+            txn,
+            ino,
+            (!flags.is_empty()).then_some(&flags.bits().to_le_bytes()),
+        );
         attributes::edit(txn, ino, |_| ()).map(drop)
+    }
+
+    pub fn store(&self, txn: &mut Transaction, ino: Ino, bits: Option<&[u8]>) {
+        let Some(bits) = bits else {
+            return xattrs::remove(txn, ino, FLAGS);
+        };
+        self.in_use.store(true, SeqCst);
+        xattrs::put(txn, ROOT, FLAGGED, b"");
+        xattrs::put(txn, ino, FLAGS, bits);
     }
 }
 

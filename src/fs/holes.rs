@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use rustix::io::Errno;
 
-use crate::catalog::{extents, inodes};
+use crate::catalog::{inodes, visible};
 use crate::data::FileMap;
 use crate::error::Result;
 use crate::format::rows::Inode;
@@ -46,7 +46,7 @@ pub(super) fn occupied(map: &FileMap<'_>, ino: Ino, inode: &Inode) -> u64 {
         return whole;
     }
     // Reading the file reports the error. Until then, it must not pass for empty.
-    let Ok(spans) = extents::spans(map.view(), ino, 0..inode.size, SAMPLE) else {
+    let Ok(spans) = visible::extents(map.view(), ino, 0..inode.size, SAMPLE) else {
         return whole;
     };
     let sampled: u64 = spans.iter().map(|span| span.len() as u64).sum();

@@ -1,8 +1,11 @@
 //! Listing directories.
 
+use rustix::io::Errno;
+
+use super::browse;
 use super::namespace::{self, PARENT_COOKIE, SELF_COOKIE};
 use super::stat::Attr;
-use crate::catalog::{inodes, names};
+use crate::catalog::names;
 use crate::data::FileMap;
 use crate::error::{Error, Result};
 use crate::format::rows::Entry;
@@ -21,8 +24,14 @@ pub(super) fn batch(map: &FileMap<'_>, dir: Ino, after: u64) -> Result<Vec<(u64,
     let Some(first) = after.max(PARENT_COOKIE).checked_add(1) else {
         return Ok(entries);
     };
-    for (cookie, Entry { ino, name }) in names::list(map.view(), dir, first, BATCH)? {
-        let inode = inodes::find(map.view(), ino)?.filter(|_| namespace::is_valid_name(&name));
+    let found = browse::list(map.view(), dir, first, BATCH)?;
+    for (cookie, Entry { ino, name }) in
+        found.map_or_else(|| names::list(map.view(), dir, first, BATCH), Ok)?
+    {
+        let inode = match browse::inode(map.view(), ino) {
+            Err(Error::Posix(Errno::STALE)) => None,
+            inode => Some(inode?).filter(|_| namespace::is_valid_name(&name)),
+        };
         let broken = || Error::Corrupt(format!("directory {dir} has a broken entry"));
         entries.push((cookie, name, Attr::of(map, ino, inode.ok_or_else(broken)?)));
     }

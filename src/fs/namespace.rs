@@ -3,17 +3,18 @@
 use rustix::io::Errno;
 
 use super::acl::{self, Acl};
-use super::attributes;
+use super::{attributes, browse};
+
 use super::caller::Caller;
 use super::stat::Attr;
 use crate::catalog::{NAME_MAX, Transaction, View, inodes, names, xattrs};
 use crate::error::Result;
 use crate::format::label;
-use crate::format::rows::{Directory, Inode, Link, Time};
+use crate::format::rows::{Directory, Home, Inode, Link, Time};
 use crate::ids::Ino;
 
-const LINK_MAX: u32 = 65_000;
-const TARGET_MAX: usize = 4095;
+pub(super) const LINK_MAX: u32 = 65_000;
+pub(super) const TARGET_MAX: usize = 4095;
 /// Roughly what the rows of a new name take on each disk.
 pub(super) const NAME_COST: usize = 1024;
 /// Those of `.` and `..`. Entries have greater ones.
@@ -34,7 +35,7 @@ pub struct Node<'a> {
     pub target: &'a [u8],
 }
 
-pub(super) fn is_valid_name(name: &[u8]) -> bool {
+pub fn is_valid_name(name: &[u8]) -> bool {
     !matches!(name, b"" | b"." | b"..")
         && name.len() <= NAME_MAX
         && !name.contains(&b'/')
@@ -42,7 +43,7 @@ pub(super) fn is_valid_name(name: &[u8]) -> bool {
 }
 
 pub(super) fn directory(view: &View, ino: Ino) -> Result<(Inode, Directory)> {
-    let inode = inodes::get(view, ino)?;
+    let inode = browse::inode(view, ino)?;
     Ok((inode, inode.directory.ok_or(Errno::NOTDIR)?))
 }
 
@@ -79,14 +80,15 @@ fn is_own_directory(view: &View, name: &[u8]) -> bool {
     member.is_some_and(|(pool, _)| pool == view.geometry().pool())
 }
 
-/// Adds an entry, under a fresh cookie unless one is given.
-pub(super) fn attach(
+/// Adds an entry, under a fresh cookie unless one is given. It changes no time and no count of links.
+pub(super) fn enter(
     txn: &mut Transaction,
     (dir, name): Place<'_>,
-    (ino, child): (Ino, &Inode),
+    parent: &mut Inode,
+    ino: Ino,
     cookie: Option<u64>,
-) -> Result<()> {
-    let (parent, mut place) = directory(txn, dir)?;
+) -> Result<Home> {
+    let place = parent.directory.as_mut().ok_or(Errno::NOTDIR)?;
     if parent.nlink == 0 {
         return Err(Errno::NOENT.into());
     } else if find(txn, (dir, name))?.is_some() {
@@ -99,11 +101,23 @@ pub(super) fn attach(
         place.last_cookie
     });
     names::insert(txn, dir, name, Link { ino, cookie });
-    let count = |parent: &mut Inode| {
-        parent.directory = Some(place);
+    Ok(Home { dir, cookie })
+}
+
+/// Gives `child` an entry, at the time of its last change. The caller stores it.
+pub(super) fn attach(
+    txn: &mut Transaction,
+    place: Place<'_>,
+    (ino, child): (Ino, &mut Inode),
+    cookie: Option<u64>,
+) -> Result<()> {
+    let add = |txn: &mut Transaction, parent: &mut Inode| {
+        child.home = Some(enter(txn, place, parent, ino, cookie)?);
+        parent.ctime = child.ctime;
         count_entry(parent, child, 1);
+        Ok(())
     };
-    attributes::edit(txn, dir, count).map(drop)
+    inodes::edit(txn, place.0, add).map(drop)
 }
 
 pub(super) fn detach(txn: &mut Transaction, (dir, name): Place<'_>, link: Link) -> Result<()> {
@@ -149,8 +163,11 @@ pub(super) fn link(txn: &mut Transaction, ino: Ino, place: Place<'_>) -> Result<
     } else if old.nlink >= LINK_MAX {
         return Err(Errno::MLINK.into());
     }
-    let inode = attributes::edit(txn, ino, |inode| inode.nlink += 1)?;
-    attach(txn, place, (ino, &inode), None)
+    let add = |txn: &mut Transaction, inode: &mut Inode| {
+        (inode.nlink, inode.ctime) = (inode.nlink + 1, Time::now());
+        attach(txn, place, (ino, inode), None)
+    };
+    inodes::edit(txn, ino, add).map(drop)
 }
 
 /// Gives a new file its permissions: by the directory's default ACL if there is one, else by the umask.
@@ -191,7 +208,7 @@ pub(super) fn make(
             caller.gid
         },
         nlink: name.is_some().into(),
-        generation: txn.geometry().epoch().counter,
+        epoch: txn.geometry().epoch().counter,
         atime: now,
         mtime: now,
         ctime: now,
@@ -228,7 +245,9 @@ pub(super) fn make(
     if inode.kind() != libc::S_IFLNK {
         inherit(txn, dir, ino, &mut inode, node.umask)?;
     }
+    name.map_or(Ok(()), |name| {
+        attach(txn, (dir, name), (ino, &mut inode), None)
+    })?;
     inodes::insert(txn, ino, &inode);
-    name.map_or(Ok(()), |name| attach(txn, (dir, name), (ino, &inode), None))?;
     Ok(Attr { ino, inode })
 }

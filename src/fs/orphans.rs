@@ -26,8 +26,11 @@ pub(super) struct Orphans {
 
 impl Orphans {
     pub fn load(pool: Arc<Pool>) -> Result<Orphans> {
+        // While a snapshot is shown, whatever ends that knows what is to be freed.
+        let is_live = pool.catalog().era().shown.is_none();
+        let orphans = is_live.then(|| pool.read(inodes::orphans)).transpose()?;
         Ok(Orphans {
-            references: Mutex::new(References::new(pool.read(inodes::orphans)?)),
+            references: Mutex::new(References::new(orphans.unwrap_or_default())),
             parting_rows: AtomicUsize::new(0),
             pool,
         })
@@ -35,6 +38,17 @@ impl Orphans {
 
     pub fn references(&self) -> MutexGuard<'_, References> {
         self.references.lock()
+    }
+
+    /// Takes up the orphans that a rollback has left.
+    pub fn adopt(&self) -> Result<()> {
+        for ino in self.pool.read(inodes::orphans)? {
+            match self.pool.read(|view| inodes::find(view, ino))? {
+                Some(inode) if inode.nlink == 0 => _ = self.references().set_nameless(ino),
+                _ => self.references().set_due(ino),
+            }
+        }
+        Ok(())
     }
 
     /// Frees a batch of a file that is due. Returns whether to go on with it.
@@ -51,7 +65,8 @@ impl Orphans {
             pool.data().buffer().drop_run(ino);
         }
         let left = pool.catalog().change(|txn| {
-            let Some(mut inode) = inodes::find(txn, ino)? else {
+            let Some(mut inode) = inodes::find(txn, ino)?.filter(|_| txn.era().shown.is_none())
+            else {
                 return Ok(None);
             };
             let is_garbage = is_unreachable(&inode);

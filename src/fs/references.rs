@@ -67,6 +67,20 @@ impl References {
         self.due.append(&mut self.nameless);
     }
 
+    /// Call when the files are about to be replaced by those of a snapshot.
+    pub fn forget_orphans(&mut self) {
+        self.nameless.clear();
+        self.due.clear();
+    }
+
+    pub fn set_due(&mut self, ino: Ino) {
+        self.due.insert(ino);
+    }
+
+    pub fn held(&self) -> impl Iterator<Item = Ino> {
+        self.counts.keys().copied()
+    }
+
     pub fn first_due(&self) -> Option<Ino> {
         self.due.first().copied()
     }

@@ -7,13 +7,12 @@ use std::collections::HashSet;
 
 use rustix::io::Errno;
 
-use super::attributes;
 use super::caller::Caller;
 use super::flags::{self, Flags, PROTECTED};
 use super::namespace::{self, Node, Place};
 use crate::catalog::{Transaction, View, inodes};
 use crate::error::{Error, Result};
-use crate::format::rows::{Inode, ROOT};
+use crate::format::rows::{Inode, ROOT, Time};
 use crate::ids::Ino;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,13 +22,13 @@ pub enum Rename {
     Exchange,
 }
 
-/// Refuses to move `ino` into itself.
-fn check_outside(view: &View, ino: Ino, mut dir: Ino) -> Result<()> {
+/// Refuses to move `ino` into itself. While a stream is received, a directory may have the parent 0.
+pub(super) fn check_outside(view: &View, ino: Ino, mut dir: Ino) -> Result<()> {
     let mut seen = HashSet::new();
     while seen.insert(dir) {
         if dir == ino {
             return Err(Errno::INVAL.into());
-        } else if dir == ROOT {
+        } else if dir <= ROOT {
             return Ok(());
         }
         dir = namespace::directory(view, dir)?.1.parent;
@@ -48,9 +47,12 @@ fn put(
     if inodes::get(txn, ino)?.directory.is_some() {
         check_outside(txn, ino, dir)?;
     }
-    let adopt = |inode: &mut Inode| inode.directory.iter_mut().for_each(|it| it.parent = dir);
-    let inode = attributes::edit(txn, ino, adopt)?;
-    namespace::attach(txn, place, (ino, &inode), cookie)
+    let adopt = |txn: &mut Transaction, inode: &mut Inode| {
+        inode.ctime = Time::now();
+        inode.directory.iter_mut().for_each(|it| it.parent = dir);
+        namespace::attach(txn, place, (ino, inode), cookie)
+    };
+    inodes::edit(txn, ino, adopt).map(drop)
 }
 
 /// Given an owner for it, leaves a `whiteout` under the old name. Returns a file that lost its last name.

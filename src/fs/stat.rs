@@ -2,8 +2,8 @@
 
 use super::holes;
 use crate::data::FileMap;
-use crate::format::rows::Inode;
-use crate::ids::Ino;
+use crate::format::rows::{Inode, ROOT};
+use crate::ids::{Dated, Ino};
 
 /// Its `allocated` counts whole blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,6 +19,16 @@ impl Attr {
             ino,
             inode: Inode { allocated, ..inode },
         }
+    }
+
+    /// While a snapshot is shown in place of the live files, they keep their live numbers.
+    pub(super) fn seen_from(self, asked: Ino) -> Attr {
+        let ino = match (Dated::of(asked), Dated::of(self.ino)) {
+            // The parent of that snapshot's root is itself.
+            (None, Some(found)) => found.ino.max(ROOT),
+            _ => self.ino,
+        };
+        Attr { ino, ..self }
     }
 
     /// Whether `st_blocks` says that the file is one hole, which `tar` takes on trust.

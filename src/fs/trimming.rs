@@ -17,7 +17,7 @@ use crate::pool::Pool;
 pub(super) const MAX_FILE_SIZE: u64 = i64::MAX as u64;
 
 /// Removes a batch of extents from `range`. Returns whether that was all.
-fn clear(
+pub(super) fn clear(
     pool: &Pool,
     txn: &mut Transaction,
     (ino, inode): (Ino, &mut Inode),
@@ -62,7 +62,7 @@ fn edit<T>(
     };
     loop {
         pool.admit_change(waiting)?;
-        match pool.data().writer().change_file(ino, attempt)? {
+        match pool.data().writer().change_files(&[ino], attempt)? {
             Some(answer) => return Ok(answer),
             None => finish(pool, waiting, ino)?,
         }

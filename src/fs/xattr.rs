@@ -26,7 +26,7 @@ fn is_acl(name: &[u8]) -> bool {
     name == acl::ACCESS || name == acl::DEFAULT
 }
 
-fn check_name(name: &[u8]) -> Result<(), Errno> {
+pub(super) fn check_name(name: &[u8]) -> Result<(), Errno> {
     let spaces: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
     match spaces.iter().find_map(|space| name.strip_prefix(*space)) {
         _ if name.len() > NAME_MAX => Err(Errno::RANGE),
@@ -50,6 +50,33 @@ pub(super) fn list(view: &View, caller: Caller, ino: Ino) -> Result<Vec<Vec<u8>>
     Ok(names.filter(is_shown).collect())
 }
 
+/// Refuses an attribute that no file can have. Returns the ACL, if it is one.
+pub(super) fn check(name: &[u8], value: &[u8]) -> Result<Option<Acl>> {
+    check_name(name)?;
+    if value.len() > VALUE_MAX {
+        return Err(Errno::TOOBIG.into());
+    }
+    Ok(is_acl(name).then(|| Acl::parse(value)).transpose()?)
+}
+
+/// Whether a file has that attribute, and whether with the new value all stay within so many `times` their limits.
+pub(super) fn has_room(
+    view: &View,
+    ino: Ino,
+    (name, value): (&[u8], &[u8]),
+    times: usize,
+) -> Result<(bool, bool)> {
+    let (same, others): (Vec<_>, Vec<_>) = xattrs::all(view, ino)?
+        .into_iter()
+        .partition(|row| row.0 == name);
+    let listed = others.iter().map(|it| it.0.len() + 1).sum::<usize>() + name.len() + 1;
+    let stored = others.iter().map(|it| it.1.len()).sum::<usize>() + value.len();
+    Ok((
+        !same.is_empty(),
+        listed <= times * LIST_MAX && stored <= times * TOTAL_MAX,
+    ))
+}
+
 pub(super) fn set(
     txn: &mut Transaction,
     caller: Caller,
@@ -57,20 +84,11 @@ pub(super) fn set(
     (name, value): (&[u8], &[u8]),
     how: SetXattr,
 ) -> Result<()> {
-    check_name(name)?;
-    if value.len() > VALUE_MAX {
-        return Err(Errno::TOOBIG.into());
-    }
-    let acl = is_acl(name).then(|| Acl::parse(value)).transpose()?;
-    let (same, others): (Vec<_>, Vec<_>) = xattrs::all(txn, ino)?
-        .into_iter()
-        .partition(|row| row.0 == name);
-    let listed = others.iter().map(|it| it.0.len() + 1).sum::<usize>() + name.len() + 1;
-    let stored = others.iter().map(|it| it.1.len()).sum::<usize>() + value.len();
-    match how {
-        SetXattr::Create if !same.is_empty() => return Err(Errno::EXIST.into()),
-        SetXattr::Replace if same.is_empty() => return Err(Errno::NODATA.into()),
-        _ if listed > LIST_MAX || stored > TOTAL_MAX => return Err(Errno::NOSPC.into()),
+    let acl = check(name, value)?;
+    match (how, has_room(txn, ino, (name, value), 1)?) {
+        (SetXattr::Create, (true, _)) => return Err(Errno::EXIST.into()),
+        (SetXattr::Replace, (false, _)) => return Err(Errno::NODATA.into()),
+        (_, (_, false)) => return Err(Errno::NOSPC.into()),
         _ => {}
     }
     let access = acl.filter(|_| name == acl::ACCESS);

@@ -5,12 +5,15 @@
 //! - It does not send them before a file becomes immutable either.
 //! - It keeps the bytes of a write that we refuse, and shows them to readers.
 //! - It keeps the listing of a directory that moves, with the old `..` in it.
+//! - A rollback and a received stream change files behind its back.
 //!
 //! All are settled by evicting pages. A dirty page comes to us as a write first,
 //! so a thread that serves requests must not be the one that waits for it.
 
+use std::ffi::OsStr;
 use std::ops::Range;
 use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
 use fuser::{INodeNo, Notifier};
@@ -22,6 +25,7 @@ use rustix::io::Errno;
 use crate::error::{Error, Result};
 use crate::fs::{Attr, Fs, PROTECTED, Seek};
 use crate::ids::Ino;
+use crate::snapshots::commands::Stale;
 
 const WHOLE: Range<u64> = 0..i64::MAX as u64;
 
@@ -37,6 +41,17 @@ pub struct Connection {
 }
 
 impl Connection {
+    pub fn evict(&self, stale: Stale<'_>) {
+        match stale {
+            Stale::File(ino) => self.caches.evict(ino, WHOLE),
+            Stale::Name(dir, name) => {
+                if let Some(notifier) = &*self.caches.notifier.read() {
+                    _ = notifier.inval_entry(INodeNo(dir), OsStr::from_bytes(name));
+                }
+            }
+        }
+    }
+
     /// Whether the last mount has gone. Requests may still be under way.
     pub fn has_ended(&self) -> bool {
         let device = PollFd::new(&self.device, PollFlags::empty());

@@ -105,7 +105,7 @@ pub fn system_time(time: Time) -> SystemTime {
 }
 
 pub fn generation(attr: &Attr) -> Generation {
-    Generation(attr.inode.generation.into())
+    Generation(attr.inode.epoch.into())
 }
 
 pub fn file_attr(&Attr { ino, inode }: &Attr) -> FileAttr {

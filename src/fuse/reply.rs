@@ -4,20 +4,46 @@ use std::time::Duration;
 
 use fuser::{
     Errno, FileHandle, FopenFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyEmpty, ReplyEntry,
-    ReplyIoctl, ReplyLseek, ReplyStatfs, ReplyStatx, ReplyXattr, StatxAttr,
+    ReplyIoctl, ReplyLseek, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, StatxAttr,
 };
 
 use super::convert::{errno, file_attr, generation};
 use crate::catalog::NAME_MAX;
 use crate::error::Result;
-use crate::fs::{Attr, DiskFree};
+use crate::fs::{Attr, DiskFree, is_volatile};
 
+const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 const STATFS_BLOCK: u32 = 4096;
 
-/// Every change comes through the kernel, so what it has cached stays true. The
-/// exception is that a file has no blocks, which a store through a mapping ends.
+/// A change comes through the kernel or is evicted from it, so what it has cached stays true. The
+/// exceptions are that a file has no blocks, which a store through a mapping ends, and the list of snapshots.
 pub fn ttl(attr: &Attr) -> Duration {
-    Duration::from_secs(if attr.is_all_hole() { 0 } else { 24 * 60 * 60 })
+    if attr.is_all_hole() || is_volatile(attr) {
+        Duration::ZERO
+    } else {
+        DAY
+    }
+}
+
+/// Inode 0 lets the kernel remember that a name does not exist.
+pub fn absent(reply: ReplyEntry, is_volatile: bool) {
+    match is_volatile {
+        true => reply.error(Errno::ENOENT),
+        false => entry(
+            reply,
+            Ok(Attr {
+                ino: 0,
+                inode: Default::default(),
+            }),
+        ),
+    }
+}
+
+pub fn written(reply: ReplyWrite, result: Result<u64>) {
+    match result {
+        Ok(len) => reply.written(len as u32),
+        Err(error) => reply.error(errno(error)),
+    }
 }
 
 pub fn empty(reply: ReplyEmpty, result: Result<()>) {

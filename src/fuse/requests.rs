@@ -2,7 +2,7 @@
 //!
 //! An open file has no state here, so `open`, `create`, `flush` and their kin
 //! answer `ENOSYS` where that is safe, and the kernel stops sending them. It also
-//! handles locks and `copy_file_range` by itself.
+//! handles locks by itself.
 
 use std::ffi::OsStr;
 use std::io;
@@ -12,10 +12,11 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo, IoctlFlags, KernelConfig,
-    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
-    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs,
-    ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo,
+    IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek,
+    ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow,
+    WriteFlags,
 };
 
 use super::caches::Caches;
@@ -26,7 +27,7 @@ use super::ioctl::{self, Ioctl};
 use super::kernel::{self, Kernel};
 use super::reply::{self, ttl};
 use crate::error::Result;
-use crate::fs::{Attr, AttrChanges, Fs, Node};
+use crate::fs::{Attr, AttrChanges, Fs, Node, is_volatile_name};
 
 pub struct Adapter {
     crew: Crew,
@@ -126,17 +127,10 @@ impl Filesystem for Adapter {
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _shift = self.crew.shift(request);
-        // Inode 0 lets the kernel remember that a name does not exist.
-        let absent = Attr {
-            ino: 0,
-            inode: Default::default(),
-        };
         let name = bytes(name);
-        self.look(move |fs| {
-            reply::entry(
-                reply,
-                fs.lookup(parent.0, &name).map(|it| it.unwrap_or(absent)),
-            )
+        self.look(move |fs| match fs.lookup(parent.0, &name).transpose() {
+            Some(found) => reply::entry(reply, found),
+            None => reply::absent(reply, is_volatile_name(parent.0, &name)),
         });
     }
 
@@ -584,6 +578,27 @@ impl Filesystem for Adapter {
                 offset..offset.saturating_add(length),
                 convert::allocate(mode)?,
             )
+        });
+    }
+
+    fn copy_file_range(
+        &self,
+        request: &Request,
+        source: INodeNo,
+        _: FileHandle,
+        from: u64,
+        target: INodeNo,
+        _: FileHandle,
+        to: u64,
+        len: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        let _shift = self.crew.shift(request);
+        // The answer has 32 bits.
+        let len = len.min(1 << 31);
+        self.change((reply::written, reply), move |fs| {
+            fs.copy_range((source.0, from), (target.0, to), len)
         });
     }
 

@@ -1,17 +1,20 @@
-//! What the fuzzer runs: one function for each parser of disk bytes, and one for
+//! What the fuzzer runs: one function for each parser of disk bytes, one for streams, and one for
 //! the control socket. None may panic, hang or allocate without bound.
 //!
 //! Random bytes would never pass a checksum, so each input is also tried with a
 //! valid frame around it. The tests here run the same functions on seeded input.
 
 mod sample;
+mod streams;
 
 use std::path::PathBuf;
 
 use self::sample::Sample;
+pub use self::streams::stream;
 use crate::buf::{Buf, PAGE};
 use crate::control::protocol::{self, REQUEST_LIMIT, Request};
 use crate::control::server::Server;
+use crate::control::session::Session;
 use crate::daemon::Daemon;
 use crate::format::history::History;
 use crate::format::label::{self, Label};
@@ -140,14 +143,16 @@ pub fn tables(mut input: &[u8]) {
 
 /// Requests that name a new disk are only parsed: they would write to this machine.
 pub fn control(mut input: &[u8]) {
-    let mut server = None;
+    let (mut server, mut session) = (None, Session::default());
     while let Ok(request) = protocol::receive::<Request>(&mut input, REQUEST_LIMIT) {
         if !matches!(request, Request::Add { .. } | Request::Replace { .. }) {
             let open = || {
                 let pool = Sample::new().open().expect("the sample is valid").pool;
                 Server::new(Daemon::new(pool, PathBuf::from("/pool")).expect("the sample is valid"))
             };
-            let _ = server.get_or_insert_with(open).answer(request);
+            let _ = server
+                .get_or_insert_with(open)
+                .answer(request, &mut session);
         }
     }
 }
@@ -200,6 +205,11 @@ mod tests {
     #[test]
     fn damaged_blocks_are_read_around() {
         on_seeded_input(block, 30);
+    }
+
+    #[test]
+    fn forged_streams_leave_a_sound_pool() {
+        on_seeded_input(stream, 600);
     }
 
     #[test]

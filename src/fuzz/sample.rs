@@ -17,14 +17,16 @@ use crate::format::rows::ROOT;
 use crate::format::superblock::{self, Index};
 use crate::format::{files, node};
 use crate::fs::{AttrChanges, Caller, Fs, Node, Rename, Seek, SetXattr};
-use crate::ids::{Ino, PoolId};
+use crate::ids::{Dated, Ino, PoolId};
 use crate::jobs;
 use crate::pool::Flush;
 use crate::replica::{self, Access, Checkpoint};
+use crate::snapshots::{Diff, Sender, commands};
 use crate::testing::{self, Instance, Machine, SharedMachine};
 
 const DISKS: usize = 4;
-const CALLER: Caller = Caller {
+pub const SNAPSHOT: &[u8] = b"first";
+pub const CALLER: Caller = Caller {
     uid: 0,
     gid: 0,
     pid: 0,
@@ -46,7 +48,7 @@ fn content(len: usize) -> Vec<u8> {
     (0..len).map(|at| (at % 251) as u8).collect()
 }
 
-fn make(fs: &Fs, dir: Ino, name: &[u8], kind: u32) -> Result<Ino> {
+pub fn make(fs: &Fs, dir: Ino, name: &[u8], kind: u32) -> Result<Ino> {
     Ok(fs
         .make(
             CALLER,
@@ -111,6 +113,13 @@ impl Sample {
                 None,
             )?;
         }
+        commands::create(&fs, SNAPSHOT, None)?;
+        let (source, clone) = (
+            fs.lookup(ROOT, b"large")?.expect("it was made"),
+            make(&fs, dir, b"clone", libc::S_IFREG)?,
+        );
+        fs.copy_range((source.ino, 100), (clone, 0), 50_000)?;
+        fs.write(source.ino, 0, &content(300), None)?;
         pool.change(spoil::rewrite_geometry)?;
         fs.fsync()
     }
@@ -212,7 +221,7 @@ impl Sample {
             fs.disk_free(),
             jobs.start_scrub(),
         );
-        for ino in ROOT..8 {
+        for ino in (ROOT..9).flat_map(|ino| [Dated::number(ino, 0), ino]) {
             let _ = fs.list(ino, 0, false, |_, _, _| true);
             let _ = (
                 fs.read(ino, 0, 1 << 17),
@@ -225,6 +234,7 @@ impl Sample {
                 fs.write(ino, 20_000, &[1; 20_000], None),
                 make(&fs, ino, b"new", libc::S_IFDIR),
                 pool.locate(ino),
+                fs.copy_some((ino, 10), (8, 500), 40_000),
             );
             let _ = fs.setattr(
                 CALLER,
@@ -239,6 +249,13 @@ impl Sample {
         let _ = (
             fs.rename((ROOT, b"new"), (ROOT + 1, b"moved"), Rename::Replace, None),
             fs.remove(ROOT, b"small", false),
+        );
+        let _ = (
+            pool.read(commands::list),
+            Sender::new(fs.clone(), SNAPSHOT, None, None).and_then(|mut it| it.next_part()),
+            pool.read(|view| Diff::new(view, SNAPSHOT, None))
+                .and_then(|mut it| it.next_part(&pool).and(it.next_part(&pool))),
+            commands::begin_rollback(&fs, SNAPSHOT, true, &|_| ()),
         );
         (0..24)
             .take_while(|_| jobs.step(Urgency::Idle) == Ok(true))

@@ -4,8 +4,9 @@
 use std::time::{Duration, Instant};
 
 use super::job::{Job, Step};
-use crate::catalog::{Audit, Problems, Repair, scattered};
+use crate::catalog::{Audit, Problems, Repair, scattered, snapshots};
 use crate::error::Result;
+use crate::format::snapshots::Transition;
 use crate::pool::Pool;
 
 /// A step takes this many turns of [`Limits::rows`](crate::pool::Limits) at most.
@@ -63,7 +64,16 @@ impl AuditTables {
     fn advance(&mut self, pool: &Pool) -> Result<bool> {
         let (rows, was_done) = (pool.limits().rows, self.outcome().is_some());
         self.phase = match std::mem::take(&mut self.phase) {
-            Phase::Due => Phase::Checking(Audit::new(pool.catalog().view()?)),
+            Phase::Due => match pool.catalog().view()? {
+                view if matches!(
+                    snapshots::transition(&view)?,
+                    Some(Transition::Rollback { .. })
+                ) =>
+                {
+                    Phase::Due
+                }
+                view => Phase::Checking(Audit::new(view)),
+            },
             Phase::Checking(mut audit) => match audit.step(rows)? {
                 Some(problems) => self.after_check(pool, problems)?,
                 None => {

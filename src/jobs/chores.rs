@@ -16,6 +16,26 @@ impl Job for FreeOrphans {
     }
 }
 
+/// Goes on with a rollback.
+pub struct RollBack;
+
+impl Job for RollBack {
+    fn step(&mut self, step: &Step<'_>) -> Result<bool> {
+        step.repeat(step.pool.limits().stripes, || {
+            step.fs.transitions().roll_back_some()
+        })
+    }
+}
+
+/// Frees what only deleted snapshots kept.
+pub struct Prune;
+
+impl Job for Prune {
+    fn step(&mut self, step: &Step<'_>) -> Result<bool> {
+        step.repeat(step.pool.limits().stripes, || step.pool.prune())
+    }
+}
+
 /// Rewrites the blocks that reads found damaged.
 pub struct RepairBlocks;
 

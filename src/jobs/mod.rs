@@ -19,6 +19,7 @@ mod report;
 mod reshape;
 mod rewrite;
 mod salvage;
+mod schedule;
 mod scheduler;
 mod scrub;
 mod sweep;

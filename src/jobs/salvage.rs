@@ -1,15 +1,17 @@
 //! Stripes that are beyond repair: saving what can still be read of them, and
 //! naming the files that are hurt.
 
-use std::collections::BTreeSet;
-
 use super::job::Step;
-use crate::catalog::{Span, View, disputes, extents, names, stripes};
+use crate::catalog::{Paths, Span, View, disputes, extents, snapshots, stripes, visible};
 use crate::data::Purpose;
 use crate::error::{Error, Result};
+use crate::fs::SNAPSHOTS_PATH;
 use crate::ids::Members;
 use crate::pool::{Flush, standby};
 use crate::stripe::Stripe;
+
+/// Of the hurt files in snapshots, no more are listed.
+const MOST_IN_SNAPSHOTS: usize = 100_000;
 
 fn readable_parts(Step { pool, lock, .. }: &Step<'_>, span: Span) -> Vec<Span> {
     let (reads, len) = (
@@ -70,11 +72,35 @@ pub fn stripe(step @ Step { pool, lock, .. }: &Step<'_>, stripe: &Stripe) -> Res
     save(group)
 }
 
-/// The paths of the files that have bytes in lost stripes.
+/// The paths of the files that have bytes in lost stripes: the live ones, and then those in snapshots.
 pub fn lost_files(view: &View) -> Result<Vec<Vec<u8>>> {
-    let mut files = BTreeSet::new();
-    for id in disputes::lost_or_disputed(view, usize::MAX)? {
-        files.append(&mut extents::files_in(view, id)?);
+    let (lost, mut all) = (disputes::lost_or_disputed(view, usize::MAX)?, Vec::new());
+    let shown = view.era().shown;
+    for (snapshot, files) in visible::files_in(view, &lost, MOST_IN_SNAPSHOTS)? {
+        let name = snapshot
+            .map(|it| snapshots::get(view, it))
+            .transpose()?
+            .flatten()
+            .map(|it| it.identity.name);
+        let top = match name.filter(|name| !name.is_empty()) {
+            Some(name) => [SNAPSHOTS_PATH.as_bytes(), b"/", &name, b"/"].concat(),
+            None if snapshot == shown => Vec::new(),
+            None => continue,
+        };
+        let (mut paths, mut found) = (
+            Paths::new(view, snapshot, files.iter().copied(), true)?,
+            Vec::new(),
+        );
+        for ino in files {
+            found.extend(
+                paths
+                    .of(ino)?
+                    .into_iter()
+                    .map(|path| [&top[..], &path].concat()),
+            );
+        }
+        found.sort();
+        all.append(&mut found);
     }
-    names::paths_of(view, &files)
+    Ok(all)
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::chores::{Clean, CleanInTurn, DropDrained, FreeOrphans, RepairBlocks};
+use super::chores::{Clean, CleanInTurn, DropDrained, FreeOrphans, Prune, RepairBlocks, RollBack};
 use super::defragment::Defragment;
 use super::heal::Heal;
 use super::job::{Job, Step};
@@ -18,6 +18,7 @@ use super::rebalance::Rebalance;
 use super::rebuild::{self, Rebuild};
 use super::report::{self, JobKind, JobReport, JobStatus};
 use super::reshape::Reshape;
+use super::schedule::Schedule;
 use super::scrub::{self, Scrub};
 use super::sweep::Sweep;
 use crate::catalog::{View, settings};
@@ -52,7 +53,10 @@ fn pause_after(took: Duration, percent: u32) -> Duration {
 /// Most urgent first. The kinds are those that can be seen to be stuck.
 fn by_priority() -> Vec<(Option<JobKind>, Box<dyn Job>)> {
     vec![
+        (None, Box::new(RollBack)),
         (None, Box::new(FreeOrphans)),
+        (None, Box::<Schedule>::default()),
+        (None, Box::new(Prune)),
         (None, Box::new(RepairBlocks)),
         (None, Box::<Heal>::default()),
         (None, Box::<RepairPages>::default()),

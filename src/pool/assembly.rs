@@ -11,7 +11,7 @@ use super::committer::{Committer, Flush};
 use super::monitor::Monitor;
 use super::options::Limits;
 use super::redundancy::Redundancy;
-use crate::catalog::{Catalog, Span, Transaction, View, progress};
+use crate::catalog::{Catalog, Span, Transaction, View, progress, pruning};
 use crate::data::{BlockLock, BlockRange, Data, Obstacle, Purpose, Urgency};
 use crate::db::Database;
 use crate::disk::{BackingDir, DiskSet};
@@ -245,6 +245,12 @@ impl Pool {
                 .read(|view| cleaner.note_outcome(view, moved))
                 .map(|()| moved),
         }
+    }
+
+    /// Drops a batch of what only deleted snapshots saw. Returns whether there was any.
+    pub fn prune(&self) -> Result<bool> {
+        Ok(self.read(pruning::is_due)?
+            && self.change(|txn| pruning::step(txn, self.limits.extents))?)
     }
 
     /// Where a file's bytes lie, once they are sealed.

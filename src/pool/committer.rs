@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::buf::PAGE;
-use crate::catalog::{Catalog, Geometry, progress};
+use crate::catalog::{Catalog, Geometry, Transaction, progress};
 use crate::data::Data;
 use crate::db::checkpoint;
 use crate::error::{Result, Waiting};
@@ -155,6 +155,19 @@ impl Committer {
         }
         database.set_durable(version);
         Ok(())
+    }
+
+    /// Applies `change` at a moment when every byte that has been written has its extent.
+    pub fn change_between_writes<T>(
+        &self,
+        change: impl FnMut(&mut Transaction) -> Result<T>,
+    ) -> Result<T> {
+        self.limit_backlog(Waiting::Allowed)?;
+        let _state = self.replicas.lock();
+        self.replicas.membership().check_writable()?;
+        let _gate = self.data.buffer().shut_gate();
+        self.data.writer().flush_runs()?;
+        self.catalog.change(change)
     }
 
     /// Seals the buffer, and keeps writes out until `work` is done.

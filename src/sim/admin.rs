@@ -7,11 +7,11 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::observe::Observation;
-use super::ops::{self, Pick};
+use super::ops::Pick;
 use super::run::Run;
 use super::schedule::Shape;
 use super::{Verdict, must, require};
-use crate::catalog::stripes;
+use crate::catalog::{spoil, stripes};
 use crate::data::Urgency;
 use crate::disk::BackingDir;
 use crate::error::{Error, Result};
@@ -178,6 +178,8 @@ impl Run {
             must("a sync", pool.sync())?;
             self.finish_jobs()?;
         }
+        self.resume_receiving()?;
+        self.finish_jobs()?;
         must("a sync", pool.sync())?;
         self.acknowledge(Ok(()))?;
         self.check()?;
@@ -235,11 +237,10 @@ impl Run {
     pub fn empty(&mut self) -> Verdict {
         self.heal()?;
         let fs = self.daemon().fs.clone();
-        self.model
-            .held
-            .iter()
-            .for_each(|&ino| ops::forget(&fs, ino));
-        self.model = self.model.unmounted();
+        self.close_files();
+        if self.may_be_full() || self.rng.bool() {
+            self.delete_snapshots()?;
+        }
         while !self.model.names.is_empty() {
             for (place, ino) in self.model.names.clone() {
                 let is_directory = self.model.is_directory(ino);
@@ -248,7 +249,13 @@ impl Run {
                 }
             }
         }
+        self.delete_snapshots()?;
         self.heal()?;
+        let left = fs.pool().read(spoil::rows_of_the_past);
+        require!(
+            left == Ok(0),
+            "an empty pool has {left:?} rows of snapshots and clones"
+        );
         let totals = fs.pool().read(|view| {
             let totals = stripes::totals(view)?;
             let stripes = stripes::first_from(view, StripeId::MIN)?.iter().len();

@@ -54,10 +54,9 @@ impl Run {
     pub fn purge(&mut self) -> Verdict {
         let pool = self.daemon().pool.clone();
         self.machine.lock().doom = None;
-        while let Some(&ino) = self.model.held.first() {
-            ops::forget(&self.daemon().fs, ino);
-            self.model.release(ino);
-        }
+
+        self.close_files();
+        self.delete_snapshots()?;
         loop {
             let names = &self.model.names;
             let is_leaf = |ino| {

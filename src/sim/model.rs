@@ -31,6 +31,8 @@ pub struct Model {
     pub names: BTreeMap<Place, Ino>,
     /// Files that a program has open.
     pub held: BTreeSet<Ino>,
+    /// Oldest first. They have none of their own.
+    pub snapshots: Vec<(Vec<u8>, Rc<Model>)>,
 }
 
 impl File {
@@ -76,6 +78,7 @@ impl Model {
             files: [(ROOT, Rc::new(root))].into(),
             names: BTreeMap::new(),
             held: BTreeSet::new(),
+            snapshots: Vec::new(),
         }
     }
 
@@ -129,6 +132,20 @@ impl Model {
         let mut model = self.clone();
         self.held.iter().for_each(|&ino| model.release(ino));
         model
+    }
+
+    /// What a snapshot would hold.
+    pub fn frozen(&self) -> Rc<Model> {
+        Rc::new(Model {
+            snapshots: Vec::new(),
+            ..self.unmounted()
+        })
+    }
+
+    /// The snapshot that is so many from the newest, counted round and round.
+    pub fn snapshot(&self, pick: u8) -> Option<usize> {
+        let count = self.snapshots.len();
+        count.checked_sub(1 + usize::from(pick) % count.max(1))
     }
 
     pub fn link(&mut self, ino: Ino, place: Place) -> Answer {

@@ -4,11 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use super::model::{File, Model, Place};
+use super::ops::forget;
 use super::{Verdict, require};
 use crate::error::{Error, Result};
 use crate::format::rows::{Inode, ROOT};
 use crate::fs::{Caller, Fs};
-use crate::ids::Ino;
+use crate::ids::{Dated, Ino};
 
 #[derive(Default)]
 pub struct Observation {
@@ -16,15 +17,53 @@ pub struct Observation {
     names: BTreeMap<Place, Ino>,
     /// Files whose bytes gave `EIO`.
     pub unreadable: BTreeMap<Ino, Error>,
+    snapshots: Vec<(Vec<u8>, Observation)>,
+}
+
+/// The name and the top directory of each snapshot.
+pub fn snapshots(fs: &Fs) -> Result<Vec<(Vec<u8>, Ino)>> {
+    let find = |dir, name| {
+        Ok::<_, Error>(
+            fs.lookup(dir, name)?
+                .map(|it| it.ino)
+                .inspect(|&ino| forget(fs, ino)),
+        )
+    };
+    let mut found = Vec::new();
+    if let Some(top) = find(ROOT, b".regenfs")? {
+        fs.list(
+            find(top, b"snapshots")?.expect("it is always there"),
+            2,
+            false,
+            |_, name, attr| {
+                found.push((name.to_vec(), attr.ino));
+                true
+            },
+        )?;
+    }
+    Ok(found)
 }
 
 impl Observation {
-    /// Reads all that has a name, and the files in `held`.
+    /// Reads all that has a name, the files in `held`, and the snapshots.
     pub fn take(fs: &Fs, held: &BTreeSet<Ino>) -> Result<Observation> {
-        let mut seen = Observation::default();
-        let mut queue: Vec<Ino> = held.iter().copied().chain([ROOT]).collect();
+        let mut seen = Observation::below(fs, held.iter().copied().chain([ROOT]).collect())?;
+        for (name, top) in snapshots(fs)? {
+            let snapshot = Observation::below(fs, vec![top])?;
+            let dated = |(&ino, error): (&Ino, &Error)| {
+                (Dated::number_in(ino, Dated::split(top).1), error.clone())
+            };
+            seen.unreadable
+                .extend(snapshot.unreadable.iter().map(dated));
+            seen.snapshots.push((name, snapshot));
+        }
+        Ok(seen)
+    }
+
+    fn below(fs: &Fs, mut queue: Vec<Ino>) -> Result<Observation> {
+        let (mut seen, plain) = (Observation::default(), |number| Dated::split(number).0);
         while let Some(ino) = queue.pop() {
-            if seen.files.contains_key(&ino) {
+            if seen.files.contains_key(&plain(ino)) {
                 continue;
             }
             let inode = fs.getattr(ino)?.inode;
@@ -36,7 +75,8 @@ impl Observation {
             match inode.kind() {
                 libc::S_IFDIR => fs.list(ino, 0, false, |_, name, attr| {
                     if !matches!(name, b"." | b"..") {
-                        seen.names.insert((ino, name.to_vec()), attr.ino);
+                        seen.names
+                            .insert((plain(ino), name.to_vec()), plain(attr.ino));
                         queue.push(attr.ino);
                     }
                     true
@@ -44,7 +84,9 @@ impl Observation {
                 libc::S_IFLNK => file.data = Rc::new(fs.readlink(ino)?),
                 libc::S_IFREG => match fs.read(ino, 0, inode.size as usize + 1) {
                     Ok(bytes) => file.data = Rc::new(bytes.to_vec()),
-                    Err(error @ Error::Unavailable(_)) => drop(seen.unreadable.insert(ino, error)),
+                    Err(error @ Error::Unavailable(_)) => {
+                        drop(seen.unreadable.insert(plain(ino), error))
+                    }
                     Err(error) => return Err(error),
                 },
                 _ => {}
@@ -53,7 +95,7 @@ impl Observation {
                 let value = Rc::new(fs.get_xattr(ino, &name)?);
                 file.xattrs.insert(name, value);
             }
-            seen.files.insert(ino, (inode, file));
+            seen.files.insert(plain(ino), (inode, file));
         }
         Ok(seen)
     }
@@ -87,6 +129,18 @@ impl Observation {
                 "inode {ino} has wrong bytes from {:?} on",
                 (found.data.iter().zip(&*file.data)).position(|(a, b)| a != b)
             );
+        }
+        let names = Vec::from_iter(self.snapshots.iter().map(|it| &it.0));
+        require!(
+            names
+                .iter()
+                .copied()
+                .eq(model.snapshots.iter().map(|it| &it.0)),
+            "the snapshots are {names:?}"
+        );
+        for ((name, seen), (_, model)) in self.snapshots.iter().zip(&model.snapshots) {
+            seen.compare(model)
+                .map_err(|problem| format!("in the snapshot {name:?}, {problem}"))?;
         }
         Ok(())
     }

@@ -7,11 +7,11 @@ use fastrand::Rng;
 use rustix::io::Errno;
 
 use super::model::{Answer, File, Model, Place};
-use super::{Verdict, require};
+use super::{Verdict, observe, require};
 use crate::error::Result;
 use crate::format::rows::Time;
 use crate::fs::{Allocate, AttrChanges, Caller, Fs, Node, Rename, Seek, SetXattr};
-use crate::ids::Ino;
+use crate::ids::{Dated, Ino};
 
 /// Picks a file of the kind that the operation needs.
 pub type Pick = u8;
@@ -52,6 +52,8 @@ pub enum Op {
     SetAttr(Pick, u16),
     Open(Pick),
     Close(Pick),
+    /// From a file in a snapshot, or a live one, to a live one. Each has its offset, and then comes the length.
+    Copy(Option<Pick>, (Pick, usize), (Pick, usize), usize),
 }
 
 /// What the filesystem answered, and what it should have.
@@ -148,6 +150,47 @@ fn seek(fs: &Fs, ino: Ino, data: &[u8], offset: usize) -> Verdict<Answers> {
     Ok((Ok(()), Ok(())))
 }
 
+fn copy(
+    fs: &Fs,
+    model: &mut Model,
+    snapshot: Option<Pick>,
+    [(source, from), (target, to)]: [(Pick, usize); 2],
+    len: usize,
+) -> Verdict<Answers> {
+    let snapshot = snapshot.and_then(|pick| model.snapshot(pick));
+    let origin = snapshot.map_or(&*model, |at| &model.snapshots[at].1);
+    let (Some(source), Some(target)) = (
+        of_kind(origin, libc::S_IFREG, source),
+        of_kind(model, libc::S_IFREG, target),
+    ) else {
+        return Ok((Ok(()), Ok(())));
+    };
+    let file = origin.files[&source].clone();
+    let bytes = &file.data[file.clip(from..from + len)];
+    let generation = match snapshot
+        .map(|at| observe::snapshots(fs).map(|it| it.get(at).map(|it| it.1)))
+        .transpose()
+    {
+        Ok(top) => top.flatten().and_then(|top| Dated::split(top).1),
+        Err(error) => return Ok((Err(error), Ok(()))),
+    };
+    let source = Dated::number_in(source, generation);
+    let copied = fs.copy_some((source, from as u64), (target, to as u64), len as u64);
+    let count = *copied.as_ref().unwrap_or(&0) as usize;
+    require!(
+        copied.is_err() || (count <= bytes.len() && (count > 0) != bytes.is_empty()),
+        "{count} bytes were copied"
+    );
+    if count > 0 {
+        model.file(target).write(to, &bytes[..count]);
+    }
+    let overlaps = source == target && from.abs_diff(to) < bytes.len();
+    Ok((
+        copied.map(drop),
+        if overlaps { Err(Errno::INVAL) } else { Ok(()) },
+    ))
+}
+
 impl Op {
     /// Does the operation to both. Unless both answer `Ok`, `model` is to be thrown away.
     pub fn perform(self, fs: &Fs, model: &mut Model, rng: &mut Rng) -> Verdict<Answers> {
@@ -207,6 +250,9 @@ impl Op {
                     ..AttrChanges::default()
                 };
                 (fs.setattr(root, ino, changes).map(drop), Ok(()))
+            }
+            Op::Copy(snapshot, source, target, len) => {
+                copy(fs, model, snapshot, [source, target], len)?
             }
             Op::Open(pick) => match any(pick) {
                 ino if model.held.insert(ino) => (fs.lookup(ino, b".").map(drop), Ok(())),

@@ -13,10 +13,12 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
+use super::mirror::Mirror;
 use super::model::Model;
 use super::observe::Observation;
 use super::ops::{Op, Pick};
 use super::schedule::{self, Crash, Mishap, Rig, Schedule, Step};
+use super::snapshots::Sent;
 use super::{Verdict, must, require};
 use crate::data::Urgency;
 use crate::error::{Error, Result};
@@ -59,6 +61,8 @@ pub struct Run {
     pub neglected: bool,
     /// What a bay held earlier.
     pub copy: Option<(usize, Volume)>,
+    pub sent: Option<Sent>,
+    pub mirror: Option<Mirror>,
 }
 
 /// A machine with a new pool. Each rig is made only once.
@@ -101,6 +105,8 @@ pub fn play(schedule: &Schedule, ignored: Option<SyncOf>) -> Verdict<u32> {
         changed: false,
         neglected: false,
         copy: None,
+        sent: None,
+        mirror: None,
     };
     run.mount()?;
     let first = run.machine.lock().calls;
@@ -207,7 +213,7 @@ impl Run {
 
     /// Reads everything, and finds which of `models` it is. If too many disks
     /// are away to tell, they are brought back.
-    fn identify(&mut self, models: &[Model]) -> Verdict<Model> {
+    pub fn identify(&mut self, models: &[Model]) -> Verdict<Model> {
         let held = &models[0].held;
         let mut seen = Observation::take(&self.daemon().fs, held);
         let whole = seen.as_ref().is_ok_and(|seen| seen.unreadable.is_empty());
@@ -340,7 +346,8 @@ impl Run {
             return Ok(());
         }
         let is_full = answer.as_ref().is_err_and(|it| it.errno() == Errno::NOSPC);
-        let deletes = matches!(op, Op::Unlink(_) | Op::Rmdir(_));
+        // A file that a snapshot keeps gives no room back.
+        let deletes = matches!(op, Op::Unlink(_) | Op::Rmdir(_)) && self.model.snapshots.is_empty();
         require!(
             !(is_full && deletes) || self.is_dead(),
             "there is no room to delete"
@@ -424,6 +431,12 @@ impl Run {
             Step::Heal => self.heal()?,
             Step::Renew => self.renew()?,
             Step::Empty => self.empty()?,
+            Step::Snapshot(name) => self.snapshot(name)?,
+            Step::DeleteSnapshot(pick) => self.delete_snapshot(pick)?,
+            Step::RollBack(pick) => self.roll_back(pick)?,
+            Step::Send => self.send()?,
+            Step::Receive(percent) => self.receive(percent)?,
+            Step::Mirror => self.update_mirror()?,
         }
         Ok(())
     }

@@ -14,7 +14,7 @@ use crate::data::Urgency;
 use crate::disk::BackingDir;
 use crate::error::Result;
 use crate::format::block;
-use crate::format::rows::{Extent, Inode, Link, ROOT};
+use crate::format::rows::{Extent, Home, Inode, Link, ROOT};
 use crate::fs::{AttrChanges, Caller, Fs, Node};
 use crate::ids::{Ino, StripeId};
 use crate::pool::{self, Blueprint, Flush, Options};
@@ -28,12 +28,13 @@ const FILES_IN_A_DIRECTORY: u64 = 1000;
 /// Adds a file that fills so many `stripes`, and returns those.
 fn add_file(txn: &mut Transaction, dir: Ino, number: u64, stripes: u64) -> Result<Vec<StripeId>> {
     let (ino, len) = (inodes::allocate(txn)?, txn.geometry().stripe_capacity());
-    let size = stripes * len as u64;
+    let (size, cookie) = (stripes * len as u64, 3 + number % FILES_IN_A_DIRECTORY);
     let inode = Inode {
         mode: libc::S_IFREG | 0o644,
         nlink: 1,
         size,
         allocated: size,
+        home: Some(Home { dir, cookie }),
         ..Inode::default()
     };
     inodes::insert(txn, ino, &inode);
@@ -41,7 +42,7 @@ fn add_file(txn: &mut Transaction, dir: Ino, number: u64, stripes: u64) -> Resul
         "IMG_{:08x}.jpg",
         (number as u32).wrapping_mul(2_654_435_761)
     );
-    let cookie = 3 + number % FILES_IN_A_DIRECTORY;
+
     names::insert(txn, dir, name.as_bytes(), Link { ino, cookie });
     let add_stripe = |start| {
         let (stripe, mut placement) = (stripes::new_id(txn)?, txn.geometry().unplaced(len).0);
@@ -50,6 +51,7 @@ fn add_file(txn: &mut Transaction, dir: Ino, number: u64, stripes: u64) -> Resul
             stripe,
             at: 0,
             len: len as u32,
+            birth: 0,
         };
         extents::map(txn, Span { ino, start, extent }, Some(&placement)).map(|_| stripe)
     };

@@ -106,6 +106,18 @@ pub enum Step {
     Renew,
     /// Deletes everything, and checks that the space comes back.
     Empty,
+    /// Under one of a few names.
+    Snapshot(u8),
+    /// These two pick by how far a snapshot is from the newest.
+    DeleteSnapshot(Pick),
+    /// It is left to the jobs and to the next change to finish.
+    RollBack(Pick),
+    /// Keeps the stream of the newest snapshot, since the one before it if there is one.
+    Send,
+    /// Gives the pool so many percent of that stream.
+    Receive(u8),
+    /// Sends the snapshots that it lacks to a second pool, with interruptions and power cuts.
+    Mirror,
 }
 
 #[derive(Clone, Debug)]
@@ -242,6 +254,39 @@ fn change_of_disks(rng: &mut Rng, rig: Rig) -> Step {
     }
 }
 
+fn copy(rng: &mut Rng, reach: usize) -> Step {
+    let mut spot = || (rng.u8(..3), rng.usize(..reach) >> (rng.u8(..3) * 8));
+    let (source, target) = (spot(), spot());
+    let len = [300, 9000, reach][rng.usize(..3)];
+    Step::Do(Op::Copy(
+        (rng.u8(..3) == 0).then(|| rng.u8(..)),
+        source,
+        target,
+        rng.usize(1..len),
+    ))
+}
+
+/// Steps that belong in this order, and that others may come between.
+fn history(rng: &mut Rng, reach: usize) -> Vec<Step> {
+    use Step::{DeleteSnapshot, Purge, Receive, RollBack, Send, Snapshot};
+    let (name, other, part) = (rng.u8(..4), rng.u8(4..6), Receive(rng.u8(..100)));
+    match rng.u8(..16) {
+        0..4 => vec![Snapshot(name)],
+        4..6 => vec![Snapshot(name), DeleteSnapshot(rng.u8(..))],
+        6..8 => vec![Snapshot(name), RollBack(rng.u8(..))],
+        8..10 => vec![
+            Snapshot(name),
+            Snapshot(other),
+            Send,
+            RollBack(1),
+            part,
+            Receive(100),
+        ],
+        10 => vec![Snapshot(name), Send, Purge, part, Receive(100)],
+        _ => vec![copy(rng, reach), copy(rng, reach)],
+    }
+}
+
 impl Schedule {
     /// Two files, so that there is something to lose, and then `steps`.
     pub fn of(seed: u64, rig: Rig, steps: &[Step]) -> Schedule {
@@ -255,12 +300,41 @@ impl Schedule {
         }
     }
 
+    /// Puts snapshots, clones and streams among its steps, but for the last few.
+    fn with_history(mut self, count: usize, reach: usize) -> Schedule {
+        let rng = &mut Rng::with_seed(self.seed ^ 0x5aa9);
+        for _ in 0..count {
+            let mut at = rng.usize(3..self.steps.len() - 2);
+            for step in history(rng, reach) {
+                self.steps.insert(at, step);
+                // A stream is taken only while the files are as its base has them.
+                let is_urgent = matches!(
+                    step,
+                    Step::RollBack(_) | Step::Purge | Step::Receive(_) | Step::Send
+                );
+                let gap = if is_urgent {
+                    rng.usize(..6) / 5
+                } else {
+                    rng.usize(..8)
+                };
+                at = (at + 1 + gap).min(self.steps.len() - 2);
+            }
+        }
+        self
+    }
+
     /// A short life with much bad luck.
     pub fn faulty(seed: u64) -> Schedule {
         let rng = &mut Rng::with_seed(seed);
-        if seed % 16 == 15 {
-            return Schedule::crowded(seed, rng);
-        }
+        let plain = if seed % 16 == 15 {
+            Schedule::crowded(seed, rng)
+        } else {
+            Schedule::unlucky(seed, rng)
+        };
+        plain.with_history(rng.usize(..6), 60_000)
+    }
+
+    fn unlucky(seed: u64, rng: &mut Rng) -> Schedule {
         let (rig, reckless, changing) = (Rig::random(rng), rng.u8(..4) == 0, rng.u8(..3) == 0);
         let mut steps = vec![Step::Do(Op::Append(0, rng.usize(1..80_000)))];
         let longest = [16, 16, 32, 64][rng.usize(..4)];
@@ -384,5 +458,14 @@ impl Schedule {
         let mut steps: Vec<_> = (0..500).map(step).collect();
         steps.extend([Step::Check, Step::Remount, Step::Empty]);
         Schedule::of(seed, rig, &steps)
+    }
+
+    /// The same with many snapshots and clones, and a second pool that follows.
+    pub fn mirrored(seed: u64) -> Schedule {
+        let mut schedule = Schedule::busy(seed).with_history(50, 60_000);
+        for at in (20..schedule.steps.len() - 2).step_by(25).rev() {
+            schedule.steps.insert(at, Step::Mirror);
+        }
+        schedule
     }
 }

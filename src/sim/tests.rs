@@ -1,5 +1,7 @@
 //! The simulator's tests: seeded schedules, every crash point, and past failures.
 
+mod schedule;
+mod snapshots;
 mod tree;
 
 use super::ops::Op::*;

@@ -22,6 +22,7 @@ use crate::fs::{Caller, Fs, Node};
 use crate::ids::Ino;
 use crate::pool::{Flush, membership, timers};
 use crate::replica::Access;
+use crate::snapshots::commands;
 use crate::testing::{Doom, Instance, Machine};
 
 const RIG: Rig = Rig::new(Shape(PmRbt, 2, 2), 5);
@@ -60,6 +61,16 @@ impl Round {
                 return Ok(possible);
             };
             require!(read == *file.data, "inode {ino} reads back wrong");
+            if rng.u8(..8) == 0 {
+                // Past its end, so that the two ranges are apart.
+                let (start, end) = (offset.min(99), file.data.len());
+                let copied = fs
+                    .copy_some((ino, start as u64), (ino, end as u64), 1)
+                    .map(drop);
+                file.write(end, &read[start..=start]);
+                possible.push(file.data.to_vec());
+                self.alive("a clone", copied)?;
+            }
             if rng.u8(..4) == 0 && self.alive("fsync", fs.fsync())?.is_some() {
                 possible.drain(..possible.len() - 1);
             }
@@ -67,7 +78,7 @@ impl Round {
     }
 
     fn operate(&self, rng: &mut Rng) -> Result<()> {
-        let Instance { pool, jobs, .. } = &self.daemon;
+        let Instance { pool, fs, jobs, .. } = &self.daemon;
         let blank = || {
             let bay = self.machine.lock().install(RIG.disk_kib << 10);
             self.daemon.backing(bay)
@@ -82,8 +93,11 @@ impl Round {
             1 | 2 => self.machine.lock().bays[LOOSE].restore(),
             _ => {}
         }
+        let name = [b'a' + rng.u8(..3)];
         let result = match rng.u8(..20) {
-            0..7 => Ok(()),
+            0..3 => Ok(()),
+            3..5 => commands::create(fs, &name, None),
+            5..7 => commands::delete(fs, &name),
             7..13 => pool.monitor().look(true),
             13 => pool.sync(),
             14 => pool.commit(Flush::Checkpoint),

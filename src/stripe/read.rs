@@ -101,11 +101,17 @@ impl BlockReader {
     /// The same in the calling thread, for a small range whose checksums are cached.
     pub fn try_read(&self, block: &Block, disk: &Disk, range: Range<usize>) -> Option<Bytes> {
         let first = Block::place_of_checksum(range.start / PAGE).0;
-        self.get(block, first)
+        let sums = self
+            .get(block, first)
             .filter(|_| range.len() <= SMALL_READ)?;
         let bytes = disk.try_read(&block::file(block.stripe), range.start as u64, range.len())?;
-        self.vouches_for(block, &bytes, range.start)
-            .then(|| bytes.freeze())
+        let mut sums = Some(sums);
+        let load =
+            |index| (sums.take().or_else(|| self.get(block, index))).ok_or_else(block::damaged);
+        block
+            .verify(&bytes, range.start, load)
+            .ok()
+            .map(|()| bytes.freeze())
     }
 }
 

@@ -18,6 +18,7 @@ pub struct Simulated {
 }
 
 struct Timeline {
+    began: Instant,
     now: Instant,
     held: Vec<(Hold, Work)>,
 }
@@ -27,7 +28,11 @@ impl Simulated {
         let (now, held) = (Instant::now(), Vec::new());
         Arc::new(Simulated {
             seed,
-            timeline: Arc::new(Mutex::new(Timeline { now, held })),
+            timeline: Arc::new(Mutex::new(Timeline {
+                began: now,
+                now,
+                held,
+            })),
             hold: Arc::new(|| false),
         })
     }
@@ -77,6 +82,11 @@ impl Runtime for Simulated {
 
     fn linger(&self) -> Duration {
         Duration::ZERO
+    }
+
+    fn date(&self) -> Duration {
+        let timeline = self.timeline.lock();
+        timeline.now - timeline.began
     }
 
     fn random(&self, purpose: &str) -> u128 {

@@ -19,6 +19,7 @@ mod power_cuts;
 mod refusals;
 mod remote;
 mod settings;
+mod snapshots;
 #[allow(dead_code)] // Some of it is for the benchmarks.
 #[path = "../support/mod.rs"]
 mod support;

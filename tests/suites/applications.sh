@@ -1,7 +1,7 @@
 #!/bin/bash
 # Runs everyday programs on a pool that lacks a data disk. Needs root.
 #
-#   applications.sh [git] [cargo] [rsync] [stress]     all by default
+#   applications.sh [git] [cargo] [rsync] [postgres] [stress]   all by default
 #   STRESS_SECONDS  for each stressor (default: 2)
 #
 # Each part remounts before it checks, so that what it reads is reconstructed.
@@ -9,7 +9,7 @@
 source "$(dirname "$0")/../support/scratch-pool.bash"
 need_root
 project=$(realpath "$(dirname "$0")/../..")
-(($#)) || set -- git cargo rsync stress
+(($#)) || set -- git cargo rsync postgres stress
 
 remount() {
     unmount_pool
@@ -81,6 +81,40 @@ check_rsync() {
     echo "rsync: $(find "$pool/rsync" -printf . | wc -c) names copied, nothing to do the second time"
 }
 
+# Each snapshot that is taken under pgbench must start as a database whose balances add up.
+check_postgres() {
+    local bin round bench sums
+    bin=$(printf '%s\n' /usr/lib/postgresql/*/bin | tail -n 1)
+    need "$bin/pgbench" setpriv
+    install -d -o nobody "$pool/postgres" "$scratch/socket"
+    pg() { (cd / && PGHOST=$scratch/socket PGDATABASE=postgres setpriv --reuid nobody --regid nogroup --clear-groups "$bin/$1" "${@:2}"); }
+    start() { pg pg_ctl start -s -t 600 -D "$1" -l "$scratch/socket/log" -o "-k $scratch/socket -c listen_addresses="; }
+    pg initdb "$pool/postgres/live" > /dev/null
+    start "$pool/postgres/live"
+    pg pgbench -q -i -s 2 2> /dev/null
+    pg pgbench -c 4 -T 15 > "$scratch/pgbench" 2>&1 &
+    bench=$!
+    for round in 1 2 3; do
+        sleep 4
+        "$REGENFS" snapshot create "$pool" "postgres$round" > /dev/null
+    done
+    wait $bench
+    pg pg_ctl stop -s -D "$pool/postgres/live"
+    remount
+    for round in 1 2 3; do
+        cp -a "$pool/.regenfs/snapshots/postgres$round/postgres/live" "$pool/postgres/$round"
+        rm "$pool/postgres/$round/postmaster.pid"
+        start "$pool/postgres/$round"
+        sums=$(pg psql -AtF ' ' -c 'SELECT (SELECT sum(abalance) FROM pgbench_accounts), (SELECT sum(tbalance) FROM pgbench_tellers),
+            (SELECT sum(bbalance) FROM pgbench_branches), sum(delta), count(*) FROM pgbench_history') || true
+        pg pg_amcheck --install-missing --heapallindexed || sums=
+        pg pg_ctl stop -s -D "$pool/postgres/$round"
+        read -r accounts tellers branches history count <<< "$sums"
+        [[ $count -gt 0 && "$tellers $branches $history" == "$accounts $accounts $accounts" ]] || fail "snapshot $round is inconsistent: $sums"
+        echo "postgres: snapshot $round starts with $count transactions, and they add up"
+    done
+}
+
 # Those of stress-ng's filesystem and I/O stressors that work in the directory they are given.
 STRESSORS=(access aio aiol chattr chdir chmod chown copy-file dentry dir dirdeep dirmany dnotify
     fallocate fcntl fiemap file-ioctl filename flock fpunch fsize hdd inode-flags inotify iomix
@@ -111,7 +145,7 @@ check_stress() {
 
 start_pool degraded -o allow_other
 for part; do
-    declare -F "check_$part" > /dev/null || fail "there is no part '$part'; choose from git, cargo, rsync and stress"
+    declare -F "check_$part" > /dev/null || fail "there is no part '$part'; choose from git, cargo, rsync, postgres and stress"
     "check_$part"
 done
 finish_pool degraded

@@ -1,5 +1,5 @@
 #!/bin/bash
-# Runs fsx (`cargo install fsx`) with mmap, hole punching and copies.
+# Runs fsx (`cargo install fsx`) with mmap, hole punching and clones, while snapshots come and go.
 #
 #   fsx.sh [healthy] [degraded]     both by default
 #   OPERATIONS  how many for each state (default: 10000)
@@ -35,11 +35,24 @@ fsync = 0.2
 fdatasync = 0.2
 END
 
-# Without this the page cache would answer most reads.
-keep_uncached() {
+# Prints what the file holds in a snapshot, as the daemon has it.
+checksum() {
+    dd if="$pool/.regenfs/snapshots/$1/file" iflag=direct bs=1M status=none | cksum
+}
+
+# Keeps three snapshots, and checks that each is the same when it goes as when it came.
+beside_fsx() {
+    local count=0 sums=()
     while [[ ! -e $scratch/done ]]; do
-        dd if="$1" iflag=nocache count=0 status=none
-        sleep 0.25
+        # Without this the page cache would answer most reads.
+        dd if="$pool/file" iflag=nocache count=0 status=none
+        "$REGENFS" snapshot create "$pool" $((++count)) > /dev/null
+        sums[count]=$(checksum $count)
+        if ((count > 3)); then
+            [[ $(checksum $((count - 3))) == "${sums[count - 3]}" ]] || fail "a snapshot has changed"
+            "$REGENFS" snapshot delete "$pool" $((count - 3))
+        fi
+        sleep 0.2
     done
     rm "$scratch/done"
 }
@@ -47,7 +60,7 @@ keep_uncached() {
 for state; do
     start_pool "$state"
     touch "$pool/file"
-    keep_uncached "$pool/file" &
+    beside_fsx &
     began=$SECONDS
     # fsx 0.3.2 leaks a mapping for each mapped read, and Linux allows about 65,000.
     # So a long run is several, one after another on the same mount.

@@ -20,6 +20,19 @@ create_pool() {
     "$REGENFS" create "$@" "${disks[@]}" > "$scratch/created" 2>&1 || fail "$(cat "$scratch/created")"
 }
 
+# Has a unit test write the rows of a 2+1 pool with $1 files and $2 stripes, on the first three disks.
+#   BUILDER  a compiled unit test program (default: cargo makes one)
+build_pool() {
+    local builder
+    read -ra builder <<< "${BUILDER:-cargo test --quiet --lib --}"
+    (cd "$(dirname "${BASH_SOURCE[0]}")/../.." && REGENFS_SCALE="$1 $2 $scratch" \
+        "${builder[@]}" sim::scale::a_pool_can_be_built > "$scratch/log" 2>&1) || fail "the pool was not built"
+    mkdir "$pool"
+}
+
+now_ms() { echo $((${EPOCHREALTIME/[.,]/} / 1000)); }
+row() { printf '%-60s %10s\n' "$@"; }
+
 # Arguments are for `regenfs mount`.
 mount_pool() {
     "$REGENFS" mount --foreground "$@" "${disks[@]}" "$pool" >> "$scratch/log" 2>&1 &

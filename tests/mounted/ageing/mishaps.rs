@@ -186,6 +186,55 @@ pub fn reshape(life: &mut Life) {
     checks::all_bytes(life);
 }
 
+/// A snapshot and a clone outlive overwrites and a reshape with a kill in it. Then a rollback undoes a purge.
+pub fn snapshots(life: &mut Life) {
+    let snapshot = |life: &Life, command: &[&str], name: &str| {
+        let mut regenfs = std::process::Command::new(&life.pool.program);
+        crate::support::Ran::of(
+            regenfs
+                .arg("snapshot")
+                .args(command)
+                .arg(&life.pool.mountpoint)
+                .arg(name),
+        )
+    };
+    life.make_room();
+    let image = new_image(life);
+    let (path, clone) = (life.model.file(image).path.clone(), life.pool.path("clone"));
+    let (bytes, name) = (
+        std::fs::read(&path).unwrap(),
+        path.strip_prefix(&life.pool.mountpoint).unwrap(),
+    );
+    snapshot(life, &["create"], "old").ok();
+    std::fs::copy(&path, &clone).unwrap();
+    churn(life, image, 4 * MIB);
+    let [there, back] = [life.layout.other_data, life.layout.data].map(|data| data.to_string());
+    life.pool
+        .run("reshape", &[&"--no-wait", &"--data", &there])
+        .ok();
+    kill_under_a_writer(life, image, Way::Buffered);
+    life.wait_for_jobs();
+    life.pool.run("reshape", &[&"--data", &back]).ok();
+    snapshot(life, &["create"], "new").ok();
+    life.model
+        .files()
+        .for_each(|it| std::fs::remove_file(&it.path).unwrap());
+    eventually("no file is open", || {
+        snapshot(life, &["rollback", "--force"], "new").code == Some(0)
+    });
+    checks::all_bytes(life);
+    for copy in [&clone, &life.pool.path(".regenfs/snapshots/old").join(name)] {
+        assert!(
+            std::fs::read(copy).unwrap() == bytes,
+            "{copy:?} has changed"
+        );
+    }
+    std::fs::remove_file(clone).unwrap();
+    ["old", "new"]
+        .into_iter()
+        .for_each(|name| _ = snapshot(life, &["delete"], name).ok());
+}
+
 /// No episode damages a disk, so a scrub has nothing to repair.
 pub fn scrub(life: &mut Life) {
     life.pool.run("scrub", &[]).ok();

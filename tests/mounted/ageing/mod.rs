@@ -32,6 +32,7 @@ const EPISODES: &[Episode] = &[
     ("neglect", mishaps::neglect),
     ("swap-disk", mishaps::swap_disk),
     ("reshape", mishaps::reshape),
+    ("snapshots", mishaps::snapshots),
     ("small-files", workloads::small_files),
     ("full-delete", workloads::full_delete),
     ("full-overwrite", workloads::full_overwrite),

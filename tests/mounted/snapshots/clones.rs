@@ -1,0 +1,38 @@
+//! `cp`, and any other `copy_file_range` within a pool.
+
+use super::*;
+use crate::support::MIB;
+
+#[test]
+fn a_copy_shares_its_bytes_and_then_goes_its_own_way() {
+    let mut pool = Pool::new(4, "--parity 2");
+    let outside = pool.scratch.dir("outside");
+    sh(
+        &pool,
+        r#"head -c 20M /dev/urandom > a; cp a "$P/../outside"; cp a b; cp b c"#,
+    )
+    .ok();
+    assert_eq!(figure(&pool, "used_bytes") as usize, 20 * MIB);
+    let change =
+        "printf one | dd of=a bs=1 seek=5000000 conv=notrunc; truncate -s 7M b; printf two >> b";
+    sh(
+        &pool,
+        &format!(
+            "cd {}; cp a b; cp a c; {change}; cd \"$P\"; {change}; rm c ../outside/c",
+            outside.display()
+        ),
+    )
+    .ok();
+    pool.sync();
+    pool.kill();
+    pool.pull(0);
+    pool.mount();
+    sh(&pool, "diff -r . ../outside; rm a").ok();
+    crate::support::eventually("what only one had is freed", || {
+        figure(&pool, "used_bytes") as usize == 7 * MIB + 3
+    });
+    pool.plug(0);
+    pool.wait_until_healthy();
+    sh(&pool, "cmp b ../outside/b").ok();
+    assert_sound(&pool);
+}
