@@ -58,6 +58,7 @@ fn everything(rack: &mut Rack, system: &mut dyn System, name: &str, scrub: &str)
     let (root, scratch, mut rows) = (system.root().to_owned(), Scratch::new(), Vec::new());
     let mut cold = |work: &str, run: &dyn Fn(&dyn System) -> Result<f64>| {
         system.chill()?;
+        rack.expect_writes(2 * LARGE_MIB)?;
         let measured = rack.measure(|| run(system))?;
         rows.push((format!("{name}: {work}"), measured));
         anyhow::Ok(())
@@ -109,6 +110,7 @@ pub fn long() -> Result<Vec<Ratio>> {
     let mut rack = Rack::new(6)?;
     let mut pool = rack.pool(6, "--parity 2");
     let (file, mib) = (pool.path("long"), 4 * LARGE_MIB);
+    rack.expect_writes(mib * 8 / 5)?;
     let written = rack.measure(|| write(&file, mib))?;
     pool.chill()?;
     let scrub = || Ok(_ = pool.run("scrub", &[]).ok());

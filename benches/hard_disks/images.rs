@@ -1,12 +1,11 @@
 //! A FUSE filesystem of disk images in memory, each as slow as a [`Drive`].
 //!
 //! It is a process of its own, since one that holds loop devices on its own files cannot exit.
-//! It answers each line of its input with a line of counters, and ends when that is closed.
+//! Each line of its input is a count of bytes that are about to be written. It answers with a line of
+//! counters, and ends when its input is closed.
 
 use std::ffi::OsStr;
-use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant, UNIX_EPOCH};
@@ -18,9 +17,9 @@ use fuser::{
     Request, WriteFlags,
 };
 use parking_lot::{Condvar, Mutex};
-use rustix::fs::{FallocateFlags, MemfdFlags};
 
 use crate::drive::{Command, Drive};
+use crate::platter::{self, Platter};
 
 /// Everything takes this many times as long as on real drives, so that two cores keep up.
 pub const SLOWDOWN: u32 = 2;
@@ -32,29 +31,31 @@ const FIRST: u64 = 2;
 const TTL: Duration = Duration::from_secs(1 << 20);
 
 /// Moves the bytes, calls the function that waits for the drive, and replies.
-type Work = Box<dyn FnOnce(&File, &dyn Fn()) + Send>;
+type Work = Box<dyn FnOnce(&Mutex<Platter>, &dyn Fn()) + Send>;
 
 struct Image {
-    bytes: File,
+    bytes: Mutex<Platter>,
     drive: Mutex<Drive<Work>>,
     pushed: Condvar,
 }
 
 impl Image {
-    fn start() -> Result<Arc<Image>> {
-        let bytes = File::from(rustix::fs::memfd_create("image", MemfdFlags::CLOEXEC)?);
-        bytes.set_len(IMAGE_BYTES)?;
+    fn start() -> Arc<Image> {
         let image = Arc::new(Image {
-            bytes,
+            bytes: Mutex::default(),
             drive: Mutex::new(Drive::new()),
             pushed: Condvar::new(),
         });
         let spinning = image.clone();
         std::thread::spawn(move || spinning.spin());
-        Ok(image)
+        image
     }
 
-    fn push(&self, command: Command, work: impl FnOnce(&File, &dyn Fn()) + Send + 'static) {
+    fn push(
+        &self,
+        command: Command,
+        work: impl FnOnce(&Mutex<Platter>, &dyn Fn()) + Send + 'static,
+    ) {
         self.drive.lock().push(command, Box::new(work));
         self.pushed.notify_one();
     }
@@ -145,13 +146,9 @@ impl Filesystem for Images {
     ) {
         let command = Command::Read(offset..offset + u64::from(size));
         self.image(ino).push(command, move |bytes, wait| {
-            let mut data = vec![0; size as usize];
-            let read = bytes.read_at(&mut data, offset);
+            let data = bytes.lock().read(offset, size as usize);
             wait();
-            match read {
-                Ok(count) => reply.data(&data[..count]),
-                Err(error) => reply.error(error.into()),
-            }
+            reply.data(&data)
         });
     }
 
@@ -168,9 +165,7 @@ impl Filesystem for Images {
         reply: ReplyWrite,
     ) {
         let (image, len) = (self.image(ino), data.len() as u32);
-        if let Err(error) = image.bytes.write_all_at(data, offset) {
-            return reply.error(error.into());
-        }
+        image.bytes.lock().write(offset, data);
         image.push(
             Command::Write(offset..offset + u64::from(len)),
             move |_, wait| {
@@ -198,19 +193,17 @@ impl Filesystem for Images {
         _: i32,
         reply: ReplyEmpty,
     ) {
-        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        match rustix::fs::fallocate(&self.image(ino).bytes, punch, offset, length) {
-            Ok(()) => reply.ok(),
-            Err(errno) => reply.error(io::Error::from(errno).into()),
-        }
+        self.image(ino).bytes.lock().zero(offset, length as usize);
+        reply.ok()
     }
 }
 
 pub fn serve(mountpoint: &Path, count: usize) -> Result<()> {
-    let images = Result::<Vec<_>>::from_iter((0..count).map(|_| Image::start()))?;
+    let images = Vec::from_iter((0..count).map(|_| Image::start()));
     let session = fuser::Session::new(Images(images.clone()), mountpoint, &Default::default())?;
     std::thread::spawn(move || session.run());
-    for _ in io::stdin().lines() {
+    for line in io::stdin().lines() {
+        platter::fill_stock(line?.parse()?);
         let counters = Vec::from_iter(images.iter().map(|it| it.drive.lock().counters()));
         println!("{}", serde_json::to_string(&counters)?);
     }

@@ -9,6 +9,7 @@ mod common;
 mod drive;
 mod everyday;
 mod images;
+mod platter;
 mod rack;
 mod repair;
 #[allow(dead_code, unused_imports)]

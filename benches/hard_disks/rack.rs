@@ -92,8 +92,17 @@ impl Rack {
         Pool::on(scratch, disks, options)
     }
 
+    /// Call before measuring work that writes so many MiB to the drives, all told.
+    pub fn expect_writes(&mut self, mib: u64) -> Result<()> {
+        self.ask(mib << 20).map(drop)
+    }
+
     fn counters(&mut self) -> Result<Vec<Counters>> {
-        writeln!(self.server.stdin.as_ref().expect("it is piped"))?;
+        self.ask(0)
+    }
+
+    fn ask(&mut self, bytes: u64) -> Result<Vec<Counters>> {
+        writeln!(self.server.stdin.as_ref().expect("it is piped"), "{bytes}")?;
         let mut line = String::new();
         BufReader::new(self.server.stdout.as_mut().expect("it is piped")).read_line(&mut line)?;
         Ok(serde_json::from_str(&line)?)

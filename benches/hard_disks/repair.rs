@@ -16,7 +16,7 @@ use crate::support::{Pool, Scratch};
 
 /// What each disk holds, where the rate counts. A command also spends a second or so on commits.
 const DISK_MIB: u64 = 1024;
-/// The same where only busy time counts.
+/// The same for btrfs.
 const SMALL_DISK_MIB: u64 = 192;
 const LOST: usize = 1;
 
@@ -72,6 +72,7 @@ fn repair(rack: &mut Rack, pool: &mut Pool, slot: usize, command: &str) -> Resul
         "replace" => Ok(_ = pool.run(command, &[&slot.to_string(), &dir]).ok()),
         _ => Ok(_ = pool.run(command, &[&slot.to_string()]).ok()),
     };
+    rack.expect_writes(2 * bytes as u64 / MIB)?;
     let measured = rack.measure(|| rate(bytes / 1e6, run))?;
     Ok(Repair {
         measured,
@@ -112,7 +113,7 @@ pub fn helpers<const K: usize, const R: usize>() -> Result<Vec<Ratio>> {
     // With Reed-Solomon all disks cost the same.
     for (code, slots) in [("auto", K), ("rs", 1)] {
         let mut rack = Rack::new(K + R)?;
-        let (mut pool, mut busy) = (filled(&rack, (code, K, R), SMALL_DISK_MIB)?, 0.0);
+        let (mut pool, mut busy) = (filled(&rack, (code, K, R), DISK_MIB / 2)?, 0.0);
         for slot in 0..slots {
             let done = repair(&mut rack, &mut pool, slot, "replace")?;
             busy += done.figures()[2];
