@@ -205,10 +205,13 @@ pub enum Refusal {
     BadToken,
 
     AlreadyReceived(Vec<u8>),
+    ReceiverHasTheName(Vec<u8>),
     ReceiverNotEmpty,
     BaseMissing(Vec<u8>),
     BaseChanged(Vec<u8>),
     DeletedFilesInUse,
+    /// The files have changed, and this error kept the kernel from being told.
+    CachesAreStale(String),
 }
 
 /// What is wrong with the bytes that `receive` was given.

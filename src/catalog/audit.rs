@@ -151,7 +151,9 @@ impl Tally {
 
     fn extent(&mut self, view: &View, (ino, end): (Ino, u64), extent: Extent) -> Result<()> {
         let span @ Span { start, .. } = Span::from_row((ino, end), extent)?;
-        self.scattered.see(&view.geometry, Some(span));
+        // What only snapshots have is not worth putting in order.
+        self.scattered
+            .see(&view.geometry, Some(span).filter(|it| !it.is_retired()));
         let previous = std::mem::replace(&mut self.previous, (ino, end));
         self.require(previous <= (ino, start), || {
             format!("extents of inode {ino} overlap")

@@ -22,7 +22,9 @@ pub struct Cloned {
 fn make_references(txn: &mut Transaction, spans: &mut [Span]) -> Result<()> {
     let (mut share, mut moved) = (None, Vec::new());
     for span in spans.iter_mut().filter(|it| !it.is_reference()) {
-        let (id, base) = match share.filter(|(_, base)| span.end() - base <= shares::MAX_LEN) {
+        let (id, base) = match share
+            .filter(|&(_, base)| base <= span.start && span.end() - base <= shares::MAX_LEN)
+        {
             Some(share) => share,
             None => *share.insert((shares::new_id(txn)?, span.start)),
         };

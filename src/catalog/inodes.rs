@@ -45,9 +45,14 @@ pub fn allocate(txn: &mut Transaction) -> Result<Ino> {
 
 /// Counts a new inode whose number another pool has chosen.
 pub fn adopt(txn: &mut Transaction, ino: Ino) -> Result<()> {
+    Counters::edit(txn, &(), |it| it.inodes = it.inodes.saturating_add(1))?;
+    skip_to(txn, ino)
+}
+
+/// Gives out no number up to `last` any more.
+pub fn skip_to(txn: &mut Transaction, last: Ino) -> Result<()> {
     Counters::edit(txn, &(), |totals| {
-        totals.inodes = totals.inodes.saturating_add(1);
-        totals.last_ino = totals.last_ino.max(ino);
+        totals.last_ino = totals.last_ino.max(last)
     })
 }
 

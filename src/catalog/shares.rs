@@ -110,7 +110,7 @@ pub fn count(txn: &mut Transaction, reference: &Span, step: i64) -> Result<Vec<R
                 &mut share.live
             };
             *count = count.checked_add_signed(step).ok_or_else(miscounted)?;
-            counted += share.len * u32::from(step != 0);
+            counted += u64::from(share.len) * u64::from(step != 0);
             match new.last_mut() {
                 _ if (share.live, share.retired) == (0, 0) => freed.push(part),
                 Some((end, last))
@@ -123,7 +123,7 @@ pub fn count(txn: &mut Transaction, reference: &Span, step: i64) -> Result<Vec<R
             }
         }
     }
-    if counted != reference.extent.len {
+    if counted != u64::from(reference.extent.len) {
         return Err(miscounted());
     }
     old.iter()

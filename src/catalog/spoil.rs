@@ -30,6 +30,9 @@ pub const DERIVED_ROWS: [Spoil; 5] = [
 /// Each loses a row that nothing else can supply.
 pub const SOURCE_ROWS: [Spoil; 2] = [drop_a_row::<Extents>, drop_a_row::<Listings>];
 
+/// Loses the count of what points to some shared bytes.
+pub const SHARE_COUNTS: Spoil = drop_a_row::<Shares>;
+
 /// Writes the settings and the codes again, so that the journal has them.
 pub fn rewrite_geometry(txn: &mut Transaction) -> Result<()> {
     let settings = Config::get_or_default(txn, &())?;

@@ -99,6 +99,15 @@ pub fn next_step(status: &Status) -> Option<String> {
         "copy the files to a new pool, since a scrub could not mend this".to_owned()
     } else if status.state == PoolState::Damaged {
         format!("list the files to restore with: regenfs scrub {at}")
+    } else if status.receiving.is_some() {
+        let first = if status.available_bytes < status.block_size {
+            "make room, and "
+        } else {
+            ""
+        };
+        format!(
+            "unless `regenfs receive` is running, {first}send the stream again, or give it up with: regenfs receive --abort {at}"
+        )
     } else if status.available_bytes < status.block_size && status.snapshots > 0 {
         format!(
             "the pool is full, and deleting a file that a snapshot has frees nothing; choose a snapshot to delete with: regenfs snapshot list {at}"

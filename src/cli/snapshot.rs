@@ -94,7 +94,7 @@ fn rollback(Named { mountpoint, name }: Named, force: bool) -> Result<()> {
         && !users.is_empty()
     {
         bail!(
-            "files in the pool are open, by {}; end those programs first, since their files would change under them",
+            "{} would have files changed under them; close the pool's files there, and leave any directory that has been deleted",
             text::list(users.iter().take(5))
         );
     }
@@ -119,7 +119,12 @@ fn list(mountpoint: &Path, json: bool) -> Result<()> {
         say!("There are no snapshots. Make one with: regenfs snapshot create {at} NAME");
         return Ok(());
     }
-    say!("{:<19}  {:>10}  {:<8}  name", "created", "frees", "made by");
+    say!(
+        "{:<19}  {:>10}  {:<8}  name",
+        "created",
+        "frees",
+        "schedule"
+    );
     let zone = TimeZone::system();
     for Listed {
         name,
@@ -129,7 +134,7 @@ fn list(mountpoint: &Path, json: bool) -> Result<()> {
     } in all
     {
         let time = zone.to_datetime(Timestamp::from_second(created).unwrap_or_default());
-        let maker = if scheduled { "schedule" } else { "hand" };
+        let maker = if scheduled { "yes" } else { "no" };
         say!(
             "{}  {:>10}  {maker:<8}  {name}",
             time.strftime("%Y-%m-%d %H:%M:%S"),

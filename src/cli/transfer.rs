@@ -34,7 +34,7 @@ pub struct SendArgs {
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "A whole stream needs an empty pool. Nothing shows until a stream is complete.\n\nExample:\n  regenfs send /mnt/pool monday | regenfs receive /mnt/copy"
+    after_help = "A whole stream needs an empty pool. Nothing shows until a stream is complete.\n\nExample:\n  regenfs receive /mnt/copy < monday.stream"
 )]
 pub struct ReceiveArgs {
     /// Only print the token that resumes an interrupted transfer; exits with 1 if there is none

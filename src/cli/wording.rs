@@ -50,7 +50,9 @@ impl Display for ReadOnly {
             Self::MountedElsewhere => "it has been mounted elsewhere since; unmount it here",
             Self::GoneBack => "most of its disks have gone back to an older state",
             Self::RollingBack => "a rollback is beginning",
-            Self::Receiving => "it is receiving a snapshot",
+            Self::Receiving => {
+                "it is receiving a snapshot; wait for that `regenfs receive`, or end it if it hangs"
+            }
             Self::TooFewDisks {
                 needed,
                 total,
@@ -90,7 +92,7 @@ impl Display for Stopped {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         write!(f, "{}. The pool's files are as they were", self.cause)?;
         self.token.iter().try_for_each(|token| {
-            write!(f, ", and what has arrived is kept. Send the stream again, or only the rest with `regenfs send --resume {token}`")
+            write!(f, ", and what has arrived is kept. Send the stream again; to send only the rest, add `--resume {token}`")
         })
     }
 }
@@ -382,8 +384,7 @@ impl Display for Refusal {
                 snapshots::MOST
             ),
             Self::SnapshotGone => tell!(
-                "the snapshot was deleted meanwhile; use one that was made by hand, which the \
-                 schedule never deletes"
+                "the snapshot was deleted meanwhile, by a command or by the schedule; use another"
             ),
             Self::NotOlder { old, new } => tell!(
                 "{} is not older than {}; name the older snapshot first",
@@ -417,22 +418,32 @@ impl Display for Refusal {
             Self::AlreadyReceived(name) => {
                 tell!("the pool has that snapshot already, as {}", quoted(name))
             }
+            Self::ReceiverHasTheName(name) => tell!(
+                "the receiving pool has another snapshot called {}; delete that one, or send one \
+                 with another name",
+                quoted(name)
+            ),
+            Self::CachesAreStale(error) => tell!(
+                "that is done, but programs may still be shown old names: {error}; unmount the \
+                 pool and mount it again"
+            ),
             Self::ReceiverNotEmpty => tell!(
                 "a whole stream needs a pool without files or snapshots; receive it into a new \
                  pool, or send it --since a snapshot that both pools have"
             ),
             Self::BaseMissing(name) => tell!(
-                "the stream builds on the snapshot {}, which this pool has not received; send \
+                "the stream builds on the snapshot {}, which this pool does not have; send \
                  that one first, or send --since one that both pools have",
                 quoted(name)
             ),
             Self::BaseChanged(name) => tell!(
-                "the pool has changed since the snapshot {}, on which the stream builds; drop \
-                 the changes with `regenfs snapshot rollback --force`, or send --since a later one",
+                "the pool has changed since the snapshot {}, on which the stream builds, if only in \
+                 a directory's times; drop the changes with `regenfs snapshot rollback --force`, or \
+                 send --since a later one",
                 quoted(name)
             ),
             Self::DeletedFilesInUse => {
-                tell!("programs have deleted files of this pool open; end them, and try again")
+                tell!("programs have deleted files of this pool open; `lsof +L1` names them")
             }
         }
     }

@@ -158,7 +158,11 @@ impl Client {
 
     /// A daemon of format 1 would pass over the parts of a request that it does not know.
     pub fn require_format_2(&self) -> Result<()> {
-        if self.greeting.as_ref().is_ok_and(|it| it.memory_bytes == 0) {
+        let greeting = self
+            .greeting
+            .as_ref()
+            .map_err(|refusal| anyhow!("{refusal}"))?;
+        if greeting.memory_bytes == 0 {
             bail!(
                 "the daemon is of an earlier release, which cannot do that; unmount the pool and mount it again"
             );

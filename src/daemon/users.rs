@@ -8,26 +8,28 @@ use rustix::fs::{AtFlags, CWD, FileType, StatxFlags, major, minor};
 use crate::ids::Dated;
 use crate::text;
 
-fn has_descriptor(process: &Path, device: u64) -> bool {
-    let is_ours = |entry: fs::DirEntry| {
-        // Another filesystem may hang, so none is asked.
-        let found = rustix::fs::statx(
-            CWD,
-            entry.path(),
-            AtFlags::STATX_DONT_SYNC,
-            StatxFlags::TYPE | StatxFlags::INO,
-        );
-        found.is_ok_and(|it| {
+/// The kernel would go on taking a directory for deleted after a rollback has brought it back.
+fn is_in_the_way(link: &Path, device: u64) -> bool {
+    // Another filesystem may hang, so none is asked.
+    rustix::fs::statx(CWD, link, AtFlags::STATX_DONT_SYNC, StatxFlags::BASIC_STATS).is_ok_and(
+        |it| {
+            let is_file = FileType::from_raw_mode(it.stx_mode.into()) == FileType::RegularFile;
             (it.stx_dev_major, it.stx_dev_minor) == (major(device), minor(device))
-                && FileType::from_raw_mode(it.stx_mode.into()) == FileType::RegularFile
+                && (is_file || it.stx_nlink == 0)
                 && Dated::of(it.stx_ino).is_none()
-        })
-    };
-    fs::read_dir(process.join("fd"))
+        },
+    )
+}
+
+fn has_descriptor(process: &Path, device: u64) -> bool {
+    let open = fs::read_dir(process.join("fd"))
         .into_iter()
         .flatten()
-        .flatten()
-        .any(is_ours)
+        .flatten();
+    let mut links = open
+        .map(|it| it.path())
+        .chain(["cwd", "root"].map(|it| process.join(it)));
+    links.any(|link| is_in_the_way(&link, device))
 }
 
 fn has_mapping(process: &Path, device: u64) -> bool {
@@ -45,7 +47,8 @@ fn has_mapping(process: &Path, device: u64) -> bool {
     })
 }
 
-/// Each as "name (pid)", of those that this user may look at. Directories and files in snapshots do not count.
+/// Each as "name (pid)", of those that this user may look at. Files in snapshots do not count, nor
+/// do directories that have not been deleted.
 pub fn with_open_files(device: u64) -> Vec<String> {
     let user = |entry: fs::DirEntry| {
         let (pid, process) = (

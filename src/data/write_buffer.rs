@@ -247,9 +247,12 @@ impl WriteBuffer {
         true
     }
 
-    /// Forgets the run of a file that nothing can reach any more.
-    pub fn drop_run(&self, ino: Ino) {
-        self.state.lock().unsealed.take_run(ino);
+    /// Forgets the run of a file that nothing can reach in `view`, unless it may be that of a later file.
+    pub fn drop_run(&self, view: &View, ino: Ino) {
+        let mut state = self.state.lock();
+        if state.runs_version <= view.version() {
+            state.unsealed.take_run(ino);
+        }
     }
 
     pub fn close_stripe(&self, geometry: &Geometry) {

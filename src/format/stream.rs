@@ -8,7 +8,7 @@ use serde_bytes::ByteBuf;
 use super::rows::Time;
 use super::wire::{self, Magic};
 use crate::hash::xxh3_64_with_seed;
-use crate::ids::Ino;
+use crate::ids::{Dated, Ino};
 use crate::reasons::BadStream;
 
 const MAGIC: Magic = *b"RGNFSSND";
@@ -17,6 +17,9 @@ const PREAMBLE_LEN: usize = 12;
 const MAX_RECORD_LEN: usize = 1 << 20;
 /// Of the bytes of a file in one record.
 pub const MAX_DATA_LEN: usize = MAX_RECORD_LEN / 2;
+
+/// Files have numbers below this. As many again are left to those that the receiver makes later.
+pub const INOS: Ino = Dated::INOS / 2;
 
 /// What a snapshot keeps in whichever pool it is.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -31,6 +34,8 @@ pub struct Header {
     pub snapshot: Identity,
     /// The snapshot that the receiver must have.
     pub base: Option<Identity>,
+    /// The last number that the sender had given a file.
+    pub last_ino: Ino,
     /// The records up to here are left out.
     pub after: Position,
     /// The bytes of files that follow, for a progress bar.

@@ -31,10 +31,8 @@ use crate::catalog::{Transaction, View, inodes, pruning, snapshots, stripes};
 use crate::data::{BlockRange, FileMap};
 use crate::error::{Error, Result, Waiting};
 use crate::format::rows::Inode;
-
 use crate::ids::{Dated, Ino};
 use crate::pool::{Flush, Pool};
-
 use crate::text;
 
 pub struct Fs {
@@ -178,22 +176,39 @@ impl Fs {
         }
     }
 
-    /// One transaction on `files`, which adds about `cost` bytes to the metadata.
+    /// One transaction, which adds about `cost` bytes to the metadata, or else changes `files`.
+    fn transact<T>(
+        &self,
+        (files, cost): (&[Ino], usize),
+        change: impl Fn(&mut Transaction, &Flags) -> Result<T>,
+    ) -> Result<T> {
+        self.pool().admit_change(self.waiting)?;
+        match cost {
+            0 => files
+                .iter()
+                .try_for_each(|&ino| self.charge_for_past(ino))?,
+            _ => self.pool().data().space().charge_metadata(cost)?,
+        }
+        self.pool()
+            .catalog()
+            .change(|txn| change(txn, &self.shared.flags))
+    }
+
     fn change<T>(
         &self,
         (files, cost): (&[Ino], usize),
         change: impl Fn(&mut Transaction, &Flags) -> Result<T>,
     ) -> Result<T> {
-        self.changing(files, |pool| {
-            pool.admit_change(self.waiting)?;
-            match cost {
-                0 => files
-                    .iter()
-                    .try_for_each(|&ino| self.charge_for_past(ino))?,
-                _ => pool.data().space().charge_metadata(cost)?,
-            }
-            pool.catalog().change(|txn| change(txn, &self.shared.flags))
-        })
+        self.changing(files, |_| self.transact((files, cost), &change))
+    }
+
+    /// A change to `dirs` that may take the last name of a file. That is noted before a rollback can bring it back.
+    fn unname(&self, dirs: &[Ino], change: impl Fn() -> Result<Option<Ino>>) -> Result<()> {
+        let due = self.changing(dirs, |_| {
+            Ok(change()?.filter(|&ino| self.references().set_nameless(ino)))
+        })?;
+        due.into_iter().for_each(|ino| _ = self.free(ino));
+        Ok(())
     }
 
     /// What a program is shown for the file that was found as `number`, from where it `asked`.
@@ -302,22 +317,15 @@ impl Fs {
 
     /// `unlink`, or with `is_directory`, `rmdir`.
     pub fn remove(&self, dir: Ino, name: &[u8], is_directory: bool) -> Result<()> {
-        let remove = |txn: &mut Transaction| {
-            let (link, flags) = (
-                namespace::find(txn, (dir, name))?.ok_or(Errno::NOENT)?,
-                &self.shared.flags,
-            );
+        let remove = |txn: &mut Transaction, flags: &Flags| {
+            let link = namespace::find(txn, (dir, name))?.ok_or(Errno::NOENT)?;
             flags.forbid(txn, dir, PROTECTED)?;
             flags.forbid(txn, link.ino, PROTECTED)?;
             // Deleting a file that no snapshot has gives room, and must work on a full pool.
             self.charge_for_past(link.ino)?;
             namespace::remove(txn, (dir, name), link, is_directory)
         };
-        let removed = self.changing(&[dir], |pool| {
-            pool.admit_change(self.waiting)?;
-            pool.catalog().change(remove)
-        });
-        removed.map(|nameless| self.unnamed(nameless))
+        self.unname(&[dir], || self.transact((&[], 0), remove))
     }
 
     /// Given an owner for it, leaves a `whiteout` under the old name.
@@ -328,17 +336,11 @@ impl Fs {
         how: Rename,
         whiteout: Option<Caller>,
     ) -> Result<()> {
-        let cost = whiteout.map_or(0, |_| NAME_COST);
-        let renamed = self.change((&[from.0, to.0], cost), |txn, flags| {
+        let (dirs, cost) = ([from.0, to.0], whiteout.map_or(0, |_| NAME_COST));
+        let rename = |txn: &mut Transaction, flags: &Flags| {
             rename::rename(txn, flags, [from, to], how, whiteout)
-        });
-        renamed.map(|nameless| self.unnamed(nameless))
-    }
-
-    fn unnamed(&self, file: Option<Ino>) {
-        if let Some(ino) = file.filter(|&ino| self.references().set_nameless(ino)) {
-            let _ = self.free(ino);
-        }
+        };
+        self.unname(&dirs, || self.transact((&dirs, cost), rename))
     }
 
     /// Gives back `count` references to a file. Returns whether to [`free`](Self::free) it.

@@ -8,7 +8,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::references::References;
 use super::trimming;
-use crate::catalog::{extents, inodes};
+use crate::catalog::{View, extents, inodes};
 use crate::error::{Result, Waiting};
 use crate::format::rows::Inode;
 use crate::ids::Ino;
@@ -22,6 +22,11 @@ pub(super) struct Orphans {
     references: Mutex<References>,
     /// How many of [`PARTING_ROWS`] are spent.
     parting_rows: AtomicUsize,
+}
+
+/// While a snapshot is shown, a live file without a name is no orphan: a stream may be about to name it.
+fn find(view: &View, ino: Ino) -> Result<Option<Inode>> {
+    Ok(inodes::find(view, ino)?.filter(|_| view.era().shown.is_none()))
 }
 
 impl Orphans {
@@ -43,9 +48,10 @@ impl Orphans {
     /// Takes up the orphans that a rollback has left.
     pub fn adopt(&self) -> Result<()> {
         for ino in self.pool.read(inodes::orphans)? {
-            match self.pool.read(|view| inodes::find(view, ino))? {
+            match self.pool.read(|view| find(view, ino))? {
+                None => {}
                 Some(inode) if inode.nlink == 0 => _ = self.references().set_nameless(ino),
-                _ => self.references().set_due(ino),
+                Some(_) => self.references().set_due(ino),
             }
         }
         Ok(())
@@ -60,13 +66,14 @@ impl Orphans {
             return Ok(false);
         }
         pool.admit_change(waiting)?;
-        let found = pool.read(|view| inodes::find(view, ino))?;
-        if found.as_ref().is_some_and(is_unreachable) {
-            pool.data().buffer().drop_run(ino);
-        }
+        pool.read(|view| {
+            if find(view, ino)?.as_ref().is_some_and(is_unreachable) {
+                pool.data().buffer().drop_run(view, ino);
+            }
+            Ok(())
+        })?;
         let left = pool.catalog().change(|txn| {
-            let Some(mut inode) = inodes::find(txn, ino)?.filter(|_| txn.era().shown.is_none())
-            else {
+            let Some(mut inode) = find(txn, ino)? else {
                 return Ok(None);
             };
             let is_garbage = is_unreachable(&inode);

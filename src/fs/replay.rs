@@ -17,8 +17,8 @@ use crate::catalog::{Transaction, inodes, names, snapshots, xattrs};
 use crate::error::{Error, Result, Waiting};
 use crate::format::rows::{Directory, Inode, ROOT};
 use crate::format::snapshots::Transition;
-use crate::format::stream::{Attributes, Record};
-use crate::ids::{Dated, Ino};
+use crate::format::stream::{Attributes, INOS, Record};
+use crate::ids::Ino;
 use crate::pool::Pool;
 use crate::reasons::BadStream;
 
@@ -288,11 +288,9 @@ pub(super) fn apply(pool: &Pool, flags: &Flags, record: &Record) -> Result<()> {
         Record::Data { ino, .. } => ([ino; 2], 0),
         Record::Begin(_) | Record::End => unreachable!("the receiver takes those itself"),
     };
-    // Half of the numbers are left to the files that this pool makes later.
+
     require(
-        numbers
-            .iter()
-            .all(|it| (ROOT..Dated::INOS / 2).contains(it)),
+        numbers.iter().all(|it| (ROOT..INOS).contains(it)),
         "a file's number is out of range",
     )?;
     pool.data().space().charge_metadata(cost)?;

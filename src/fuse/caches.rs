@@ -42,13 +42,16 @@ pub struct Connection {
 
 impl Connection {
     pub fn evict(&self, stale: Stale<'_>) {
+        let notify = |send: &dyn Fn(&Notifier) -> std::io::Result<()>| {
+            _ = self.caches.notifier.read().as_ref().map(send)
+        };
         match stale {
             Stale::File(ino) => self.caches.evict(ino, WHOLE),
             Stale::Name(dir, name) => {
-                if let Some(notifier) = &*self.caches.notifier.read() {
-                    _ = notifier.inval_entry(INodeNo(dir), OsStr::from_bytes(name));
-                }
+                notify(&|it| it.inval_entry(INodeNo(dir), OsStr::from_bytes(name)))
             }
+            // Older kernels cannot.
+            Stale::AllNames => notify(&Notifier::inc_epoch),
         }
     }
 

@@ -70,7 +70,7 @@ impl AuditTables {
                     Some(Transition::Rollback { .. })
                 ) =>
                 {
-                    Phase::Due
+                    return Ok(false);
                 }
                 view => Phase::Checking(Audit::new(view)),
             },

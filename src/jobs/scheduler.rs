@@ -23,7 +23,7 @@ use super::scrub::{self, Scrub};
 use super::sweep::Sweep;
 use crate::catalog::{View, settings};
 use crate::data::Urgency;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::ids::Members;
 use crate::pool::{Flush, Pool, Redundancy};
@@ -217,20 +217,25 @@ impl Scheduler {
             let passes = worker.jobs.iter_mut().filter_map(|(_, job)| job.pass());
             passes.for_each(Pass::unstick);
         }
-        let mut worked = false;
+        let (mut worked, mut inconsistency) = (false, None);
         for (kind, job) in &mut worker.jobs {
             if worked {
                 job.pass_over(&step);
                 continue;
             }
-            worked = job.step(&step)?;
+            match job.step(&step) {
+                // It will meet the same rows again, and must not keep a rebuild waiting for ever.
+                Err(error @ Error::Corrupt(_)) => _ = inconsistency.get_or_insert(error),
+                result => worked = result?,
+            }
             if let Some((kind, pass)) = kind.zip(job.pass()) {
                 self.status.lock().set_stuck(kind, pass.stuck());
             }
         }
-        match worked {
-            true => worker.commit(&step)?,
-            false => worker.idle_at = standing,
+        match (worked, inconsistency) {
+            (true, _) => worker.commit(&step)?,
+            (false, Some(error)) => return Err(error),
+            (false, None) => worker.idle_at = standing,
         }
         Ok(worked)
     }

@@ -21,6 +21,7 @@ use crate::ids::{MemberId, Members, StripeId};
 use crate::pool::{Flush, Pool, membership, standby};
 use crate::replica::Access;
 use crate::runtime::Runtime;
+use crate::snapshots::commands;
 use crate::testing::{self, Instance};
 
 /// Jobs that take more steps than this are taken never to end.
@@ -249,6 +250,7 @@ impl Run {
                 }
             }
         }
+        must("giving a stream up", commands::abort_receive(&fs))?;
         self.delete_snapshots()?;
         self.heal()?;
         let left = fs.pool().read(spoil::rows_of_the_past);

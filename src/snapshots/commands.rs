@@ -3,8 +3,9 @@
 use rustix::io::Errno;
 
 use crate::catalog::{Delta, View, snapshots};
+use crate::data::BlockLock;
 use crate::error::{Error, Result, refuse};
-use crate::format::rows::Time;
+use crate::format::rows::{ROOT, Time};
 use crate::format::snapshots::{Receipt, Snapshot, Transition};
 use crate::format::stream::Identity;
 use crate::fs::{Fs, is_valid_name};
@@ -20,6 +21,7 @@ const COST: usize = 1024;
 pub enum Stale<'a> {
     Name(Ino, &'a [u8]),
     File(Ino),
+    AllNames,
 }
 
 pub type Evict<'a> = &'a dyn Fn(Stale<'_>);
@@ -139,13 +141,23 @@ pub fn list(view: &View) -> Result<Vec<(Snapshot, u64)>> {
     })))
 }
 
-/// Evicts all in which the live files of `view` differ from a snapshot.
+/// Evicts all in which the live files of `view` differ from a snapshot. The lock keeps jobs from making
+/// the view's pages needless. If they cannot be read all the same, whatever can be evicted is.
 pub(super) fn evict_changes(
     fs: &Fs,
-    view: &View,
+    (view, _lock): (&View, &BlockLock<'_>),
     since: Generation,
     evict: Evict<'_>,
 ) -> Result<()> {
+    evict_each_change(fs, view, since, evict).map_err(|error| {
+        evict(Stale::AllNames);
+        (fs.transitions().held_after(0).into_iter().chain([ROOT]))
+            .for_each(|ino| evict(Stale::File(ino)));
+        Refusal::CachesAreStale(error.to_string()).into()
+    })
+}
+
+fn evict_each_change(fs: &Fs, view: &View, since: Generation, evict: Evict<'_>) -> Result<()> {
     let last = snapshots::get(view, since)?
         .ok_or(Refusal::SnapshotGone)?
         .last_ino;
@@ -184,7 +196,8 @@ pub fn begin_rollback(fs: &Fs, name: &[u8], force: bool, evict: Evict<'_>) -> Re
     fs.transitions().finish_rollback()?;
     let to = pool.read(|view| {
         let to = named(view, name)?;
-        let snapshots = snapshots::list(view, to + 1, snapshots::MOST as usize)?.len();
+        let snapshots =
+            snapshots::list(view, to.saturating_add(1), snapshots::MOST as usize)?.len();
         let changes = || delta(view, Some(name), None)?.is_noticeable(view);
         if !force {
             refuse_if_receiving(view)?;
@@ -199,10 +212,10 @@ pub fn begin_rollback(fs: &Fs, name: &[u8], force: bool, evict: Evict<'_>) -> Re
     fs.transitions().give_up_receiving()?;
     fs.transitions().begin_rollback(&exclusive, to)?;
     let view = pool.catalog().view()?;
-    drop(lock);
+
     // A change that waited here would hold the locks that the kernel needs to evict. So they fail.
     let committed = pool.commit(Flush::Changes);
-    evict_changes(fs, &view, to, evict).and(committed)
+    evict_changes(fs, (&view, &lock), to, evict).and(committed)
 }
 
 /// Drops what has arrived of a stream. Returns whether there was any.

@@ -11,9 +11,9 @@ use crate::catalog::{Delta, View, inodes, names, snapshots, xattrs};
 use crate::error::{Error, Result, Stopped, refuse};
 use crate::format::rows::{ROOT, Time};
 use crate::format::snapshots::{Receipt, Transition};
-use crate::format::stream::{Decoder, Header, Position, Record, Token};
+use crate::format::stream::{Decoder, Header, INOS, Position, Record, Token};
 use crate::fs::{Exclusive, Fs, is_of_the_file, is_valid_name};
-use crate::ids::Dated;
+use crate::ids::{Dated, Ino};
 use crate::pool::Flush;
 use crate::reasons::{BadStream, ReadOnly};
 
@@ -30,6 +30,7 @@ struct Running {
     /// An earlier try has applied the records up to here.
     applied: Position,
     last: Position,
+    last_ino: Ino,
 }
 
 fn invalid<T>(why: &'static str) -> Result<T> {
@@ -57,7 +58,7 @@ fn check_base(view: &View, Header { snapshot, base, .. }: &Header) -> Result<()>
     if let Some((_, same)) = with_id(snapshot.id) {
         refuse!(AlreadyReceived(same.identity.name.to_vec()));
     } else if snapshots::find(view, &snapshot.name)?.is_some() {
-        refuse!(SnapshotExists(snapshot.name.to_vec()));
+        refuse!(ReceiverHasTheName(snapshot.name.to_vec()));
     }
     match base
         .as_ref()
@@ -145,8 +146,9 @@ impl Receiver {
             self.progress.done_bytes = self.progress.done_bytes.saturating_add(bytes.len() as u64);
         }
         running.last = position;
+        let last_ino = running.last_ino;
         match record {
-            Record::End => self.finish(evict),
+            Record::End => self.finish(last_ino, evict),
             _ if running.last <= running.applied => Ok(()),
             _ => self.fs.transitions().replay(&running.exclusive, &record),
         }
@@ -156,6 +158,8 @@ impl Receiver {
         let (fs, pool) = (&self.fs, self.fs.pool());
         if !is_valid_name(&header.snapshot.name) {
             return invalid("its snapshot has a bad name");
+        } else if header.last_ino >= INOS {
+            return invalid("a file's number is out of range");
         }
         self.progress.total_bytes = header.data_bytes;
         pool.membership().check_writable()?;
@@ -203,11 +207,13 @@ impl Receiver {
             exclusive,
             applied,
             last: header.after,
+            last_ino: header.last_ino,
         })
     }
 
-    fn finish(&mut self, evict: Evict<'_>) -> Result<()> {
+    fn finish(&mut self, last_ino: Ino, evict: Evict<'_>) -> Result<()> {
         let pool = self.fs.pool();
+        let lock = pool.data().reclaimer().lock_blocks();
         let (shown, before) = pool.committer().change_between_writes(|txn| {
             let (Some(receipt), Some(shown)) = (commands::receipt(txn)?, txn.era().shown) else {
                 return Err(Error::Corrupt("a stream's progress is lost".to_owned()));
@@ -217,10 +223,12 @@ impl Receiver {
             }
             let before = View::clone(txn);
             snapshots::end_transition(txn)?;
+            // Or a file that is made here and sent back could take the number of an earlier one there.
+            inodes::skip_to(txn, last_ino)?;
             snapshots::create(txn, receipt.snapshot, false).map(|_| (shown, before))
         })?;
         let (_running, committed) = (self.running.take(), pool.commit(Flush::Changes));
         self.progress.is_complete = true;
-        commands::evict_changes(&self.fs, &before, shown, evict).and(committed)
+        commands::evict_changes(&self.fs, (&before, &lock), shown, evict).and(committed)
     }
 }

@@ -46,18 +46,21 @@ impl Sender {
     ) -> Result<Sender> {
         let pool = fs.pool();
         let (delta, snapshot, base) = pool.read(|view| {
-            let identity = |it: Generation| -> Result<_> {
-                Ok(snapshots::get(view, it)?
-                    .ok_or(Refusal::SnapshotGone)?
-                    .identity)
+            let get = |it: Generation| -> Result<_> {
+                Ok(snapshots::get(view, it)?.ok_or(Refusal::SnapshotGone)?)
             };
             let delta = commands::delta(view, since, Some(name))?;
             Ok((
                 delta,
-                identity(commands::named(view, name)?)?,
-                delta.old.map(identity).transpose()?,
+                get(commands::named(view, name)?)?,
+                delta.old.map(get).transpose()?,
             ))
         })?;
+        let (last_ino, snapshot, base) = (
+            snapshot.last_ino,
+            snapshot.identity,
+            base.map(|it| it.identity),
+        );
         let ids = (snapshot.id, base.as_ref().map(|it| it.id));
         let resumed = |text| {
             Token::parse(text)
@@ -83,6 +86,7 @@ impl Sender {
         let header = Header {
             snapshot,
             base,
+            last_ino,
             after: after.clone(),
             data_bytes,
         };

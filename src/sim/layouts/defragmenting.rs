@@ -209,3 +209,24 @@ fn a_scrub_finds_what_no_write_has_noted() {
     scene.finish_jobs();
     assert_eq!(scene.spans(ino).len(), 2);
 }
+
+#[test]
+fn a_clone_is_put_in_order_and_what_only_a_snapshot_has_is_left() {
+    let scene = Scene::usual();
+    let (fs, bytes) = (&scene.daemon.fs, noise(CAPACITY));
+    let (source, clone, deleted) = (
+        scene.torrent("source", CAPACITY),
+        scene.create("clone"),
+        scene.torrent("deleted", CAPACITY),
+    );
+    fs.copy_range((source, 0), (clone, 0), u64::MAX).unwrap();
+    crate::snapshots::commands::create(fs, b"old", None).unwrap();
+    scene.delete("deleted", deleted);
+    scene.daemon.jobs.start_scrub().unwrap();
+    scene.wait(60);
+    scene.wait(60);
+    assert!(!scene.has_rows() && fs.locate(clone).unwrap().len() < 8);
+    for ino in [source, clone, crate::ids::Dated::number(deleted, 0)] {
+        scene.check(ino, &bytes);
+    }
+}

@@ -217,3 +217,38 @@ fn a_stream_can_be_passed_on() {
     }
     assert_eq!(third.daemon.pool.read(snapshots::retained_bytes), Ok(3));
 }
+
+#[test]
+fn a_file_that_is_sent_back_takes_no_number_that_an_older_snapshot_has() {
+    let [here, there] = [(); 2].map(|()| Bench::new());
+    let (fs, early) = (&here.daemon.fs, here.file("early", 10));
+    commands::create(fs, b"one", None).unwrap();
+    fs.release(early, 1);
+    fs.remove(ROOT, b"early", false).unwrap();
+    commands::create(fs, b"two", None).unwrap();
+    receive(&there.daemon.fs, &stream(fs, b"two", None, None).unwrap()).unwrap();
+    assert!(there.file("late", 10) > early);
+}
+
+#[test]
+fn rows_that_make_no_sense_to_one_job_keep_no_rebuild_waiting() {
+    let bench = Bench::new();
+    let (fs, pool, ino) = (
+        &bench.daemon.fs,
+        &bench.daemon.pool,
+        bench.file("file", 9000),
+    );
+    fs.copy_range((bench.file("source", 9000), 0), (ino, 0), 9000)
+        .unwrap();
+    commands::create(fs, b"one", None).unwrap();
+    fs.write(ino, 0, &[1; 9000], None).unwrap();
+    pool.change(spoil::SHARE_COUNTS).unwrap();
+    commands::unlist(fs, b"one").unwrap();
+    let bay = bench.machine.lock().install(64 << 20);
+    crate::pool::membership::replace(pool, 0, bench.daemon.backing(bay), false).unwrap();
+    let error = (0..100).find_map(|_| bench.daemon.jobs.step(crate::data::Urgency::Idle).err());
+    assert!(
+        matches!(error, Some(Error::Corrupt(_))) && pool.roster().leaving().is_empty(),
+        "{error:?}"
+    );
+}

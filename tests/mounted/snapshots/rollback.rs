@@ -60,3 +60,20 @@ fn it_is_refused_while_a_file_is_open_or_mapped() {
     });
     assert_eq!(sh(&pool, "cat file").ok(), "old\n");
 }
+
+#[test]
+fn it_is_refused_while_a_shell_sits_in_a_deleted_directory() {
+    let pool = Pool::new(3, "");
+    sh(
+        &pool,
+        r#"mkdir dir; touch dir/file; "$R" snapshot create "$P" a"#,
+    )
+    .ok();
+    sh(
+        &pool,
+        r#"cd dir; rm -r "$P/dir"; "$R" snapshot rollback --force "$P" a"#,
+    )
+    .refused("has been deleted");
+    snapshot(&pool, "rollback a --force").ok();
+    assert_eq!(sh(&pool, "ls dir").ok(), "file\n");
+}

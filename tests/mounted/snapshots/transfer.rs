@@ -33,7 +33,7 @@ fn transfer(from: &Pool, arguments: &str, filter: &str, to: &Pool) -> Ran {
 #[test]
 fn a_pool_follows_another_whole_and_then_by_changes() {
     let (from, mut to) = pools();
-    transfer(&from, "--since a b", "cat", &to).refused("has not received");
+    transfer(&from, "--since a b", "cat", &to).refused("does not have");
     transfer(&from, "a", "cat", &to).ok();
     assert_eq!(contents(&to, "."), contents(&from, "$S/a"));
     transfer(&from, "a", "cat", &to).refused("has that snapshot already");
