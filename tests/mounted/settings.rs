@@ -9,7 +9,10 @@ use crate::support::{MIB, Pool, Scratch, noise, regenfs};
 #[test]
 fn settings_are_durable_on_return() {
     let mut pool = Pool::new(3, "");
-    assert_eq!(pool.run("get", &[]).ok(), "heal-after=30m\njob-share=33\n");
+    assert_eq!(
+        pool.run("get", &[]).ok(),
+        "heal-after=30m\njob-share=33\nsnapshots=off\n"
+    );
     pool.run("set", &[&"heal-after=120m", &"job-share=50%"])
         .ok();
     pool.kill();
@@ -18,7 +21,10 @@ fn settings_are_durable_on_return() {
     fs::create_dir(pool.path("dir")).unwrap();
     let printed = regenfs(&[&"get", &"--json", &pool.path("dir")]).ok();
     let found: serde_json::Value = serde_json::from_str(&printed).unwrap();
-    assert_eq!(found, json!({"heal-after": "2h", "job-share": "50"}));
+    assert_eq!(
+        found,
+        json!({"heal-after": "2h", "job-share": "50", "snapshots": "off"})
+    );
     assert_eq!(pool.run("get", &[&"job-share"]).ok(), "job-share=50\n");
 }
 
@@ -41,7 +47,10 @@ fn a_bad_setting_changes_nothing_and_names_what_works() {
     pool.unmount();
     pool.mount_with("ro");
     pool.run("set", &[&"job-share=9"]).refused("read-only");
-    assert_eq!(pool.run("get", &[]).ok(), "heal-after=30m\njob-share=33\n");
+    assert_eq!(
+        pool.run("get", &[]).ok(),
+        "heal-after=30m\njob-share=33\nsnapshots=off\n"
+    );
 }
 
 #[test]
