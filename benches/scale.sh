@@ -4,7 +4,7 @@
 #   scale.sh [FILES [STRIPES]]    default: 10000000 files and 10000 stripes
 #
 # The pool is 2+1, and is built through the library by a unit test. Its block files are empty,
-# so its files cannot be read. Each million files takes about 550 MB of TMPDIR, and each million
+# so its files cannot be read. Each million files takes about 600 MB of TMPDIR, and each million
 # stripes 500 MB. BUILDER names a compiled unit test program; by default, cargo makes one.
 # shellcheck source=tests/support/scratch-pool.bash
 source "$(dirname "$0")/../tests/support/scratch-pool.bash"
