@@ -13,6 +13,8 @@ fn a_copy_shares_its_bytes_and_then_goes_its_own_way() {
     )
     .ok();
     assert_eq!(figure(&pool, "used_bytes") as usize, 20 * MIB);
+    pool.remount();
+    sh(&pool, "cmp a b; cmp a c").ok();
     let change =
         "printf one | dd of=a bs=1 seek=5000000 conv=notrunc; truncate -s 7M b; printf two >> b";
     sh(

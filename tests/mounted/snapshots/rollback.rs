@@ -38,6 +38,17 @@ fn the_kernel_shows_nothing_of_what_was_dropped() {
 }
 
 #[test]
+fn bytes_come_back_whose_name_size_and_time_never_changed() {
+    let pool = Pool::new(3, "");
+    let write = |text| format!("echo {text} 1<> file; touch -d @1 file; cat file");
+    sh(&pool, &write("old")).ok();
+    snapshot(&pool, "create a").ok();
+    assert_eq!(sh(&pool, &write("new")).ok().trim(), "new");
+    snapshot(&pool, "rollback a --force").ok();
+    assert_eq!(sh(&pool, "cat file").ok().trim(), "old");
+}
+
+#[test]
 fn it_is_refused_while_a_file_is_open_or_mapped() {
     let pool = Pool::new(3, "");
     sh(
