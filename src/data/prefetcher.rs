@@ -113,7 +113,9 @@ impl Readers {
             .filter(|(it, seen)| is_busy(it.streak(), *seen));
         let (readers, geometry) = (streams.count() + trails.count(), view.geometry());
         let every_disk = geometry.stripe_capacity() + 2 * geometry.block_size();
-        every_disk.min(cache_bytes / 4 * 3 / readers.max(1)) as u64
+        // Readers keep the disks busy for each other, and fresh memory costs CPU time.
+        let share = (2 * every_disk / readers.max(2)).max(geometry.block_size());
+        share.min(cache_bytes / 4 * 3 / readers.max(1)) as u64
     }
 
     /// Puts the trail that leads to `spot` first, and returns its streak.

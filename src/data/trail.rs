@@ -19,6 +19,7 @@ pub struct Spot {
     pub stripe_len: u64,
     pub at: u64,
     pub len: u64,
+    pub begins_file: bool,
 }
 
 /// Its offsets count through the stripes, laid end to end.
@@ -72,9 +73,9 @@ impl Trail {
         self.streak = (self.streak + spot.len).saturating_sub(start.saturating_sub(next));
         if start + spot.len > next {
             self.next.store(start + spot.len, Relaxed);
-            self.files = self
-                .files
-                .saturating_add((std::mem::replace(&mut self.file, file) != file).into());
+            // Readers of files that were written at the same time pass each other in mid-file.
+            let is_next = std::mem::replace(&mut self.file, file) != file && spot.begins_file;
+            self.files = self.files.saturating_add(is_next.into());
         }
         true
     }
@@ -95,5 +96,26 @@ impl Trail {
 
     pub fn position(&self) -> Position {
         Arc::downgrade(&self.next)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_reader_that_begins_one_file_after_another_leaves_a_trail() {
+        for (begins_file, streak) in [(true, 3 << 20), (false, 0)] {
+            let spot = |number: u64| Spot {
+                stripe: StripeId(1),
+                stripe_len: 64 << 20,
+                at: number << 20,
+                len: 1 << 20,
+                begins_file,
+            };
+            let mut trail = Trail::new(10, spot(0));
+            assert!((1..4).all(|number| trail.follow(10 + number, spot(number))));
+            assert_eq!(trail.streak(), streak);
+        }
     }
 }
