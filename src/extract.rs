@@ -4,19 +4,19 @@
 //! made here. So nothing in the pool can lead a write outside the target.
 
 use std::collections::{HashMap, HashSet};
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use rustix::fs::{
-    self as sys, AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, Uid, XattrFlags,
-};
+use rustix::fs::{self as sys, AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
+use crate::attributes::Attributes;
 use crate::error::Error;
-use crate::format::rows::Time;
 use crate::fs::{Attr, Caller, Fs, Seek};
 use crate::ids::Ino;
 
@@ -215,70 +215,20 @@ impl Extraction<'_> {
         file.set_len(attr.inode.size)
     }
 
-    /// Restores owner, attributes, times and mode, in the order in which none undoes another.
     fn restore(&mut self, dir: &OwnedFd, name: &[u8], &Attr { ino, inode }: &Attr, path: &[u8]) {
-        let (uid, gid) = (
-            (inode.uid != u32::MAX).then(|| Uid::from_raw(inode.uid)),
-            (inode.gid != u32::MAX).then(|| Gid::from_raw(inode.gid)),
-        );
-        let owned = sys::chownat(dir, name, uid, gid, AtFlags::SYMLINK_NOFOLLOW);
-        // Only root may give files away. For others, that is no failure.
-        let mut results = vec![(
-            "owner",
-            if rustix::process::geteuid().is_root() {
-                owned.map_err(Into::into)
-            } else {
-                Ok(())
-            },
-        )];
-
-        let by_descriptor = [
-            format!("/proc/self/fd/{}/", dir.as_raw_fd()).as_bytes(),
-            name,
-        ]
-        .concat();
-        let copy_xattr = |key: Vec<u8>| -> io::Result<()> {
-            let value = self.fs.get_xattr(ino, &key).map_err(io::Error::other)?;
-            Ok(sys::lsetxattr(
-                &by_descriptor[..],
-                key,
-                &value,
-                XattrFlags::empty(),
-            )?)
+        let pair = |key: Vec<u8>| self.fs.get_xattr(ino, &key).map(|value| (key, value));
+        let xattrs = (self.fs.list_xattrs(Caller::default(), ino))
+            .and_then(|keys| keys.into_iter().map(pair).collect::<Result<Vec<_>, _>>());
+        let attributes = Attributes {
+            mode: inode.mode,
+            uid: inode.uid,
+            gid: inode.gid,
+            atime: inode.atime,
+            mtime: inode.mtime,
+            xattrs: xattrs.clone().unwrap_or_default(),
         };
-        // In reverse, ACLs come after `user.*`, which they may forbid. One that
-        // the target refuses does not cost the others.
-        let copied = match self.fs.list_xattrs(Caller::default(), ino) {
-            Ok(keys) => keys.into_iter().rev().map(copy_xattr).collect(),
-            Err(error) => vec![Err(io::Error::other(error))],
-        };
-        results.extend(
-            copied
-                .into_iter()
-                .map(|result| ("extended attributes", result)),
-        );
-
-        let time = |time: Time| Timespec {
-            tv_sec: time.seconds,
-            tv_nsec: time.nanos.min(999_999_999).into(),
-        };
-        let times = Timestamps {
-            last_access: time(inode.atime),
-            last_modification: time(inode.mtime),
-        };
-        results.push((
-            "times",
-            sys::utimensat(dir, name, &times, AtFlags::SYMLINK_NOFOLLOW).map_err(Into::into),
-        ));
-        if inode.kind() != libc::S_IFLNK {
-            let mode = inode.mode & if owned.is_ok() { 0o7777 } else { 0o1777 };
-            results.push((
-                "mode",
-                sys::chmodat(dir, name, Mode::from_raw_mode(mode), AtFlags::empty())
-                    .map_err(Into::into),
-            ));
-        }
-        if let Some((what, Err(error))) = results.into_iter().find(|(_, result)| result.is_err()) {
+        let read = xattrs.map_err(|error| ("extended attributes", io::Error::other(error)));
+        if let Err((what, error)) = attributes.apply(dir, OsStr::from_bytes(name)).and(read) {
             (self.report)(path, format!("saved without its {what}: {error}"));
         }
     }

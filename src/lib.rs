@@ -6,6 +6,7 @@
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
 compile_error!("regenfs needs 64-bit Linux: with 32 bits, its metadata could not grow past 4 GiB");
 
+mod attributes;
 mod buf;
 mod catalog;
 #[doc(hidden)]
@@ -15,6 +16,7 @@ mod control;
 mod daemon;
 mod data;
 mod db;
+mod digest;
 mod disk;
 mod error;
 mod extract;
@@ -28,8 +30,10 @@ pub mod fuzz;
 pub mod gf;
 mod hash;
 mod ids;
+mod import;
 mod jobs;
 mod memory;
+mod meter;
 mod pool;
 mod reasons;
 mod replica;

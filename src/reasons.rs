@@ -30,15 +30,34 @@ pub enum ReadOnly {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Notice {
     OtherPool(PathBuf),
-    Unreadable { dir: PathBuf, error: String },
-    MayHideCommits { dir: PathBuf, error: String },
-    Duplicate { dir: PathBuf, of: PathBuf },
+    Unreadable {
+        dir: PathBuf,
+        error: String,
+    },
+    MayHideCommits {
+        dir: PathBuf,
+        error: String,
+    },
+    Duplicate {
+        dir: PathBuf,
+        of: PathBuf,
+    },
     FormerMember(PathBuf),
     OlderCopies(Vec<PathBuf>),
     NewerFormat(PathBuf),
     Forked(PathBuf),
     SharedFilesystem(Vec<PathBuf>),
     SharedDrive(Vec<PathBuf>),
+    /// More than the pool survives losing.
+    SharedHost(Vec<PathBuf>),
+    OnSystemDisk(PathBuf),
+    InMemory(PathBuf),
+    /// The pool is mounted where that slot belongs.
+    CoversSlot {
+        dir: PathBuf,
+        slot: u8,
+    },
+    JobPaused,
     Slow(PathBuf),
     JobStuck,
 }

@@ -99,6 +99,14 @@ pub fn span(span: Duration) -> String {
     format!("{}{unit}", span.as_secs() / seconds)
 }
 
+/// Whether that can name a pool or a group. Such a name needs no quoting anywhere.
+pub fn is_name(typed: &str) -> bool {
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
+    typed.starts_with(|it: char| it.is_ascii_alphanumeric())
+        && typed.len() <= 64
+        && typed.bytes().all(is_plain)
+}
+
 /// "1 disk", "2 disks".
 pub fn count(number: impl TryInto<u64>, noun: &str) -> String {
     let number = number.try_into().unwrap_or(0);

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 
 /// Each may use only those before it.
-const ORDER: &str = "text hash ids memory buf gf code reasons error runtime work_queue format disk stripe \
-    replica db catalog data pool fs snapshots jobs extract fuse daemon control cli testing sim fuzz";
+const ORDER: &str = "text hash ids memory meter buf gf code reasons error runtime work_queue format disk stripe \
+    replica db catalog data pool fs snapshots jobs attributes extract digest fuse daemon control import cli testing sim fuzz";
 
 /// The path of each source file under `src/`, less `.rs`, and its code without comments or unit tests.
 fn sources() -> BTreeMap<String, String> {
@@ -72,7 +72,7 @@ fn a_folder_uses_only_those_before_it() {
 fn the_files_of_the_core_do_not_use_each_other_in_a_circle() {
     let (sources, core) = (
         sources(),
-        "format disk stripe replica db catalog data pool fs snapshots jobs fuse daemon control",
+        "format disk stripe replica db catalog data pool fs snapshots jobs fuse daemon control import",
     );
     let mut uses = BTreeMap::new();
     for (file, code) in &sources {

@@ -2,6 +2,7 @@
 //!
 //! Each module here keeps one group of tables consistent.
 
+mod alerts;
 mod audit;
 mod changes;
 pub mod clones;
@@ -10,6 +11,8 @@ pub mod extents;
 mod geometry;
 pub mod inodes;
 mod layouts;
+pub mod logbook;
+mod named_groups;
 pub mod names;
 mod pasts;
 mod paths;
@@ -33,6 +36,7 @@ pub mod visible;
 mod walk;
 pub mod xattrs;
 
+pub use alerts::Event;
 pub use audit::{Audit, Problems};
 pub use changes::Delta;
 pub use geometry::Geometry;

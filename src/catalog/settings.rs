@@ -12,6 +12,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
+use super::alerts::Event;
+use super::named_groups::NamedGroups;
 use super::retention::Retention;
 use super::tables::{Table, tables};
 use super::transaction::{Transaction, View};
@@ -34,6 +36,9 @@ tables! {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Setting {
+    Alerts,
+    Groups,
+    Name,
     HealAfter,
     JobShare,
     Snapshots,
@@ -68,10 +73,20 @@ fn parse_percent(typed: &str) -> Option<u32> {
 }
 
 impl Setting {
-    pub const ALL: [Setting; 3] = [Setting::HealAfter, Setting::JobShare, Setting::Snapshots];
+    pub const ALL: [Setting; 6] = [
+        Setting::HealAfter,
+        Setting::JobShare,
+        Setting::Snapshots,
+        Setting::Name,
+        Setting::Alerts,
+        Setting::Groups,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
+            Setting::Alerts => "alerts",
+            Setting::Groups => "groups",
+            Setting::Name => "name",
             Setting::HealAfter => "heal-after",
             Setting::JobShare => "job-share",
             Setting::Snapshots => "snapshots",
@@ -83,17 +98,24 @@ impl Setting {
     }
 
     /// What holds without a row.
-    fn fallback(self) -> &'static str {
+    fn fallback(self, view: &View) -> String {
         match self {
-            Setting::HealAfter => "never",
-            Setting::JobShare => "33",
-            Setting::Snapshots => "off",
+            Setting::Alerts => "health".to_owned(),
+            Setting::Groups => "none".to_owned(),
+            Setting::Name => format!("pool-{:.6}", view.geometry().pool().to_string()),
+            Setting::HealAfter => "never".to_owned(),
+            Setting::JobShare => "33".to_owned(),
+            Setting::Snapshots => "off".to_owned(),
         }
     }
 
     /// The value as it is stored, if it is one.
     pub fn check(self, typed: &str) -> Option<String> {
         match self {
+            Setting::Alerts => Event::parse_list(typed)
+                .map(|all| Vec::from_iter(all.into_iter().map(Event::name)).join(",")),
+            Setting::Groups => NamedGroups::parse(typed).map(|it| it.to_string()),
+            Setting::Name => text::is_name(typed).then(|| typed.to_owned()),
             Setting::HealAfter if typed == "never" => Some(typed.to_owned()),
             Setting::HealAfter => parse_delay(typed).map(text::span),
             Setting::JobShare => parse_percent(typed).map(|it| it.to_string()),
@@ -107,6 +129,16 @@ impl Setting {
     }
 }
 
+impl Duty {
+    /// The slot that it had.
+    pub fn slot(self) -> Option<u8> {
+        match self {
+            Duty::Spare => None,
+            Duty::Awaited { slot } => Some(slot),
+        }
+    }
+}
+
 impl Standby {
     pub fn last_path(&self) -> &Path {
         OsStr::from_bytes(&self.path).as_ref()
@@ -115,11 +147,20 @@ impl Standby {
 
 pub fn get(view: &View, setting: Setting) -> Result<String> {
     let stored = Choices::get(view, &setting.key())?.and_then(|it| setting.check(&it));
-    Ok(stored.unwrap_or_else(|| setting.fallback().to_owned()))
+    Ok(stored.unwrap_or_else(|| setting.fallback(view)))
 }
 
 pub fn set(txn: &mut Transaction, setting: Setting, value: &str) {
     Choices::put(txn, &setting.key(), &value.to_owned());
+}
+
+/// What the alert program is told.
+pub fn alerts(view: &View) -> Result<Vec<Event>> {
+    Ok(Event::parse_list(&get(view, Setting::Alerts)?).unwrap_or_default())
+}
+
+pub fn groups(view: &View) -> Result<NamedGroups> {
+    Ok(NamedGroups::parse(&get(view, Setting::Groups)?).unwrap_or_default())
 }
 
 /// `None` means never.
@@ -174,8 +215,20 @@ mod tests {
 
     #[test]
     fn values_are_stored_in_one_spelling() {
-        use Setting::{HealAfter, JobShare, Snapshots};
+        use Setting::{Alerts, Groups, HealAfter, JobShare, Name, Snapshots};
         for (setting, typed, stored) in [
+            (Alerts, "full,scrub", Some("health,scrub,full")),
+            (Alerts, "all", Some("health,errors,slow,scrub,rebuild,full")),
+            (Alerts, "scrub,", None),
+            (Groups, "b:3+2,a:0", Some("a:0,b:2+3")),
+            (Groups, "none", Some("none")),
+            (Groups, "a:0+1,b:1", None),
+            (Groups, "a:0,a:1", None),
+            (Groups, "a:", None),
+            (Name, "tank-2.old", Some("tank-2.old")),
+            (Name, "-o", None),
+            (Name, "a/b", None),
+            (Name, "", None),
             (HealAfter, "30m", Some("30m")),
             (HealAfter, "120min", Some("2h")),
             (HealAfter, "90s", Some("90s")),

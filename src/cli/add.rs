@@ -1,14 +1,17 @@
 //! `regenfs add`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use super::{Outcome, progress, say};
+use super::guard::{self, Caution};
+use super::{Outcome, progress, say, values};
 use crate::catalog::settings::Setting;
 use crate::control::client::Client;
 use crate::control::protocol::Request;
-use crate::daemon::{Prospect, paths};
+use crate::control::search;
+use crate::daemon::forecast::Prospect;
+use crate::daemon::paths;
 use crate::format::rows::ROOT;
 use crate::jobs::JobKind;
 use crate::text;
@@ -22,21 +25,24 @@ pub struct Args {
     #[arg(long)]
     spare: bool,
     #[command(flatten)]
+    caution: Caution,
+    #[command(flatten)]
     wait: progress::Wait,
-    /// Where the pool is mounted
+    /// Where the pool is mounted, or its name
     mountpoint: PathBuf,
-    /// A directory on the new disk
-    newdir: PathBuf,
+    /// A directory on each new disk
+    #[arg(value_name = "NEWDIR", required = true)]
+    newdirs: Vec<PathBuf>,
 }
 
-fn add_spare(daemon: &mut Client, args: &Args) -> Result<()> {
+fn add_spare(daemon: &mut Client, args: &Args, new: &Path) -> Result<()> {
     daemon.require_format_2()?;
-    let new = paths::existing(&args.newdir)?;
+
     daemon.ask::<()>(&Request::Add {
         spare: true,
-        new: new.clone().into(),
+        new: new.into(),
     })?;
-    let (name, status) = (text::path(&new), progress::status(daemon)?);
+    let (name, status) = (text::path(new), progress::status(daemon)?);
     let settings: Vec<(String, String)> = daemon.ask(&Request::Get { ino: ROOT })?;
     match settings
         .iter()
@@ -67,19 +73,35 @@ fn add_spare(daemon: &mut Client, args: &Args) -> Result<()> {
             text::size(fullest)
         );
     }
-    progress::print_mount_line(daemon)
+    Ok(())
 }
 
 pub fn run(args: Args) -> Result<Outcome> {
-    let mut daemon = Client::at(&args.mountpoint)?;
-    if args.spare {
-        return add_spare(&mut daemon, &args).map(|()| Outcome::Fine);
+    let mut daemon = search::daemon(&args.mountpoint)?;
+    let dirs = values::existing_dirs(&args.newdirs)?;
+    paths::check_distinct(&dirs)?;
+    if !args
+        .caution
+        .before_changing(&mut daemon, None, &dirs, [args.spare, false])?
+    {
+        return Ok(Outcome::rehearsed());
+    } else if args.spare {
+        dirs.iter()
+            .try_for_each(|dir| add_spare(&mut daemon, &args, dir))?;
+        return progress::print_mount_line(&mut daemon).map(|()| Outcome::Fine);
     }
     let before = progress::status(&mut daemon)?.available_bytes;
-    daemon.ask::<()>(&Request::Add {
-        spare: false,
-        new: paths::existing(&args.newdir)?.into(),
-    })?;
+    for (number, dir) in dirs.iter().enumerate() {
+        let added = daemon.ask::<()>(&Request::Add {
+            spare: false,
+            new: dir.into(),
+        });
+        added.inspect_err(|_| {
+            dirs[..number]
+                .iter()
+                .for_each(|it| say!("{} has been added.", text::path(it)))
+        })?;
+    }
     let outcome = args
         .wait
         .follow(&mut daemon, JobKind::Rebalance, |status| {
@@ -92,23 +114,8 @@ pub fn run(args: Args) -> Result<Outcome> {
             Outcome::Fine
         })?;
     let at = text::shell_word(&text::path(&args.mountpoint));
-    for Prospect {
-        data,
-        parity,
-        capacity_bytes,
-        gain_bytes,
-    } in daemon.ask::<Vec<Prospect>>(&Request::Prospects)?
-    {
-        let gain = if gain_bytes > 0 {
-            format!(" ({} more)", text::size(gain_bytes))
-        } else {
-            String::new()
-        };
-        say!(
-            "As {data}+{parity} it would hold {}{gain} and survive {}: regenfs reshape --data {data} --parity {parity} {at}",
-            text::size(capacity_bytes),
-            text::count(parity, "lost disk")
-        );
+    for prospect in daemon.ask::<Vec<Prospect>>(&Request::Prospects)? {
+        say!("{}", guard::suggestion(&prospect, &at));
     }
     progress::print_mount_line(&mut daemon).map(|()| outcome)
 }

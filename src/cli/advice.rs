@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::report::mount_line_of;
+use super::report::{mount_by_name, mount_line_of};
 use crate::control::found;
 use crate::daemon::paths;
 use crate::daemon::status::{DiskState, DiskStatus, PoolState, Status};
@@ -21,7 +21,7 @@ fn is_overlooked(status: &Status, disk: &DiskStatus) -> bool {
         && look().is_some_and(|found| {
             found
                 .iter()
-                .any(|(pool, _)| pool.to_string() == status.pool)
+                .any(|(pool, ..)| pool.to_string() == status.pool)
         })
 }
 
@@ -66,7 +66,7 @@ fn for_unmounted_pool(status: &Status) -> String {
     if status.state == PoolState::Damaged && status.disks.iter().any(has_failed) {
         "name or bring back the missing disks, or save what is left with: regenfs extract --to OUTDIR DIR...".to_owned()
     } else {
-        mount_line_of(status)
+        mount_by_name(&status.name, status.paths(), None).unwrap_or_else(|| mount_line_of(status))
     }
 }
 
@@ -112,6 +112,8 @@ pub fn next_step(status: &Status) -> Option<String> {
         format!(
             "the pool is full, and deleting a file that a snapshot has frees nothing; choose a snapshot to delete with: regenfs snapshot list {at}"
         )
+    } else if status.jobs.iter().any(|job| job.paused) {
+        format!("regenfs resume {at}")
     } else if is_blocked && (is_cramped || status.available_bytes < status.block_size) {
         format!("free some space, or run: regenfs add {at} NEWDIR")
     } else if is_blocked {

@@ -32,7 +32,10 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<Outcome> {
-    let (dirs, target) = (paths::resolve_all(&args.dirs)?, paths::resolve(&args.to)?);
+    let (dirs, target) = (
+        paths::resolve_all(&super::values::dirs(&args.dirs))?,
+        paths::resolve(&args.to)?,
+    );
     let name = text::path(&target);
     if let Some(dir) = dirs.iter().find(|dir| target.starts_with(dir)) {
         bail!(

@@ -1,6 +1,6 @@
 //! `regenfs mount-helper`, which is what `mount -t regenfs` and fstab run.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
@@ -8,7 +8,7 @@ use anyhow::{Result, bail};
 use super::mount::Launch;
 use crate::control::client::Client;
 use crate::control::found::Found;
-use crate::control::remount;
+use crate::control::{remount, search};
 use crate::daemon::dirs::Dirs;
 use crate::daemon::mounts::Mount;
 use crate::daemon::options::{self, MountOptions};
@@ -19,7 +19,7 @@ const DEFAULT_WAIT: &str = "wait=30";
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  mount -t regenfs 'regenfs:/mnt/disk*' /mnt/pool")]
 pub struct Args {
-    /// Directories or patterns, separated by colons, with or without `regenfs:` in front
+    /// The name of a pool; or directories or patterns, separated by colons, with or without `regenfs:` in front
     source: OsString,
     mountpoint: PathBuf,
     /// Mount options, separated by commas
@@ -45,13 +45,18 @@ pub struct Args {
     _type: Option<OsString>,
 }
 
-/// Whether the pool in `dirs` is being served at the mount point already.
-fn is_mounted(dirs: &Dirs, mountpoint: &Path) -> Result<bool> {
-    let here = Mount::at(mountpoint)?.as_ref().map(Client::of_mount);
-    let Some(here) = here.transpose()?.flatten() else {
+/// Whether the pool that `source` means is being served at the mount point already.
+fn is_mounted(source: &OsStr, mountpoint: &Path) -> Result<bool> {
+    let Some(mount) = Mount::at(mountpoint)? else {
         return Ok(false);
     };
-    let daemon = Found::in_dirs(dirs.list(mountpoint)?)?.daemon()?;
+    let Some(here) = Client::of_mount(&mount)? else {
+        return Ok(false);
+    };
+    if let Some(name) = search::as_name(source) {
+        return Client::metrics(&mount).map(|it| search::is_called(name, &it.name, &it.pool));
+    }
+    let daemon = Found::in_dirs(Dirs::of_source(source)?.list(mountpoint)?)?.daemon()?;
     Ok(daemon.is_some_and(|daemon| daemon.pid == here.pid))
 }
 
@@ -74,8 +79,10 @@ pub fn run(args: Args) -> Result<()> {
             false => remount::run(&args.mountpoint, &parsed),
         };
     }
-    let dirs = Dirs::of_source(&args.source)?;
-    if args.fake || is_mounted(&dirs, &args.mountpoint)? {
+    if search::as_name(&args.source).is_none() {
+        Dirs::of_source(&args.source)?;
+    }
+    if args.fake || is_mounted(&args.source, &args.mountpoint)? {
         return Ok(());
     }
     Launch {

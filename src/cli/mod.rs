@@ -6,13 +6,19 @@
 mod add;
 mod advice;
 mod create;
+mod exporter;
 mod extract;
 mod fstab;
+mod guard;
+mod import;
+mod iostat;
+mod list;
 mod locate;
 mod logging;
 mod manuals;
 mod mount;
 mod plan;
+mod plan_sizes;
 mod plumbing;
 mod progress;
 mod prometheus;
@@ -25,8 +31,10 @@ mod settings;
 mod snapshot;
 mod status;
 mod sync;
+mod table;
 mod transfer;
 mod unmount;
+mod upkeep;
 mod values;
 mod wording;
 
@@ -53,7 +61,7 @@ use say;
 #[command(
     name = "regenfs",
     version,
-    after_help = "Example:\n  regenfs create --parity 2 /mnt/disk{1..6}\n  regenfs mount /mnt/disk{1..6} /mnt/pool"
+    after_help = "Example:\n  regenfs plan /mnt/disk{1..6}\n  regenfs create --name tank --parity 2 /mnt/disk{1..6}\n  regenfs mount tank /mnt/pool\n  regenfs import --move /mnt/pool /mnt/disk{1..6}    # if they hold files\n  regenfs status"
 )]
 struct Cli {
     #[command(subcommand)]
@@ -67,7 +75,13 @@ enum Command {
     /// Mount a pool
     Mount(mount::Args),
     /// Unmount a pool, and wait until everything is saved
+    #[command(alias = "umount")]
     Unmount(unmount::Args),
+    /// Show the pools on this machine, mounted or not
+    #[command(alias = "ls")]
+    List(list::Args),
+    /// Copy or move existing files into a pool, also from its own disks
+    Import(import::Args),
     /// Seal and commit everything written so far
     Sync(sync::Args),
     /// Show the health of a pool and its disks
@@ -97,8 +111,28 @@ enum Command {
     Send(transfer::SendArgs),
     /// Take in a snapshot that `regenfs send` has written
     Receive(transfer::ReceiveArgs),
-    /// Compare the layouts for a number of disks, and recommend one
+    /// Compare the layouts for some disks, and recommend one
     Plan(plan::Args),
+    /// Hold the running jobs
+    #[command(after_help = "Example:\n  regenfs pause /mnt/pool")]
+    Pause(upkeep::JobArgs),
+    /// Let paused jobs go on
+    #[command(after_help = "Example:\n  regenfs resume /mnt/pool")]
+    Resume(upkeep::JobArgs),
+    /// Give up a scrub or a rebalance, or undo a reshape or a remove
+    #[command(after_help = "Example:\n  regenfs cancel /mnt/pool scrub")]
+    Cancel(upkeep::JobArgs),
+    /// Show throughput and latency, of the pool and of each disk
+    Iostat(iostat::Args),
+    /// Show past commands and events
+    History(upkeep::HistoryArgs),
+    /// Set the error counts to zero, and drop the warnings that status has kept
+    Clear(upkeep::ClearArgs),
+    /// Run the alert program once, and tell how it ended
+    #[command(after_help = "Example:\n  regenfs test-alert /mnt/pool")]
+    TestAlert(upkeep::Pool),
+    /// Serve the metrics of all mounted pools to Prometheus
+    Exporter(exporter::Args),
 }
 
 /// How a command that ran to its end turned out.
@@ -108,7 +142,41 @@ enum Outcome {
     NeedsAttention,
 }
 
+/// Commands of other systems, and what does their job here.
+const ELSEWHERE: [(&[&str], &str); 6] = [
+    (
+        &["check", "fsck", "verify", "fix", "repair"],
+        "`regenfs scrub` checks a pool and repairs it",
+    ),
+    (
+        &["rebuild", "resilver", "swap"],
+        "`regenfs replace` rebuilds a disk onto a new one",
+    ),
+    (
+        &["init", "mkfs", "format", "new"],
+        "`regenfs create` makes a pool",
+    ),
+    (
+        &["df", "info", "health", "smart"],
+        "`regenfs status` shows a pool's room, health and drives",
+    ),
+    (
+        &["balance", "rebalance", "grow", "expand"],
+        "`regenfs add` takes in a disk, and spreads the blocks by itself",
+    ),
+    (
+        &["destroy", "delete"],
+        "to be rid of a pool, unmount it and delete the regenfs-* directory on each disk",
+    ),
+];
+
 impl Outcome {
+    /// The end of a dry run.
+    fn rehearsed() -> Outcome {
+        say!("That was a dry run, and nothing was changed.");
+        Outcome::Fine
+    }
+
     fn fine_if(fine: bool) -> Outcome {
         if fine {
             Outcome::Fine
@@ -122,6 +190,13 @@ fn run() -> anyhow::Result<Outcome> {
     let fine = |()| Outcome::Fine;
     if let Some(plumbing) = plumbing::Plumbing::requested() {
         return plumbing.run().map(fine);
+    }
+    let typed = std::env::args_os().nth(1).unwrap_or_default();
+    if let Some((_, answer)) = ELSEWHERE
+        .iter()
+        .find(|it| it.0.iter().any(|word| typed == *word))
+    {
+        anyhow::bail!("there is no command '{}'; {answer}", typed.display());
     }
     match Cli::parse().command {
         Command::Create(args) => create::run(args).map(fine),
@@ -142,6 +217,16 @@ fn run() -> anyhow::Result<Outcome> {
         Command::Send(args) => transfer::send(args).map(fine),
         Command::Receive(args) => transfer::receive(args),
         Command::Plan(args) => plan::run(args).map(fine),
+        Command::List(args) => list::run(args).map(fine),
+        Command::Import(args) => import::run(args),
+        Command::Pause(args) => upkeep::pause(args).map(fine),
+        Command::Resume(args) => upkeep::resume(args).map(fine),
+        Command::Cancel(args) => upkeep::cancel(args).map(fine),
+        Command::Iostat(args) => iostat::run(args).map(fine),
+        Command::History(args) => upkeep::history(args).map(fine),
+        Command::Clear(args) => upkeep::clear(args).map(fine),
+        Command::TestAlert(pool) => upkeep::test_alert(pool).map(fine),
+        Command::Exporter(args) => exporter::run(args).map(fine),
     }
 }
 

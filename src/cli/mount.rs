@@ -1,18 +1,21 @@
 //! `regenfs mount`.
 
 use std::io::{self, BufReader};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 
-use super::logging;
+use super::{guard, logging};
+use crate::control::found::Found;
 use crate::control::protocol::{self, Answer};
-use crate::control::{life_cycle, remount};
-use crate::daemon::dirs::Dirs;
+use crate::control::{life_cycle, remount, search};
+use crate::daemon::dirs::{Dirs, spelled_out};
 use crate::daemon::options::MountOptions;
 use crate::daemon::process::{self, Inherited};
+use crate::daemon::{inspection, paths};
+use crate::reasons::Notice;
 
 const EXIT_LIMIT: Duration = Duration::from_secs(5);
 const OPTIONS: &str = "\
@@ -31,14 +34,17 @@ Options for -o:
   force_newer        go on although most disks have gone back to an older state
   wait=SECONDS       wait this long for late disks [default: 0; from fstab, 30]
   alert=PROGRAM      run it on each change of health, with REGENFS_STATE,
-                     REGENFS_MESSAGE and more in its environment
+                     REGENFS_MESSAGE and more in its environment; `regenfs set`
+                     adds further events, and `regenfs test-alert` tries it
   memory=SIZE        what the daemon may use [default: 512M; at least 128M]
   fsname=NAME        the source that findmnt and df show
 
 Example:
+  regenfs mount -o allow_other tank /mnt/pool
   regenfs mount -o allow_other /mnt/disk{1..6} /mnt/pool
 
-The same in /etc/fstab, with a pattern or with paths between colons:
+The same in /etc/fstab, by name, or with a pattern or with paths between colons:
+  tank                    /mnt/pool  regenfs  allow_other,nofail  0 0
   regenfs:/mnt/disk[1-6]  /mnt/pool  regenfs  allow_other,nofail  0 0";
 
 #[derive(clap::Args)]
@@ -50,8 +56,11 @@ pub struct Args {
     /// Mount options, separated by commas
     #[arg(short = 'o', value_name = "OPTIONS")]
     options: Vec<String>,
-    /// The pool's directories, in any order; some may be empty or absent
-    #[arg(value_name = "DIR", required = true)]
+    /// Go on without asking
+    #[arg(long, short)]
+    yes: bool,
+    /// The pool's name, or its directories in any order; some may be empty or absent
+    #[arg(value_name = "NAME | DIR", required = true)]
     dirs: Vec<PathBuf>,
     /// An existing directory outside the disks
     mountpoint: PathBuf,
@@ -81,6 +90,12 @@ pub fn run(args: Args) -> Result<()> {
         dirs: args.dirs,
         mountpoint: args.mountpoint,
     };
+    if !args.yes
+        && guard::can_ask()
+        && let Some(notice) = launch.covered_slot()
+    {
+        guard::ask(&notice.to_string())?;
+    }
     if args.foreground {
         logging::to_stderr();
         // The warnings are in the log.
@@ -91,19 +106,50 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 impl Launch {
+    /// The name of the pool, if that is how it was given.
+    pub fn name(&self) -> Option<&str> {
+        search::as_name(self.dirs[0].as_os_str()).filter(|_| self.dirs.len() == 1)
+    }
+
+    /// The directories, and how much of `wait` is left for them.
+    fn dirs(&self, mountpoint: &Path, wait: Duration) -> Result<(Dirs, Duration)> {
+        if let Some(name) = self.name() {
+            let mut dirs = search::named(name, wait)?.dirs;
+            dirs.retain(|dir| !dir.starts_with(mountpoint));
+            return Ok((Dirs::Exact(dirs), Duration::ZERO));
+        }
+        match self.source {
+            true => Ok((Dirs::of_source(self.dirs[0].as_os_str())?, wait)),
+            false => Ok((Dirs::Exact(spelled_out(&self.dirs, mountpoint)), wait)),
+        }
+    }
+
+    /// Whatever keeps this from finding out is left for the mount to name.
+    fn covered_slot(&self) -> Option<Notice> {
+        let mountpoint = paths::resolve(&self.mountpoint).ok()?;
+        let (dirs, _) = self.dirs(&mountpoint, Duration::ZERO).ok()?;
+        let pool = Found::in_dirs(dirs.list(&mountpoint).ok()?)
+            .ok()?
+            .salvage()
+            .ok()?;
+        inspection::covered_slot(&pool, &mountpoint)
+            .filter(|_| crate::control::found::members(&mountpoint).is_empty())
+    }
+
     fn serve(self, ready: impl FnOnce(Vec<String>)) -> Result<()> {
         let mut options = MountOptions::parse(&self.options)?;
-        let dirs = match &self.dirs[..] {
-            [source] if self.source => {
-                // This is how `mount -a` knows that a line is mounted.
-                options
-                    .fsname
-                    .get_or_insert(source.to_string_lossy().into_owned());
-                Dirs::of_source(source.as_os_str())?
-            }
-            _ => Dirs::Exact(self.dirs),
-        };
-        life_cycle::run(&dirs, &self.mountpoint, &options, ready)
+        if self.source || self.name().is_some() {
+            // This is how `mount -a` knows that a line is mounted.
+            options
+                .fsname
+                .get_or_insert(self.dirs[0].to_string_lossy().into_owned());
+        }
+        life_cycle::run(
+            |at| self.dirs(at, options.wait),
+            &self.mountpoint,
+            &options,
+            ready,
+        )
     }
 
     /// Starts this program again in the background, and waits until it has mounted the pool.

@@ -1,8 +1,11 @@
 //! `regenfs plan`: compares the layouts for a number of disks, and recommends one.
 
+use std::path::PathBuf;
+
 use serde::Serialize;
 
-use super::say;
+use super::table::table;
+use super::{plan_sizes, say};
 use crate::code::model::System;
 use crate::code::survey::{Layout, survey};
 use crate::ids::MAX_DISKS;
@@ -10,13 +13,26 @@ use crate::pool::usual_block_size;
 use crate::text;
 
 #[derive(Debug, clap::Args)]
-#[command(after_help = "Examples:
+#[command(
+    after_help = "Sizes are decimal, as drives are sold: 4T is 4TB, and less than 4TiB.
+
+Examples:
+  regenfs plan --parity 2 16T 12T 8T 8T 4T 2T
+  regenfs plan /mnt/disk*
   regenfs plan --disks 6
-  regenfs plan --disks 12 --parity 4 --availability 0.99")]
+  regenfs plan --disks 12 --parity 4 --availability 0.99"
+)]
 pub struct Args {
+    /// The size of each disk, or a directory on each; or how many there are, if they are of one size
+    #[arg(
+        value_name = "SIZE | DIR | N",
+        required_unless_present = "disks",
+        conflicts_with = "disks"
+    )]
+    given: Vec<PathBuf>,
     /// How many disks the pool will have
     #[arg(long, value_name = "N")]
-    disks: usize,
+    disks: Option<usize>,
     /// Show only layouts that survive the loss of R disks, with every code that suits local disks
     #[arg(long, value_name = "R")]
     parity: Option<usize>,
@@ -56,25 +72,36 @@ struct Forecast {
 
 /// Prints the comparison. It reads and writes no disk.
 pub fn run(args: Args) -> anyhow::Result<()> {
+    let count = args
+        .given
+        .first()
+        .filter(|_| args.given.len() == 1)
+        .and_then(|it| it.to_str()?.parse().ok());
+    let Some(disks) = args.disks.or(count) else {
+        anyhow::ensure!(
+            args.availability.is_none(),
+            "--availability needs a number of disks, as in `regenfs plan 6`"
+        );
+        return plan_sizes::run(&args.given, args.parity, args.json);
+    };
     anyhow::ensure!(
-        (3..=MAX_DISKS).contains(&args.disks),
-        "a pool has from 3 to {MAX_DISKS} disks, not {}",
-        args.disks
+        (2..=MAX_DISKS).contains(&disks),
+        "a pool has from 2 to {MAX_DISKS} disks, not {disks}"
     );
-    let layouts = survey(args.disks, args.parity, usual_block_size(args.disks))?;
+    let layouts = survey(disks, args.parity, usual_block_size(disks))?;
     let chosen = layouts.iter().find(|layout| layout.recommended);
     let chosen = chosen.expect("a survey recommends a layout");
     let verdict = format!("Recommended (*): {}", chosen.name);
     let create = format!(
         "regenfs create --parity {} DISK1 ... DISK{}",
-        chosen.parity, args.disks
+        chosen.parity, disks
     );
     let splits = layouts.chunk_by(|a, b| a.parity == b.parity);
     let model = splits
         .filter_map(|split| Some(forecast(&split[0], args.availability?)))
         .collect();
     let report = Report {
-        disks: args.disks,
+        disks,
         layouts,
         create,
         model,
@@ -160,7 +187,7 @@ rebuild: bytes read per byte rebuilt, for the average disk of that kind
 disk time: how long the other hard disks are busy with a data rebuild, beside rs, in blocks of {}
 20 TB: how long it takes to rebuild a full hard disk of that size onto a new one
 small read: reads needed for 4 KiB of a missing data disk",
-        table(header, rows),
+        table(header, &[0], rows),
         text::size(layouts[0].block_size)
     )
 }
@@ -195,7 +222,7 @@ fn model_table(model: &[Forecast], p: f64) -> String {
 repair: blocks that an ideal code with the best d helpers transfers, on average
 min-bandwidth: the same for a code that takes more space (so many times more)
 adaptive: the same for a code in which every disk that is up helps",
-        table(header, rows)
+        table(header, &[0], rows)
     )
 }
 
@@ -209,22 +236,6 @@ fn availability_percent(unavailability: f64) -> String {
     }
     let decimals = (-unavailability.log10()).floor() as usize;
     format!("{:.decimals$}%", 100.0 * (1.0 - unavailability))
-}
-
-/// Aligns the first column left and the others right.
-fn table<const N: usize>(header: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
-    let rows: Vec<[String; N]> = [header.map(String::from)].into_iter().chain(rows).collect();
-    let line = |row: &[String; N]| {
-        let cells = row.iter().enumerate().map(|(column, cell)| {
-            let width = rows.iter().map(|row| row[column].len()).fold(0, usize::max);
-            match column {
-                0 => format!("{cell:<width$}"),
-                _ => format!("{cell:>width$}"),
-            }
-        });
-        cells.collect::<Vec<_>>().join("  ")
-    };
-    rows.iter().map(line).collect::<Vec<_>>().join("\n")
 }
 
 #[cfg(test)]

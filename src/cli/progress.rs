@@ -59,8 +59,13 @@ impl Wait {
             if held_up > PATIENCE {
                 bar.finish_and_clear();
                 say!(
-                    "Not finished: {}. It goes on by itself when it can.",
-                    report::job(job)
+                    "Not finished: {}.{}",
+                    report::job(job),
+                    if job.paused {
+                        ""
+                    } else {
+                        " It goes on by itself when it can."
+                    }
                 );
                 return list_lost(daemon, &status).map(|_| Outcome::NeedsAttention);
             }
@@ -110,10 +115,14 @@ pub fn print_mount_line(daemon: &mut Client) -> Result<()> {
         .warnings
         .iter()
         .for_each(|warning| eprintln!("warning: {warning}"));
-    say!(
-        "From now on, mount it with:\n  {}",
-        report::mount_line_of(&status)
-    );
+    if let Some(line) =
+        report::mount_by_name(&status.name, status.paths(), status.mountpoint.as_deref())
+    {
+        say!("It is mounted as before, by name:\n  {line}\nA list of its disks now reads:");
+    } else {
+        say!("From now on, mount it with:");
+    }
+    say!("  {}", report::mount_line_of(&status));
     Ok(())
 }
 

@@ -1,7 +1,11 @@
-//! A pool's status in the Prometheus text format.
+//! The status of pools in the Prometheus text format.
+
+use std::path::PathBuf;
 
 use crate::daemon::status::{DiskState, DiskStatus, PoolState, Status};
 use crate::jobs::JobReport;
+use crate::meter::{BOUNDS, Traffic};
+use crate::text;
 
 /// A sample's labels, other than the pool's, and its value.
 type Sample = (String, u64);
@@ -11,24 +15,76 @@ fn label(name: &str, value: &str) -> String {
     format!(",{name}=\"{}\"", value.replace('\n', "\\n"))
 }
 
+fn labels_of(disk: &DiskStatus) -> String {
+    label("slot", &disk.slot.to_string()) + &label("path", &disk.path)
+}
+
+/// Each name with its heading and its samples, which must stand together.
+type Families = Vec<(String, Vec<String>)>;
+
+fn lines_of<'a>(
+    families: &'a mut Families,
+    name: &str,
+    kind: &str,
+    help: &str,
+) -> &'a mut Vec<String> {
+    let known = families.iter().position(|it| it.0 == name);
+    let heading = format!("# HELP regenfs_{name} {help}\n# TYPE regenfs_{name} {kind}");
+    families.extend(known.is_none().then(|| (name.to_owned(), vec![heading])));
+    let at = known.unwrap_or(families.len() - 1);
+    &mut families[at].1
+}
+
+/// One pool's part.
 struct Page<'a> {
     status: &'a Status,
-    lines: Vec<String>,
+    families: &'a mut Families,
 }
 
 impl Page<'_> {
-    /// Names that end in `_total` are counters.
+    /// Names that end in `_total` are counters. Scripts count on each sample having the name of its
+    /// family and a whole number, so the parts of a histogram are families of no type.
     fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = Sample>) {
-        let kind = if name.ends_with("_total") {
-            "counter"
-        } else {
-            "gauge"
+        let kind = match name.rsplit('_').next() {
+            Some("total") => "counter",
+            Some("bucket" | "count") => "untyped",
+            _ => "gauge",
         };
-        self.lines.push(format!("# HELP regenfs_{name} {help}"));
-        self.lines.push(format!("# TYPE regenfs_{name} {kind}"));
         let pool = &self.status.pool;
         let line = |(labels, value)| format!("regenfs_{name}{{pool=\"{pool}\"{labels}}} {value}");
-        self.lines.extend(samples.into_iter().map(line));
+        lines_of(self.families, name, kind, help).extend(samples.into_iter().map(line));
+    }
+
+    /// Each is given with its labels.
+    fn traffic(&mut self, prefix: &str, whose: &str, all: Vec<(String, Traffic)>) {
+        let (mut buckets, mut counts, mut bytes) = (Vec::new(), Vec::new(), Vec::new());
+        for (labels, (op, tally)) in all
+            .iter()
+            .flat_map(|(labels, it)| it.by_name().map(|it| (labels, it)))
+        {
+            let labels = format!("{labels}{}", label("op", op));
+            let within = BOUNDS
+                .map(|it| it.to_string())
+                .into_iter()
+                .zip(tally.within);
+            let within = within.chain([("+Inf".to_owned(), tally.requests)]);
+            buckets.extend(
+                within.map(|(bound, count)| (format!("{labels}{}", label("le", &bound)), count)),
+            );
+            counts.push((labels.clone(), tally.requests));
+            bytes.extend((op != "sync").then_some((labels, tally.bytes)));
+        }
+        for (name, help, samples) in [
+            ("duration_seconds_bucket", "that took no longer", buckets),
+            ("duration_seconds_count", "in all", counts),
+            ("bytes_total", "in bytes", bytes),
+        ] {
+            self.family(
+                &format!("{prefix}request_{name}"),
+                &format!("Requests {whose} {help}."),
+                samples,
+            );
+        }
     }
 
     fn single(&mut self, name: &str, help: &str, value: impl Into<Option<u64>>) {
@@ -42,7 +98,7 @@ impl Page<'_> {
         samples: impl Fn(&DiskStatus) -> S,
     ) {
         let labelled = |disk: &DiskStatus| {
-            let which = label("slot", &disk.slot.to_string()) + &label("path", &disk.path);
+            let which = labels_of(disk);
             let samples = samples(disk).into_iter();
             samples.map(move |(labels, value)| (format!("{which}{labels}"), value))
         };
@@ -63,6 +119,21 @@ impl Page<'_> {
             "Whether the pool is mounted.",
             [(at, status.mountpoint.is_some().into())],
         );
+        self.family(
+            "info",
+            "The pool's name.",
+            [(label("name", &status.name), 1)],
+        );
+        let groups = status
+            .groupings
+            .iter()
+            .map(|it| (label("kind", it.kind.name()), it.tolerates));
+        self.family(
+            "tolerates_groups",
+            "Further losses of whole drives, hosts or groups survived.",
+            groups,
+        );
+        self.traffic("", "of programs", vec![(String::new(), status.traffic)]);
         let states = [PoolState::Healthy, PoolState::Degraded, PoolState::Damaged];
         let is = |state: PoolState| (label("state", state.name()), (state == status.state).into());
         self.family("state", "1 for the pool's state.", states.map(is));
@@ -98,6 +169,20 @@ impl Page<'_> {
             [Ok, Missing, Hung, ReadOnly, Behind, Rebuilding, Failed]
                 .map(|state| (label("state", state.name()), (state == disk.state).into()))
         });
+        self.traffic(
+            "disk_",
+            "to the disk",
+            self.status
+                .disks
+                .iter()
+                .map(|it| (labels_of(it), it.traffic))
+                .collect(),
+        );
+        self.per_disk(
+            "disk_slow",
+            "Whether it is far slower than the others.",
+            |disk| plain(disk.slow.into()),
+        );
         self.per_disk("disk_used_bytes", "Block files on the disk.", |disk| {
             plain(disk.used_bytes)
         });
@@ -126,17 +211,39 @@ impl Page<'_> {
             Some(job.total_bytes)
         });
         self.per_job("job_left_seconds", "Time left.", |job| job.seconds_left);
+        self.per_job("job_paused", "Whether it is paused.", |job| {
+            Some(job.paused.into())
+        });
         self.per_job("job_blocked", "Whether it cannot go on.", |job| {
             Some(job.blocked.is_some().into())
         });
     }
 }
 
-pub fn page(status: &Status) -> String {
-    let lines = Vec::new();
-    let mut page = Page { status, lines };
-    page.pool();
-    page.disks();
-    page.jobs();
-    page.lines.join("\n")
+/// A mount whose daemon has not answered is given by its path.
+pub fn page(pools: &[Result<Status, PathBuf>]) -> String {
+    let mut families = Families::new();
+    for status in pools.iter().flatten() {
+        let mut page = Page {
+            status,
+            families: &mut families,
+        };
+        page.pool();
+        page.disks();
+        page.jobs();
+    }
+    let silent = pools.iter().filter_map(|it| it.as_ref().err());
+    lines_of(
+        &mut families,
+        "silent",
+        "gauge",
+        "1 for a mount whose daemon does not answer.",
+    )
+    .extend(silent.map(|path| {
+        format!(
+            "regenfs_silent{{{}}} 1",
+            &label("mountpoint", &text::path(path))[1..]
+        )
+    }));
+    Vec::from_iter(families.into_iter().flat_map(|it| it.1)).join("\n")
 }

@@ -5,25 +5,33 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
+use super::guard::Caution;
 use super::{Outcome, progress, say, values};
-use crate::control::client::Client;
 use crate::control::protocol::Request;
+use crate::control::search;
 use crate::jobs::JobKind;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  regenfs remove /mnt/pool /mnt/disk7")]
 pub struct Args {
     #[command(flatten)]
+    caution: Caution,
+    #[command(flatten)]
     wait: progress::Wait,
-    /// Where the pool is mounted
+    /// Where the pool is mounted, or its name
     mountpoint: PathBuf,
     /// The slot or the path of the disk; it may be dead, or a spare
     old: OsString,
 }
 
 pub fn run(args: Args) -> Result<Outcome> {
-    let mut daemon = Client::at(&args.mountpoint)?;
+    let mut daemon = search::daemon(&args.mountpoint)?;
     let old = values::old_disk(&args.old)?;
+    if args.caution.dry_run {
+        args.caution
+            .before_changing(&mut daemon, Some(old), &[], [false; 2])?;
+        return Ok(Outcome::rehearsed());
+    }
     // A daemon of format 1 answers with nothing, and always moves blocks.
     if daemon.ask::<Option<bool>>(&Request::Remove { old })? == Some(false) {
         say!("The pool has let go of that disk, which held nothing that it needs.");

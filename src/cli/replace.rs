@@ -3,12 +3,13 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 
+use super::guard::Caution;
 use super::{Outcome, progress, values};
-use crate::control::client::Client;
 use crate::control::protocol::{Old, Request};
-use crate::daemon::paths;
+use crate::control::search;
+
 use crate::daemon::status::Awaited;
 use crate::jobs::JobKind;
 use crate::text;
@@ -20,8 +21,10 @@ pub struct Args {
     #[arg(long)]
     force: bool,
     #[command(flatten)]
+    caution: Caution,
+    #[command(flatten)]
     wait: progress::Wait,
-    /// Where the pool is mounted
+    /// Where the pool is mounted, or its name
     mountpoint: PathBuf,
     /// The slot or the path of the disk to replace
     old: OsString,
@@ -30,11 +33,23 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<Outcome> {
-    let mut daemon = Client::at(&args.mountpoint)?;
-    let (old, new) = (
+    let mut daemon = search::daemon(&args.mountpoint)?;
+    let (old, dirs) = (
         values::old_disk(&args.old)?,
-        paths::existing(&args.newdir)?.into(),
+        values::existing_dirs(&[args.newdir])?,
     );
+    let [new] = &dirs[..] else {
+        bail!(
+            "that names {} directories, and one disk replaces one; give a single directory",
+            dirs.len()
+        );
+    };
+    if !args
+        .caution
+        .before_changing(&mut daemon, Some(old.clone()), &dirs, [false, args.force])?
+    {
+        return Ok(Outcome::rehearsed());
+    }
     let is_meant = |it: &&Awaited| match &old {
         Old::Slot(slot) => it.slot == *slot,
         Old::Path(path) => *it.alias.as_ref().unwrap_or(&it.path) == text::path(path.as_ref()),
@@ -47,7 +62,7 @@ pub fn run(args: Args) -> Result<Outcome> {
         .is_some_and(|it| it.rebuilt);
     daemon.ask::<()>(&Request::Replace {
         old,
-        new,
+        new: new.into(),
         force: args.force,
     })?;
     // The pool has healed without the old disk, so the new one is a further one.

@@ -4,10 +4,16 @@ use std::io::IsTerminal;
 use std::time::Duration;
 
 use indicatif::HumanDuration;
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
 
 use super::advice::next_step;
-use crate::daemon::status::{Awaited, DiskState, DiskStatus, Healing, PoolState, Spare, Status};
+use crate::control::search;
+use crate::daemon::status::{
+    Awaited, DiskState, DiskStatus, Grouping, Healing, PoolState, Spare, Status,
+};
 use crate::format::rows::Time;
+use crate::ids::Slots;
 use crate::jobs::JobReport;
 use crate::text::{self, shell_word, size};
 
@@ -40,6 +46,113 @@ pub fn mount_line_of(status: &Status) -> String {
     let mut seen = std::collections::HashSet::new();
     let dirs = Vec::from_iter(paths.filter(|path| seen.insert(*path)).cloned());
     mount_line(&dirs, status.mountpoint.as_deref())
+}
+
+/// The command that mounts the pool by its name, if that finds the disks.
+pub fn mount_by_name<'a>(
+    name: &str,
+    mut dirs: impl Iterator<Item = &'a String>,
+    mountpoint: Option<&str>,
+) -> Option<String> {
+    (!name.is_empty() && dirs.any(|dir| search::reaches(dir.as_ref())))
+        .then(|| mount_line(&[name.to_owned()], mountpoint))
+}
+
+pub fn local_time(seconds_since_1970: i64) -> String {
+    let time = TimeZone::system()
+        .to_datetime(Timestamp::from_second(seconds_since_1970).unwrap_or_default());
+    time.strftime("%Y-%m-%d %H:%M:%S").to_string()
+}
+
+fn grouping_line(
+    Grouping {
+        kind,
+        tolerates,
+        extractable,
+        groups,
+    }: &Grouping,
+) -> String {
+    let (noun, shown) = (
+        kind.name(),
+        groups
+            .iter()
+            .filter(|it| it.name.is_some() || it.slots.len() > 1),
+    );
+    let shown = shown.map(|it| match &it.name {
+        Some(name) => format!("{name} has {}", Slots(it.slots.clone())),
+        None => format!("one has {}", Slots(it.slots.clone())),
+    });
+    let margin = match tolerates {
+        0 => format!("It may not survive the loss of a whole {noun}"),
+        _ => format!(
+            "It survives the loss of any {}",
+            text::count(*tolerates, noun)
+        ),
+    };
+    let beyond = (extractable > tolerates).then(|| {
+        format!(" After the loss of {extractable}, `regenfs extract` still saves every file.")
+    });
+    format!(
+        "{margin}: {}.{}",
+        Vec::from_iter(shown).join("; "),
+        beyond.unwrap_or_default()
+    )
+}
+
+/// Which drive each disk is, for `all` or for those that a person may have to find.
+fn drive_lines(status: &Status, all: bool) -> Vec<String> {
+    let disks = status.disks.iter().map(|it| {
+        let is_troubled = !matches!(it.state, DiskState::Ok | DiskState::Rebuilding)
+            || it.errors() > 0
+            || it.slow;
+        (
+            format!("Slot {}", it.slot),
+            &it.drive,
+            it.state.is_away(),
+            is_troubled,
+        )
+    });
+    let leaving = status
+        .leaving
+        .iter()
+        .filter(|it| status.awaited.iter().all(|other| other.path != it.path));
+    let others = (leaving.map(|it| {
+        (
+            format!("The old disk of slot {}", it.slot),
+            &it.drive,
+            it.state.is_away(),
+            true,
+        )
+    }))
+    .chain(status.spares.iter().map(|it| {
+        (
+            format!("The spare {}", it.path),
+            &it.drive,
+            it.free_bytes.is_none(),
+            it.free_bytes.is_none(),
+        )
+    }))
+    .chain(
+        status
+            .awaited
+            .iter()
+            .map(|it| (it.path.clone(), &it.drive, true, true)),
+    );
+    let shown = disks
+        .chain(others)
+        .filter(|(.., is_troubled)| all || *is_troubled);
+    let verb = |is_away| {
+        if is_away {
+            "was last seen on"
+        } else {
+            "lies on"
+        }
+    };
+    shown
+        .filter_map(|(name, drive, is_away, _)| {
+            Some(format!("{name} {} {}", verb(is_away), drive.in_words()?))
+        })
+        .collect()
 }
 
 pub fn job(job: &JobReport) -> String {
@@ -149,7 +262,7 @@ fn awaited_line(
     )
 }
 
-pub fn overview(status: &Status, colour: bool) -> String {
+pub fn overview(status: &Status, colour: bool, all_drives: bool) -> String {
     let paint = |code: &str, text: String| {
         if colour {
             format!("\x1b[{code}m{text}\x1b[0m")
@@ -169,10 +282,11 @@ pub fn overview(status: &Status, colour: bool) -> String {
             text::count(shape.stripes, "stripe")
         )
     });
-    let mut lines = vec![
+    let mut lines =
+        vec![
         format!(
-            "Pool {}, {}",
-            status.pool,
+            "Pool {}, {}{}", status.pool,
+if status.name.is_empty() { String::new() } else { format!("called {}, ", status.name) },
             status
                 .mountpoint
                 .as_ref()
@@ -193,6 +307,7 @@ pub fn overview(status: &Status, colour: bool) -> String {
     lines.extend(disks.map(|disk| disk_line(disk, &paint)));
     lines.extend(status.spares.iter().map(|spare| spare_line(spare, &paint)));
     lines.push(String::new());
+    lines.extend(drive_lines(status, all_drives));
     lines.extend((status.snapshots > 0).then(|| {
         format!(
             "Snapshots: {}, which alone keep {}",
@@ -220,8 +335,12 @@ pub fn overview(status: &Status, colour: bool) -> String {
             .map_or("Last scrub: never".to_owned(), |scrub| {
                 let ago = ago(scrub.finished);
                 format!(
-                    "Last scrub: {ago} ago, {} repaired, {} not repaired",
-                    scrub.repaired, scrub.unrepaired
+                    "Last scrub: {ago} ago, {}{} repaired, {} not repaired",
+                    scrub
+                        .percent
+                        .map_or(String::new(), |it| format!("of {it}% of the pool, ")),
+                    scrub.repaired,
+                    scrub.unrepaired
                 )
             }),
     );
@@ -241,6 +360,13 @@ pub fn overview(status: &Status, colour: bool) -> String {
         PoolState::Damaged => RED,
     };
     lines.extend([String::new(), paint(colour, status.verdict())]);
+    lines.extend(
+        status
+            .groupings
+            .iter()
+            .filter(|_| status.state != PoolState::Damaged)
+            .map(grouping_line),
+    );
     lines.extend(next_step(status).map(|step| format!("Next: {step}")));
     lines.join("\n")
 }

@@ -4,10 +4,12 @@ use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 
+use super::guard::{self, Caution};
 use super::{Outcome, progress, say, values};
-use crate::control::client::Client;
-use crate::control::protocol::Request;
+use crate::control::protocol::{Request, Topic};
+use crate::control::search;
 use crate::daemon::NewShape;
+use crate::daemon::forecast::Forecast;
 use crate::jobs::JobKind;
 use crate::text;
 
@@ -21,7 +23,7 @@ pub struct Args {
     #[arg(long, value_name = "K")]
     data: Option<usize>,
     /// The erasure code [default: auto; with only --block-size, as now]
-    #[arg(long, value_parser = values::codes())]
+    #[arg(long, ignore_case = true, value_parser = values::codes())]
     code: Option<String>,
     /// One disk's share of a full stripe [default: as now]
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
@@ -30,9 +32,29 @@ pub struct Args {
     #[arg(long)]
     force: bool,
     #[command(flatten)]
+    caution: Caution,
+    #[command(flatten)]
     wait: progress::Wait,
-    /// Where the pool is mounted
+    /// Where the pool is mounted, or its name
     mountpoint: PathBuf,
+}
+
+/// Shows the forecast, and passes its guard. Returns the warning that `status` is to keep, which may be empty.
+fn weigh(forecast: Forecast, caution: &Caution, at: &str) -> Result<String> {
+    guard::show(&forecast, at);
+    let Forecast {
+        before_bytes: before,
+        after_bytes: after,
+        ..
+    } = forecast;
+    let warning = format!(
+        "the reshape to {} cuts the pool's room from {} to {}",
+        forecast.code,
+        text::size(before),
+        text::size(after)
+    );
+    let is_accepted = after >= before - before / 20 || caution.pass(&warning)?;
+    Ok(if is_accepted { String::new() } else { warning })
 }
 
 pub fn run(
@@ -42,6 +64,7 @@ pub fn run(
         code,
         block_size,
         force,
+        caution,
         wait,
         mountpoint,
     }: Args,
@@ -52,21 +75,48 @@ pub fn run(
             "say what to change with --parity, --data, --code or --block-size; `regenfs plan` compares layouts"
         );
     }
-    let mut daemon = Client::at(&mountpoint)?;
-    if block_size.is_some() {
+    let mut daemon = search::daemon(&mountpoint)?;
+    if block_size.is_some() || caution.dry_run {
         daemon.require_format_2()?;
     }
-    let shape: String = daemon.ask(&Request::Reshape(NewShape {
+    let new = NewShape {
         keep_code,
         block_size,
         data,
         parity,
         code: code.as_deref().map(values::code).transpose()?.flatten(),
         force,
-    }))?;
+    };
+    let at = text::shell_word(&text::path(&mountpoint));
+    let warning = (daemon.require_format_2().ok())
+        .map(|()| {
+            weigh(
+                daemon.ask(&Request::ForecastReshape(new.clone()))?,
+                &caution,
+                &at,
+            )
+        })
+        .transpose()?;
+    if caution.dry_run {
+        return Ok(Outcome::rehearsed());
+    }
+    let shape: String = daemon.ask(&Request::Reshape(new))?;
+    if let Some(text) = warning {
+        daemon.ask::<()>(&Request::Warn {
+            about: Topic::Shrunk,
+            text,
+        })?;
+    }
     let blocks = block_size.map(|size| format!(", in blocks of {}", text::size(size)));
     say!("New stripes are {shape}{}.", blocks.unwrap_or_default());
     wait.follow(&mut daemon, JobKind::Reshape, |status| {
+        let now = &status.shapes[0];
+        if !shape.starts_with(&format!("{} {}+{}", now.code, now.data, now.parity))
+            || block_size.is_some_and(|it| it != status.block_size)
+        {
+            say!("The reshape was cancelled, or another has taken its place.");
+            return Outcome::NeedsAttention;
+        }
         say!(
             "All stripes have that shape, and {} is available.",
             text::size(status.available_bytes)

@@ -5,26 +5,38 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use super::{Outcome, progress, say};
-use crate::control::client::Client;
 use crate::control::protocol::Request;
+use crate::control::search;
 use crate::daemon::status::PoolState;
 use crate::jobs::JobKind;
 use crate::text;
 
 #[derive(clap::Args)]
-#[command(after_help = "Exits with 1 if damage remains.\n\nExample:\n  regenfs scrub /mnt/pool")]
+#[command(
+    after_help = "Exits with 1 if damage remains.\n\nExample:\n  regenfs scrub /mnt/pool\n  regenfs scrub --percent 5 /mnt/pool"
+)]
 pub struct Args {
+    /// Check only this share, of what has gone unchecked for longest
+    #[arg(long, value_parser = clap::value_parser!(u8).range(1..=100))]
+    percent: Option<u8>,
     #[command(flatten)]
     wait: progress::Wait,
-    /// Where the pool is mounted
+    /// Where the pool is mounted, or its name
     mountpoint: PathBuf,
 }
 
 pub fn run(args: Args) -> Result<Outcome> {
-    let mut daemon = Client::at(&args.mountpoint)?;
-    daemon.ask::<()>(&Request::Scrub)?;
+    let mut daemon = search::daemon(&args.mountpoint)?;
+    args.percent.map_or(Ok(()), |_| daemon.require_format_2())?;
+    // A daemon of format 1 does not number its scrubs.
+    let number: Option<u64> =
+        daemon.ask(&args.percent.map_or(Request::Scrub, Request::ScrubPart))?;
     args.wait.follow(&mut daemon, JobKind::Scrub, |status| {
         let found = status.last_scrub.unwrap_or_default();
+        if number.is_some_and(|number| found.number < number) {
+            say!("The scrub was cancelled.");
+            return Outcome::NeedsAttention;
+        }
         say!("Checked {} and the metadata: {} repaired, {} not repaired.", text::size(found.checked_bytes), found.repaired, found.unrepaired);
         if found.inconsistencies > 0 {
             say!(

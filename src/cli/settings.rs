@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 use super::say;
 use crate::control::client::Client;
 use crate::control::protocol::Request;
+use crate::control::search;
 use crate::daemon::mounts::Mount;
 use crate::format::rows::ROOT;
 use crate::ids::Ino;
@@ -17,6 +18,11 @@ use crate::text;
 
 const SETTINGS: &str = "\
 Settings of the pool:
+  name=NAME               what `regenfs mount` and fstab may call it
+  alerts=EVENT,...|all    what the alert program is told beside changes of health: errors, slow,
+                          scrub, rebuild, full
+  groups=NAME:SLOT+...,...|none
+                          disks that fail together, as in left:0+1+2,right:3+4+5
   heal-after=TIME|never   how long a disk may be gone before the pool rebuilds it, onto a spare
                           or onto the other disks; as in 90s, 30m, 12h or 2d
   job-share=PERCENT       the part of the time that jobs take while programs use the pool
@@ -63,9 +69,14 @@ fn reach(path: &Path) -> Result<(Client, Ino)> {
     if let (Some(mount), Err(_)) = (mount, &found) {
         return Ok((Client::serving(&mount)?, ROOT));
     }
+    if let (Some(name), false) = (search::as_name(path.as_os_str()), path.exists())
+        && let Some(mount) = search::mounted(name)?
+    {
+        return Ok((Client::serving(&mount)?, ROOT));
+    }
     let found = found.with_context(|| format!("cannot find {name}"))?;
     let mount = Mount::of_device(found.dev())?.with_context(|| {
-        format!("{name} is not in a mounted pool; `findmnt -t fuse.regenfs` lists the mount points")
+        format!("{name} is not in a mounted pool; `regenfs list` shows the pools")
     })?;
     Ok((Client::serving(&mount)?, found.ino()))
 }

@@ -5,12 +5,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
-use jiff::Timestamp;
-use jiff::tz::TimeZone;
 
-use super::say;
+use super::{report, say};
 use crate::control::client::Client;
 use crate::control::protocol::{Listed, Request, SnapshotRequest};
+use crate::control::search;
 use crate::daemon::mounts::Mount;
 use crate::daemon::users;
 use crate::fs::SNAPSHOTS_PATH;
@@ -49,7 +48,7 @@ pub enum Command {
         /// Print JSON
         #[arg(long)]
         json: bool,
-        /// Where the pool is mounted
+        /// Where the pool is mounted, or its name
         mountpoint: PathBuf,
     },
     /// Show what was added, changed, renamed and removed since a snapshot
@@ -58,7 +57,7 @@ pub enum Command {
         /// Print JSON
         #[arg(long)]
         json: bool,
-        /// Where the pool is mounted
+        /// Where the pool is mounted, or its name
         mountpoint: PathBuf,
         /// The older snapshot
         old: OsString,
@@ -69,7 +68,7 @@ pub enum Command {
 
 #[derive(clap::Args)]
 pub struct Named {
-    /// Where the pool is mounted
+    /// Where the pool is mounted, or its name
     mountpoint: PathBuf,
     /// Of the snapshot
     name: OsString,
@@ -77,7 +76,7 @@ pub struct Named {
 
 /// The daemon of a mount, once it has all that programs have written.
 pub fn reach(mountpoint: &Path) -> Result<(Mount, Client)> {
-    let mount = Mount::require(mountpoint)?;
+    let mount = search::mount_meant(mountpoint)?;
     let daemon = Client::serving(&mount)?;
     daemon.require_format_2()?;
     mount.write_back();
@@ -125,7 +124,7 @@ fn list(mountpoint: &Path, json: bool) -> Result<()> {
         "frees",
         "schedule"
     );
-    let zone = TimeZone::system();
+
     for Listed {
         name,
         created,
@@ -133,11 +132,10 @@ fn list(mountpoint: &Path, json: bool) -> Result<()> {
         scheduled,
     } in all
     {
-        let time = zone.to_datetime(Timestamp::from_second(created).unwrap_or_default());
         let maker = if scheduled { "yes" } else { "no" };
         say!(
             "{}  {:>10}  {maker:<8}  {name}",
-            time.strftime("%Y-%m-%d %H:%M:%S"),
+            report::local_time(created),
             text::size(unique_bytes)
         );
     }

@@ -1,72 +1,126 @@
 //! `regenfs status`.
 
-use std::path::PathBuf;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 
-use super::{Outcome, prometheus, report, say};
+use super::{Outcome, prometheus, report, say, values};
 use crate::control::client::Client;
-use crate::control::found::Found;
+use crate::control::found::{self, Found};
 use crate::control::protocol::Request;
+use crate::control::search;
 use crate::daemon::mounts::Mount;
+use crate::daemon::paths;
 use crate::daemon::status::{PoolState, Status};
-use crate::daemon::{inspection, paths};
-use crate::fs::Fs;
-use crate::jobs::Scheduler;
 use crate::text;
+
+const REQUEST: Request = Request::Status { probe: true };
 
 #[derive(clap::Args)]
 #[command(
     after_help = "Exits with 0 if the pool is healthy, 1 if it is degraded or damaged, and 2 on an error.\n\nExample:\n  regenfs status /mnt/pool"
 )]
 pub struct Args {
-    /// Print JSON
+    /// Print JSON; for every mounted pool, a list
     #[arg(long)]
     json: bool,
-    /// Print metrics in the Prometheus text format
+    /// Print metrics in the Prometheus text format; any user may
     #[arg(long, conflicts_with = "json")]
     prometheus: bool,
-    /// The mount point, or the directories of a pool
-    #[arg(value_name = "MOUNTPOINT | DIR", required = true)]
+    /// Show the device, model and serial number of every disk, and not only of those in trouble
+    #[arg(long, short)]
+    verbose: bool,
+    /// A path in a mounted pool, the name of a pool, or its directories [default: every mounted pool]
+    #[arg(value_name = "MOUNTPOINT | NAME | DIR")]
     paths: Vec<PathBuf>,
 }
 
-fn find(paths: &[PathBuf]) -> Result<Status> {
-    let request = Request::Status { probe: true };
-    if let [path] = paths
-        && let Some(mount) = Mount::at(path)?
-    {
-        return Client::serving(&mount)?.ask(&request);
+/// The mount that `path` lies in, unless it is a disk of a pool.
+fn mount_around(path: &Path) -> Result<Option<Mount>> {
+    if let Some(mount) = Mount::at(path)? {
+        return Ok(Some(mount));
     }
-    let found = Found::in_dirs(paths::resolve_all(paths)?).map_err(|error| match paths {
-        [path] => error.context(format!(
-            "no pool is mounted at {}, nor is it a disk of one",
-            text::path(path)
-        )),
-        _ => error,
-    })?;
-    // A daemon on its way out may not answer. The disks then do.
-    if let Some(Ok(status)) = found.daemon()?.map(|mut daemon| daemon.ask(&request)) {
-        return Ok(status);
+    let device = |path: &Path| {
+        Some(
+            path.metadata()
+                .ok()
+                .filter(|_| found::members(path).is_empty())?
+                .dev(),
+        )
+    };
+    paths::in_time(&[path.to_owned()], device)[0]
+        .flatten()
+        .map_or(Ok(None), Mount::of_device)
+}
+
+impl Args {
+    fn of_mount(&self, mount: &Mount) -> Result<Status> {
+        match Client::serving(mount)? {
+            daemon if self.prometheus && daemon.greeting.is_err() => Client::metrics(mount),
+            mut daemon => daemon.ask(&REQUEST),
+        }
     }
-    let pool = found.salvage()?;
-    pool.monitor().find_standbys(true);
-    let mut status = inspection::status(&pool, &Scheduler::new(Fs::new(pool.clone())?), None)?;
-    status
-        .jobs
-        .iter_mut()
-        .for_each(|job| job.blocked = Some("the pool is not mounted".to_owned()));
-    Ok(status)
+
+    fn of_paths(&self) -> Result<Status> {
+        if let [path] = &self.paths[..] {
+            let name = search::as_name(path.as_os_str());
+            if let Some(mount) = mount_around(path)?
+                .map_or_else(|| name.map_or(Ok(None), search::mounted), |it| Ok(Some(it)))?
+            {
+                return self.of_mount(&mount);
+            } else if let Some(name) = name.filter(|_| !path.exists()) {
+                return search::named(name, Duration::ZERO)?.status;
+            }
+        }
+        let dirs = paths::resolve_all(&values::dirs(&self.paths))?;
+        let found = Found::in_dirs(dirs).map_err(|error| match &self.paths[..] {
+            [path] => error.context(format!(
+                "no pool is mounted at {}, nor is it a disk of one",
+                text::path(path)
+            )),
+            _ => error,
+        })?;
+        // A daemon on its way out may not answer. The disks then do.
+        match found.daemon()?.map(|mut daemon| daemon.ask(&REQUEST)) {
+            Some(Ok(status)) => Ok(status),
+            _ => found::status_of(found.salvage()?),
+        }
+    }
 }
 
 pub fn run(args: Args) -> Result<Outcome> {
-    let status = find(&args.paths)?;
-    if args.json {
-        say!("{}", serde_json::to_string_pretty(&status)?);
+    let ask = |mount: Mount| {
+        args.of_mount(&mount).map_err(|error| {
+            eprintln!("regenfs: {}: {error:#}", text::path(&mount.path));
+            mount.path
+        })
+    };
+    let answers = match args.paths.is_empty() {
+        true => Mount::of_each_pool()?.into_iter().map(ask).collect(),
+        false => vec![Ok(args.of_paths()?)],
+    };
+    let pools = Vec::from_iter(answers.iter().flatten());
+    if args.json && args.paths.is_empty() {
+        say!("{}", serde_json::to_string_pretty(&pools)?);
+    } else if args.json {
+        say!("{}", serde_json::to_string_pretty(pools[0])?);
     } else if args.prometheus {
-        say!("{}", prometheus::page(&status));
-    } else {
-        say!("{}", report::overview(&status, report::wants_colour()));
+        say!("{}", prometheus::page(&answers));
+    } else if !pools.is_empty() {
+        let overviews = pools
+            .iter()
+            .map(|it| report::overview(it, report::wants_colour(), args.verbose));
+        say!("{}", Vec::from_iter(overviews).join("\n\n\n"));
     }
-    Ok(Outcome::fine_if(status.state == PoolState::Healthy))
+    match answers.len() - pools.len() {
+        0 if pools.is_empty() => {
+            bail!("no pool is mounted; `regenfs list` finds those that could be")
+        }
+        0 => Ok(Outcome::fine_if(
+            pools.iter().all(|it| it.state == PoolState::Healthy),
+        )),
+        silent => bail!("{} did not answer", text::count(silent, "mounted pool")),
+    }
 }

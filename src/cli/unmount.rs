@@ -10,6 +10,7 @@ use rustix::process::{Pid, PidfdFlags};
 
 use crate::control::client::Client;
 use crate::control::protocol::{Greeting, Request};
+use crate::control::search;
 use crate::daemon::mounts::Mount;
 
 /// How long a daemon may take to notice that its last mount has gone.
@@ -23,7 +24,7 @@ const LINGER: Timespec = Timespec {
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  regenfs unmount /mnt/pool")]
 pub struct Args {
-    /// Where the pool is mounted
+    /// Where the pool is mounted, or its name
     mountpoint: PathBuf,
 }
 
@@ -61,7 +62,7 @@ fn detach_patiently(mount: &Mount) -> Result<()> {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let mount = Mount::require(&args.mountpoint)?;
+    let mount = search::mount_meant(&args.mountpoint)?;
     let Some(mut daemon) = Client::of_mount(&mount)? else {
         eprintln!(
             "warning: the daemon had already stopped; changes of its last seconds may be lost, unless they were synced"

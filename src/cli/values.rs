@@ -1,26 +1,83 @@
 //! Values that several commands take.
 
 use std::ffi::OsStr;
-use std::path::Path;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
-use clap::builder::PossibleValuesParser;
+use clap::builder::{PossibleValue, PossibleValuesParser};
 
+use crate::catalog::settings::Setting;
 use crate::code::CodeKind;
 use crate::control::protocol::Old;
+use crate::control::search;
+use crate::daemon::dirs::spelled_out;
+use crate::daemon::mounts::Mount;
 use crate::daemon::paths;
+use crate::reasons::Refusal;
 use crate::text;
 
 pub const AUTO: &str = "auto";
+const REED_SOLOMON: &str = "reed-solomon";
 
 /// What `--code` takes.
 pub fn codes() -> PossibleValuesParser {
-    PossibleValuesParser::new([AUTO].into_iter().chain(CodeKind::ALL.map(CodeKind::name)))
+    let named = |kind: CodeKind| match kind {
+        CodeKind::Rs => PossibleValue::new(kind.name()).alias(REED_SOLOMON),
+        _ => PossibleValue::new(kind.name()),
+    };
+    PossibleValuesParser::new([AUTO.into()].into_iter().chain(CodeKind::ALL.map(named)))
 }
 
 /// The code that was asked for by name, if any.
 pub fn code(typed: &str) -> Result<Option<CodeKind>> {
-    Ok((typed != AUTO).then(|| typed.parse()).transpose()?)
+    Ok(match &typed.to_lowercase()[..] {
+        AUTO => None,
+        REED_SOLOMON => Some(CodeKind::Rs),
+        name => Some(name.parse()?),
+    })
+}
+
+pub fn name(typed: &str) -> Result<String, String> {
+    let refusal = || Refusal::BadSetting {
+        name: "name".to_owned(),
+        value: typed.to_owned(),
+    };
+    Setting::Name
+        .check(typed)
+        .ok_or_else(|| refusal().to_string())
+}
+
+/// Directories, with lists and patterns spelled out.
+pub fn dirs(words: &[PathBuf]) -> Vec<PathBuf> {
+    spelled_out(words, "".as_ref())
+}
+
+pub fn existing_dirs(words: &[PathBuf]) -> Result<Vec<PathBuf>> {
+    dirs(words).iter().map(|dir| paths::existing(dir)).collect()
+}
+
+/// The mount and the directory that a path in a pool or the name of a pool means.
+pub fn in_a_pool(word: &Path) -> Result<(Mount, PathBuf)> {
+    match word
+        .metadata()
+        .ok()
+        .map(|it| Mount::of_device(it.dev()))
+        .transpose()?
+        .flatten()
+    {
+        Some(mount) => Ok((mount, paths::existing(word)?)),
+        None if word
+            .parent()
+            .is_some_and(|it| it.is_absolute() && in_a_pool(it).is_ok()) =>
+        {
+            bail!(
+                "{} does not exist; make that directory first",
+                text::path(word)
+            )
+        }
+        None => search::mount_meant(word).map(|mount| (mount.clone(), mount.path)),
+    }
 }
 
 pub fn size(typed: &str) -> Result<u64, String> {

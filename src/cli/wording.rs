@@ -32,6 +32,15 @@ fn asides(notices: &[Notice]) -> String {
 
 fn values_of(setting: Setting) -> &'static str {
     match setting {
+        Setting::Alerts => {
+            "all, or some of health, errors, slow, scrub, rebuild and full, between commas"
+        }
+        Setting::Groups => {
+            "none, or names with their slots, as in left:0+1+2,right:3+4+5; a slot is in one group at most"
+        }
+        Setting::Name => {
+            "up to 64 letters, digits, dots, dashes and underscores, beginning with a letter or a digit"
+        }
         Setting::HealAfter => "a time such as 90s, 30m, 12h or 2d, or never",
         Setting::JobShare => "a percentage from 1 to 100",
         Setting::Snapshots => {
@@ -114,6 +123,11 @@ impl Display for Notice {
                  `-o force_newer`", paths(dirs)),
             Self::SharedFilesystem(dirs) => format!("{} share one filesystem, so one failure can take them all; its space is counted once", paths(dirs)),
             Self::SharedDrive(dirs) => format!("{} lie on one drive, so one failure can take them all", paths(dirs)),
+            Self::SharedHost(dirs) => format!("{} lie on one host, and are more disks than the pool survives losing", paths(dirs)),
+            Self::OnSystemDisk(dir) => format!("{} lies on the root filesystem, unlike other disks of the pool; check that its disk is mounted", path(dir)),
+            Self::InMemory(dir) => format!("{} lies in memory, unlike other disks of the pool, and is empty after a restart", path(dir)),
+            Self::CoversSlot { dir, slot } => format!("the mount point {} is where the disk of slot {slot} belongs; give the mount point last, after the disks", path(dir)),
+            Self::JobPaused => "it is paused until `regenfs resume`".to_owned(),
             Self::JobStuck => "what is left needs a disk that is missing, full or damaged".to_owned(),
             Self::Slow(dir) => format!("{} is far slower than the other disks, and writes wait for it; if that lasts, replace it", path(dir)),
         })
@@ -220,10 +234,10 @@ impl Display for Refusal {
                 size(*most)
             ),
             Self::DiskCount(given) => {
-                tell!("a pool has from 3 to {MAX_DISKS} disks, and {given} were given")
+                tell!("a pool has from 2 to {MAX_DISKS} disks, and {given} were given")
             }
             Self::WiderThanPool { k, r, disks } => {
-                let parity = *r.clamp(&1, &(disks - 2));
+                let parity = (*r).min(disks.saturating_sub(2)).max(1);
                 tell!(
                     "{k}+{r} is not possible on {disks} disks; the nearest that works is --data {} \
                      --parity {parity}",
@@ -263,7 +277,7 @@ impl Display for Refusal {
                 tell!("too many disks are being replaced at once; wait for that to finish")
             }
             Self::TooFewLeft => {
-                tell!("a pool has at least 3 disks; use `regenfs replace` to swap this one")
+                tell!("a pool has at least 2 disks; use `regenfs replace` to swap this one")
             }
             Self::StripesNeedTheDisk { code, left } => {
                 let r = code.r().min(left - 1);

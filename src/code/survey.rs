@@ -13,7 +13,7 @@ const SAVING_KINDS: [CodeKind; 3] = [CodeKind::PmRbt, CodeKind::Clay, CodeKind::
 const MAX_ALPHA: usize = 256;
 
 /// The disk whose rebuild is timed.
-const DISK_BYTES: f64 = 20e12;
+pub const DISK_BYTES: f64 = 20e12;
 
 /// One way to use all the disks.
 #[derive(Debug, Serialize)]
@@ -43,6 +43,29 @@ pub struct Layout {
     pub recommended: bool,
 }
 
+pub fn check(disks: usize, parity: Option<usize>) -> Result<(), CodeError> {
+    let reason = match parity {
+        _ if !(2..=MAX_BLOCKS).contains(&disks) => {
+            format!("a layout needs from 2 to {MAX_BLOCKS} disks, not {disks}")
+        }
+        Some(r) if !(1..disks).contains(&r) => format!(
+            "{disks} disks can have from 1 to {} for parity, not {r}",
+            disks - 1
+        ),
+        _ => return Ok(()),
+    };
+    Err(CodeError::Impossible(reason))
+}
+
+/// The automatic choice for `k` + `r`.
+pub fn layout(k: usize, r: usize, block_size: u64, recommended: bool) -> Result<Layout, CodeError> {
+    measure(
+        &Code::new(&choose(k, r, None, block_size)?)?,
+        block_size,
+        recommended,
+    )
+}
+
 /// With `parity` given, each code that has it. Otherwise the automatic choice and Reed-Solomon
 /// for a few numbers of parity disks.
 pub fn survey(
@@ -50,17 +73,7 @@ pub fn survey(
     parity: Option<usize>,
     block_size: u64,
 ) -> Result<Vec<Layout>, CodeError> {
-    if !(3..=MAX_BLOCKS).contains(&disks) {
-        return Err(CodeError::Impossible(format!(
-            "a layout needs from 3 to {MAX_BLOCKS} disks, not {disks}"
-        )));
-    }
-    if let Some(r) = parity.filter(|r| !(1..disks).contains(r)) {
-        return Err(CodeError::Impossible(format!(
-            "{disks} disks can have from 1 to {} for parity, not {r}",
-            disks - 1
-        )));
-    }
+    check(disks, parity)?;
     let choose = |r: usize, kind| choose(disks - r, r, kind, block_size);
     let advised = parity.unwrap_or_else(|| advised_parity(disks, block_size));
     let usual = |r: usize| parity.is_none() && (r <= 4.min(disks / 2) || r == disks / 2);
@@ -99,7 +112,7 @@ fn choose(
 
 /// A fifth of the disks and at least two, but no more than half. If Reed-Solomon is the best code
 /// there, the least parity up to a third of the disks that has a better one.
-fn advised_parity(disks: usize, block_size: u64) -> usize {
+pub fn advised_parity(disks: usize, block_size: u64) -> usize {
     let least = disks.div_ceil(5).max(2).min(disks / 2);
     let saves = |&r: &usize| {
         choose(disks - r, r, None, block_size).is_ok_and(|spec| spec.kind() != CodeKind::Rs)

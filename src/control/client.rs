@@ -3,7 +3,7 @@
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
-use std::path::Path;
+
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -13,6 +13,7 @@ use super::protocol::{self, Answer, Greeting, PART_LIMIT, Request, SILENCE};
 use super::socket::{Address, Line};
 use crate::daemon::mounts::Mount;
 use crate::daemon::process;
+use crate::daemon::status::Status;
 use crate::text;
 
 /// Waits are counted in these, so that a command that was itself suspended blames nobody.
@@ -152,8 +153,16 @@ impl Client {
         Client::of_mount(mount)?.with_context(|| format!("the daemon of {path} is gone; mount the pool again, or run `regenfs unmount {path}`"))
     }
 
-    pub fn at(mountpoint: &Path) -> Result<Client> {
-        Client::serving(&Mount::require(mountpoint)?)
+    /// What any user may know of the pool behind a mount.
+    pub fn metrics(mount: &Mount) -> Result<Status> {
+        let found = Address::Metrics(mount.device).connect(|uid| uid == mount.owner, None)?;
+        let Some(Line { stream, pid }) = found else {
+            // It has gone, or is of an earlier release.
+            return Client::serving(mount)?.ask(&Request::Status { probe: false });
+        };
+        stream.set_read_timeout(Some(TICK))?;
+        decode(&read_line(&mut BufReader::new(stream), pid, SILENCE)?)?
+            .map_err(|message| anyhow!(message))
     }
 
     /// A daemon of format 1 would pass over the parts of a request that it does not know.

@@ -12,10 +12,13 @@ use anyhow::{Context, Result, bail};
 use super::client::Client;
 use super::protocol::{Greeting, SILENCE};
 use super::socket::{Address, Line};
-use crate::daemon::paths;
+use crate::daemon::status::Status;
+use crate::daemon::{inspection, paths};
 use crate::disk::BackingDir;
 use crate::format::label;
-use crate::ids::PoolId;
+use crate::fs::Fs;
+use crate::ids::{DiskId, PoolId};
+use crate::jobs::Scheduler;
 use crate::pool::{self, Options, Pool};
 use crate::replica::{self, Access};
 
@@ -28,11 +31,20 @@ pub struct Found {
     owner: OnceCell<Option<u32>>,
 }
 
-/// The pool and the owner of each member directory in `dir`.
-pub fn members(dir: &Path) -> Vec<(PoolId, u32)> {
+/// Of a pool that is not mounted.
+pub fn status_of(pool: Arc<Pool>) -> Result<Status> {
+    pool.monitor().find_standbys(true);
+    let mut status = inspection::status(&pool, &Scheduler::new(Fs::new(pool.clone())?), None)?;
+    (status.jobs.iter_mut())
+        .for_each(|job| job.blocked = Some("the pool is not mounted".to_owned()));
+    Ok(status)
+}
+
+/// The pool, the disk and the owner of each member directory in `dir`.
+pub fn members(dir: &Path) -> Vec<(PoolId, DiskId, u32)> {
     let member = |entry: std::fs::DirEntry| {
-        let (pool, _) = label::parse_root_name(entry.file_name().to_str()?)?;
-        Some((pool, entry.metadata().ok()?.uid()))
+        let (pool, disk) = label::parse_root_name(entry.file_name().to_str()?)?;
+        Some((pool, disk, entry.metadata().ok()?.uid()))
     };
     let entries = dir.read_dir().into_iter().flatten().flatten();
     entries.filter_map(member).collect()
@@ -64,9 +76,9 @@ impl Found {
     fn owner(&self) -> Option<u32> {
         *self.owner.get_or_init(|| {
             let found = paths::in_time(&self.dirs(), members).into_iter().flatten();
-            let mut ours = found.flatten().filter(|(pool, _)| *pool == self.id);
-            let (_, first) = ours.next()?;
-            ours.all(|(_, uid)| uid == first).then_some(first)
+            let mut ours = found.flatten().filter(|(pool, ..)| *pool == self.id);
+            let (.., first) = ours.next()?;
+            ours.all(|(.., uid)| uid == first).then_some(first)
         })
     }
 

@@ -11,13 +11,15 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::client::Client;
 use super::found::{self, Found, HANDOVER};
+use super::metrics;
 use super::server::Server;
 use super::socket::Address;
 use crate::daemon::dirs::Dirs;
+use crate::daemon::events::EventWatch;
 use crate::daemon::mounts::Mount;
 use crate::daemon::options::{CAUTIOUS, MountOptions};
 use crate::daemon::status::PoolState;
-use crate::daemon::{Daemon, Mounted, alert, paths, process};
+use crate::daemon::{Daemon, Mounted, alert, inspection, paths, process};
 use crate::format::superblock::Owner;
 use crate::fuse::{self, MAX_REQUEST};
 use crate::pool::{self, Options, standby};
@@ -94,10 +96,12 @@ fn clear(mountpoint: &Path) -> Result<()> {
     }
 }
 
-/// Serves the pool in `dirs` until it is unmounted. Once it is usable, calls
+/// `dirs` gives the directories for a mount point, and how long to wait for them.
+///
+/// Serves the pool until it is unmounted. Once it is usable, calls
 /// `ready` with what whoever mounted it should know.
 pub fn run(
-    dirs: &Dirs,
+    dirs: impl FnOnce(&Path) -> Result<(Dirs, Duration)>,
     mountpoint: &Path,
     options: &MountOptions,
     ready: impl FnOnce(Vec<String>),
@@ -106,7 +110,8 @@ pub fn run(
     let mountpoint = paths::resolve(mountpoint)?;
     check_fuse()?;
     options.alert.as_deref().map_or(Ok(()), alert::check)?;
-    let backings = dirs.gather(&mountpoint, options.wait)?;
+    let (dirs, wait) = dirs(&mountpoint)?;
+    let backings = dirs.gather(&mountpoint, wait)?;
     // The working directory would keep its disk from being unmounted.
     let _ = std::env::set_current_dir("/");
     let found = Found::on(backings)?;
@@ -140,12 +145,13 @@ pub fn run(
         .find_spares()
         .unwrap_or_else(|error| log::warn!("cannot look for spares: {error}"));
     daemon.log_former_members();
+    let watch = EventWatch::new(daemon.fs().pool())?;
     daemon.start_threads();
     daemon.fs().set_dirsync(options.syncs_names());
     let server = Server::new(daemon.clone());
     server.serve(pool_socket.clone());
 
-    let served = serve((&daemon, &server), options, (ends, end), ready);
+    let served = serve((&daemon, &server, watch), options, (ends, end), ready);
     let closed = server.while_beating(|| daemon.close());
     let closed = closed.context("the last changes could not be saved");
     // A thread that is stuck in a disk keeps the process, and would keep the socket.
@@ -172,7 +178,7 @@ pub fn run(
 }
 
 fn serve(
-    (daemon, server): (&Arc<Daemon>, &Arc<Server>),
+    (daemon, server, watch): (&Arc<Daemon>, &Arc<Server>, EventWatch),
     options: &MountOptions,
     (ends, end): (mpsc::Sender<End>, mpsc::Receiver<End>),
     ready: impl FnOnce(Vec<String>),
@@ -196,6 +202,8 @@ fn serve(
         options: options.clone(),
         connection: Arc::downgrade(&connection),
     });
+    let for_anyone = Arc::new(Address::Metrics(mount.device).listen()?);
+    metrics::serve(daemon.clone(), for_anyone.clone());
     let listener = Arc::new(Address::Device(mount.device).listen()?);
     server.serve(listener.clone());
     let status = daemon.status()?;
@@ -220,12 +228,14 @@ fn serve(
         status.state.name()
     );
     let (watched, program) = (daemon.clone(), options.alert.clone());
-    runtime::spawn("alert", move || alert::watch(watched, program));
+    runtime::spawn("alert", move || watch.run(&watched, program));
     let pool = daemon.fs().pool();
     let notices = pool
         .read(|view| standby::notices(pool, view))
         .unwrap_or_default();
-    let mut warnings = Vec::from_iter(notices.iter().map(ToString::to_string));
+    pool.logbook().note("mount", &format!("Mounted at {name}."));
+    let covered = inspection::covered_slot(pool, daemon.mountpoint());
+    let mut warnings = Vec::from_iter(notices.iter().chain(&covered).map(ToString::to_string));
     warnings.extend((status.state != PoolState::Healthy).then(|| status.verdict()));
     warnings.extend(pool.has_migrated().then(|| MIGRATED.to_owned()));
     ready(warnings);
@@ -245,6 +255,7 @@ fn serve(
         mount.write_back();
         detached = mount.detach(true);
     }
+    rustix::net::shutdown(&*for_anyone, rustix::net::Shutdown::Both)?;
     rustix::net::shutdown(&*listener, rustix::net::Shutdown::Both)?;
     detached
 }

@@ -2,9 +2,12 @@
 
 pub mod client;
 pub mod found;
+mod history;
 pub mod life_cycle;
+mod metrics;
 pub mod protocol;
 pub mod remount;
+pub mod search;
 pub mod server;
 pub mod session;
 mod socket;

@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use crate::daemon::NewShape;
 use crate::error::Result;
 use crate::ids::Ino;
+use crate::jobs::JobKind;
 
 /// No request is longer.
 pub const REQUEST_LIMIT: u64 = 64 << 10;
@@ -66,7 +67,41 @@ pub enum Request {
     },
     /// Answered with advice on shapes that the present disks allow.
     Prospects,
+    /// Answered with a forecast. See [`of_disks`](crate::daemon::forecast::of_disks).
+    ForecastDisks {
+        old: Option<Old>,
+        new: Vec<OsString>,
+        spares: bool,
+        rehearsal: Option<bool>,
+    },
+    ForecastReshape(NewShape),
+    /// Both are answered with the number of the scrub.
     Scrub,
+    ScrubPart(u8),
+    /// Both are answered with the jobs that it has done that to.
+    Pause(Option<JobKind>),
+    Resume(Option<JobKind>),
+    /// Answered with a sentence.
+    Cancel(Option<JobKind>),
+    Clear(Option<Old>),
+    /// Answered with the entries of the logbook.
+    History,
+    /// Puts a command in the logbook.
+    Note(String),
+    /// Keeps a warning about something, or with no text, drops it.
+    Warn {
+        about: Topic,
+        text: String,
+    },
+    TestAlert,
+    /// See [`room`](crate::daemon::moving_in::room).
+    Room {
+        gained: Vec<(u64, u64)>,
+        metadata_bytes: u64,
+    },
+    /// See [`read_back`](crate::daemon::moving_in::read_back).
+    ReadBack(Vec<Ino>),
+    Rebalance,
     LostFiles,
     /// Turns the mount option of that name on or off.
     Dirsync(bool),
@@ -116,6 +151,23 @@ pub struct Listed {
     /// What deleting it would free.
     pub unique_bytes: u64,
     pub scheduled: bool,
+}
+
+/// What a kept warning is about.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Topic {
+    FilesOutside,
+    Shrunk,
+}
+
+impl Topic {
+    /// This is disk format.
+    pub fn name(self) -> &'static str {
+        match self {
+            Topic::FilesOutside => "files-outside",
+            Topic::Shrunk => "shrunk",
+        }
+    }
 }
 
 /// A disk, as a user names it.

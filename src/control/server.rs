@@ -2,7 +2,7 @@
 
 use std::io::{BufReader, Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 
 use anyhow::{Result, bail};
@@ -14,9 +14,12 @@ use super::protocol::{
     self, Answer, Greeting, HEARTBEAT, Old, PART_LIMIT, REQUEST_LIMIT, Request, SnapshotRequest,
 };
 use super::session::Session;
-use super::socket;
-use crate::daemon::{Daemon, Named};
+use super::{history, socket};
+use crate::catalog::{logbook, progress};
+use crate::daemon::{Daemon, Named, forecast, moving_in, upkeep};
 use crate::data::BlockRange;
+use crate::jobs::JobKind;
+use crate::pool::logbook::COMMAND;
 use crate::pool::membership;
 use crate::pool::standby::{self, Candidate};
 use crate::{jobs, runtime, text};
@@ -58,13 +61,7 @@ impl Server {
     pub fn serve(self: &Arc<Self>, listener: Arc<UnixListener>) {
         let server = self.clone();
         runtime::spawn("control", move || {
-            for stream in listener.incoming() {
-                match stream {
-                    Ok(stream) => server.admit(stream),
-                    Err(error) if error.kind() == std::io::ErrorKind::InvalidInput => return,
-                    Err(_) => std::thread::sleep(std::time::Duration::from_millis(100)),
-                }
-            }
+            socket::accept_all(&listener, |it| server.admit(it))
         });
     }
 
@@ -147,6 +144,22 @@ impl Server {
     }
 
     pub fn answer(&self, request: Request, session: &mut Session) -> Result<Value> {
+        let (line, logbook) = (history::line(&request), self.daemon.fs().pool().logbook());
+        let answer = self.carry_out(request, session)?;
+        if let Some(line) = line {
+            logbook.note(COMMAND, &line);
+            // The command has been carried out, and the entry waits.
+            let _ = logbook.save();
+        }
+        Ok(answer)
+    }
+
+    fn scrub(&self, percent: Option<u8>) -> Result<u64> {
+        self.daemon.jobs().set_paused(&[JobKind::Scrub], false)?;
+        Ok(self.daemon.jobs().scrub(percent)?)
+    }
+
+    fn carry_out(&self, request: Request, session: &mut Session) -> Result<Value> {
         let daemon = &*self.daemon;
         let (pool, closing, options) = (daemon.fs().pool(), daemon.is_closing(), daemon.options());
 
@@ -203,8 +216,53 @@ impl Server {
             Request::Set { ino, changes } => to_value(daemon.set(ino, &changes)?),
             Request::Get { .. } => to_value(daemon.settings()?),
             Request::Snapshot(request) => Ok(session.answer(daemon, request)?),
-            Request::Prospects => to_value(daemon.prospects()?),
-            Request::Scrub => to_value(daemon.jobs().start_scrub()?),
+            Request::Prospects => to_value(forecast::prospects(pool)?),
+            Request::ForecastDisks {
+                old,
+                new,
+                spares,
+                rehearsal,
+            } => {
+                let (old, new) = (
+                    old.map(|it| self.find(it)).transpose()?,
+                    new.into_iter().map(PathBuf::from),
+                );
+                to_value(forecast::of_disks(
+                    daemon,
+                    old,
+                    &Vec::from_iter(new),
+                    spares,
+                    rehearsal,
+                )?)
+            }
+            Request::ForecastReshape(new) => to_value(forecast::of_reshape(daemon, &new)?),
+            Request::Scrub => to_value(self.scrub(None)?),
+            Request::ScrubPart(percent) => to_value(self.scrub(Some(percent.clamp(1, 100)))?),
+            Request::Pause(kind) => to_value(upkeep::set_paused(daemon, kind, true)?),
+            Request::Resume(kind) => to_value(upkeep::set_paused(daemon, kind, false)?),
+            Request::Cancel(kind) => to_value(upkeep::cancel(daemon, kind)?),
+            Request::Clear(only) => match only.map(|it| self.find(it)).transpose()? {
+                Some(Named::Standby(_)) => {
+                    bail!("that disk only stands by, and has no error counts")
+                }
+                Some(Named::Member(member)) => to_value(upkeep::clear(pool, Some(member))?),
+                None => to_value(upkeep::clear(pool, None)?),
+            },
+            Request::History => to_value(pool.logbook().entries()?),
+            Request::Note(_) => to_value(()),
+            Request::Warn { about, text } => {
+                let text = text[..text.floor_char_boundary(1000)].replace(char::is_control, " ");
+                to_value(
+                    pool.change(|txn| logbook::set_warning(txn, about.name().as_bytes(), &text))?,
+                )
+            }
+            Request::TestAlert => to_value(upkeep::test_alert(daemon)?),
+            Request::Room {
+                gained,
+                metadata_bytes,
+            } => to_value(moving_in::room(pool, &gained, metadata_bytes)?),
+            Request::ReadBack(files) => to_value(moving_in::read_back(daemon.fs(), &files)?),
+            Request::Rebalance => to_value(pool.change(progress::start_rebalance)?),
             Request::LostFiles => {
                 let shown = |path: &Vec<u8>| {
                     format!("{}/{}", text::path(daemon.mountpoint()), text::name(path))

@@ -1,8 +1,8 @@
 //! The daemon's sockets. They are in the abstract namespace, so they need no
 //! directory and vanish with their process.
 //!
-//! One is named for the pool. The other is named for the mount's device number, so
-//! that a command can find it from a mount point.
+//! One is named for the pool. The others are named for the mount's device number, so
+//! that a command can find them from a mount point.
 //!
 //! Any user can take a free name. So a daemon that finds its name taken adds a suffix
 //! that nobody can foresee, and a command tries all such names and looks at who listens.
@@ -26,6 +26,8 @@ const CROWDED_LIMIT: Duration = Duration::from_secs(1);
 pub enum Address {
     Pool(PoolId),
     Device(u64),
+    /// Of the same device, for any user.
+    Metrics(u64),
 }
 
 /// A connection, and the process that listens.
@@ -46,6 +48,7 @@ impl Address {
         match self {
             Address::Pool(id) => format!("regenfs/pool/{id}"),
             Address::Device(device) => format!("regenfs/device/{device}"),
+            Address::Metrics(device) => format!("regenfs/metrics/{device}"),
         }
     }
 
@@ -104,6 +107,17 @@ impl Address {
             }
             names = crowded;
             std::thread::sleep(Duration::from_millis(5));
+        }
+    }
+}
+
+/// Gives `serve` each connection, until the listener is shut down.
+pub fn accept_all(listener: &UnixListener, mut serve: impl FnMut(UnixStream)) {
+    for stream in listener.incoming() {
+        match stream {
+            Ok(stream) => serve(stream),
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput => return,
+            Err(_) => std::thread::sleep(Duration::from_millis(100)),
         }
     }
 }

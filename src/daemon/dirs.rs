@@ -1,8 +1,7 @@
 //! The directories that a mount is given, and waiting for disks that are late.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::OsStringExt;
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -10,7 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use glob::{MatchOptions, Pattern};
 
-use super::paths;
+use super::{paths, spelling};
 use crate::disk::{BackingDir, Batch};
 use crate::{replica, text};
 
@@ -31,28 +30,16 @@ pub enum Dirs {
 }
 
 impl Dirs {
-    /// The first field of an fstab line: patterns between colons. `\:` is a colon in a name.
+    /// The first field of an fstab line: a [list](spelling::parts) of patterns.
     ///
     /// It may begin with `regenfs:`. systemd takes a source that begins with a slash for one
     /// path, and mounts nothing unless the disk which that path lies on is there.
     pub fn of_source(source: &OsStr) -> Result<Dirs> {
-        let mut parts = vec![Vec::new()];
-        let source = source.as_encoded_bytes();
-        for &byte in source.strip_prefix(b"regenfs:").unwrap_or(source) {
-            let part = parts.last_mut().expect("there is always one");
-            match byte {
-                b':' if part.pop_if(|last| *last == b'\\').is_none() => parts.push(Vec::new()),
-                _ => part.push(byte),
-            }
-        }
-        let patterns: Vec<PathBuf> = parts
-            .into_iter()
-            .map(|part| OsString::from_vec(part).into())
-            .collect();
+        let patterns = spelling::parts(source);
         for pattern in &patterns {
             if !pattern.is_absolute() {
                 bail!(
-                    "'{}' is not an absolute path; name the disks as in regenfs:/mnt/a:/mnt/b:/mnt/c or regenfs:/mnt/disk*",
+                    "'{}' is not an absolute path; name the disks as in regenfs:/mnt/a:/mnt/b:/mnt/c or regenfs:/mnt/disk*, or give the name of the pool",
                     text::path(pattern)
                 );
             }
@@ -109,6 +96,42 @@ impl Dirs {
             std::thread::sleep(POLL);
         }
     }
+}
+
+/// The directories that a command was given. A word that names nothing as it stands may be a list or a pattern.
+pub fn spelled_out(words: &[PathBuf], mountpoint: &Path) -> Vec<PathBuf> {
+    let exists =
+        |path: &PathBuf| paths::in_time(std::slice::from_ref(path), Path::exists)[0] != Some(false);
+    let mut dirs = Vec::new();
+    for word in words {
+        let (is_plain, mut found) = (
+            !word
+                .to_string_lossy()
+                .contains([':', ',', '{', '*', '?', '[']),
+            Vec::new(),
+        );
+        let parts = (!is_plain && !exists(word)).then(|| spelling::parts(word.as_os_str()));
+        for part in parts.into_iter().flatten() {
+            let matches = expand(&std::path::absolute(&part).unwrap_or_default(), mountpoint)
+                .unwrap_or_default();
+            // Or a disk that is not mounted, and has a colon in its path, would be taken for two.
+            if !part.is_absolute() && !matches.iter().any(exists) {
+                found.clear();
+                break;
+            }
+            found.extend(if matches.is_empty() {
+                vec![part]
+            } else {
+                matches
+            });
+        }
+        dirs.extend(if found.is_empty() {
+            vec![word.clone()]
+        } else {
+            found
+        });
+    }
+    dirs
 }
 
 /// The directories that hold a disk of any pool.
@@ -185,7 +208,7 @@ mod tests {
             std::fs::create_dir(top.join(dir)).unwrap();
         }
         std::fs::write(top.join("d1.img"), "").unwrap();
-        let cases: [(&str, &[&str]); 8] = [
+        let cases: [(&str, &[&str]); 11] = [
             ("regenfs:@d2:@d1", &["d2", "d1"]),
             ("@d2:@absent:@d1", &["d2", "absent", "d1"]),
             ("@d*", &["d1", "d2", "d["]),
@@ -193,6 +216,9 @@ mod tests {
             ("@d[[]", &["d["]),
             ("@a\\:b:@d1", &["a:b", "d1"]),
             ("@d1:@d[12]", &["d1", "d2"]),
+            ("@d2,@d1", &["d2", "d1"]),
+            ("@d{1..3}", &["d1", "d2", "d3"]),
+            ("@{d2,d[1]}/sub", &["d2/sub", "d1/sub"]),
             ("@none*", &[]),
         ];
         for (source, expected) in cases {

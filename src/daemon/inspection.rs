@@ -1,14 +1,19 @@
 //! Working out a pool's [`Status`].
 
+use std::path::Path;
+use std::time::Duration;
+
 use super::status::{
-    Awaited, DiskState, DiskStatus, Healing, LastRebuild, LastScrub, PoolState, Shape, Spare,
-    Status,
+    Awaited, DiskState, DiskStatus, Drive, Group, Grouping, Healing, LastRebuild, LastScrub,
+    PoolState, Shape, Spare, Status,
 };
-use crate::catalog::{Geometry, View, disputes, progress, snapshots, stripes};
-use crate::data::rooms;
+use crate::catalog::settings::{self, Setting};
+use crate::catalog::{Geometry, View, disputes, logbook, progress, snapshots, stripes};
+use crate::data::groups::{self, Bond};
 use crate::error::Result;
 use crate::format::roster::{Member, Roster};
-use crate::ids::{MemberId, Members};
+use crate::format::rows;
+use crate::ids::{DiskId, MemberId, Members};
 use crate::jobs::Scheduler;
 use crate::pool::standby::{self, Candidate};
 use crate::pool::{Pool, Redundancy, healing};
@@ -57,6 +62,71 @@ fn disk_state(
     }
 }
 
+fn drive(pool: &Pool, view: &View, id: DiskId) -> Result<Drive> {
+    let disk = pool.disks().all().into_iter().find(|it| it.id == id);
+    let known = disk
+        .and_then(|it| it.new_drive())
+        .or(progress::drive(view, id)?);
+    let rows::Drive {
+        device,
+        host,
+        model,
+        serial,
+        uuid,
+    } = known.unwrap_or_default();
+    Ok(Drive {
+        device,
+        host,
+        model,
+        serial,
+        uuid,
+    })
+}
+
+/// Those in which some group has several disks.
+fn groupings(pool: &Pool, view: &View, redundancy: &Redundancy) -> Result<Vec<Grouping>> {
+    let (roster, mut all) = (pool.roster(), Vec::new());
+    for kind in Bond::ALL {
+        let found = kind.groups(view, pool.replicas())?;
+        let sets = Vec::from_iter(found.iter().map(|it| it.1));
+        if sets.iter().all(|set| set.len() < 2) {
+            continue;
+        }
+        let (tolerates, extractable) = redundancy.of_groups(view, pool.replicas(), &sets)?;
+        let mut groups = Vec::new();
+        for (name, set) in found {
+            let members = Vec::from_iter(roster.active().filter(|it| set.contains(it.id)));
+            let host = match members.first().filter(|_| kind == Bond::Host) {
+                Some(member) => drive(pool, view, member.disk)?.host,
+                None => None,
+            };
+            groups.push(Group {
+                name: name.or(host),
+                slots: members.iter().map(|it| it.slot).collect(),
+            });
+        }
+        groups.sort_by(|a, b| a.slots.cmp(&b.slots));
+        all.push(Grouping {
+            kind,
+            tolerates: tolerates as u64,
+            extractable: extractable as u64,
+            groups,
+        });
+    }
+    Ok(all)
+}
+
+/// If the pool is mounted where one of its disks belongs.
+pub fn covered_slot(pool: &Pool, mountpoint: &Path) -> Option<Notice> {
+    let roster = pool.roster();
+    let member =
+        (roster.active()).find(|it| pool.membership().path_of(it.id).starts_with(mountpoint))?;
+    Some(Notice::CoversSlot {
+        dir: mountpoint.to_owned(),
+        slot: member.slot,
+    })
+}
+
 fn disk_status(
     pool: &Pool,
     view: &View,
@@ -87,6 +157,10 @@ fn disk_status(
         repaired: faults.repaired,
         full: disk.as_ref().is_some_and(|disk| disk.is_full()),
         unlisted: pool.monitor().backing_at(&path).is_none(),
+        slow: false,
+        drive: drive(pool, view, member.disk)?,
+        traffic: (disk.as_ref().and_then(|it| it.backing()))
+            .map_or_else(Default::default, |it| it.meters().traffic()),
         error: disk.and_then(|disk| disk.failure().or(disk.write_error())),
     })
 }
@@ -116,11 +190,18 @@ fn shapes(geometry: &Geometry, redundancy: &Redundancy) -> Result<Vec<Shape>> {
     Ok(shapes)
 }
 
-fn warnings(pool: &Pool, view: &View) -> Result<Vec<String>> {
-    let mut notices = standby::notices(pool, view)?;
-    notices.extend(rooms::sharing_notices(pool.replicas()));
-    notices.extend(pool.disks().straggler().map(Notice::Slow));
-    Ok(notices.iter().map(ToString::to_string).collect())
+fn warnings(pool: &Pool, view: &View, more: impl Iterator<Item = Notice>) -> Result<Vec<String>> {
+    let (mut notices, disks) = (standby::notices(pool, view)?, pool.whereabouts());
+    notices.extend(groups::sharing(&disks, pool.roster().parity.into()));
+    notices.extend(groups::misplaced(&disks).into_iter().chain(more));
+    let kept = logbook::warnings(view)?
+        .into_iter()
+        .map(|(_, it)| format!("{it} (`regenfs clear` drops this warning)"));
+    Ok(notices
+        .iter()
+        .map(ToString::to_string)
+        .chain(kept)
+        .collect())
 }
 
 fn spares_and_awaited(pool: &Pool, view: &View) -> Result<(Vec<Spare>, Vec<Awaited>)> {
@@ -152,12 +233,14 @@ fn spares_and_awaited(pool: &Pool, view: &View) -> Result<(Vec<Spare>, Vec<Await
             .map(|it| it.space.free_bytes);
         match candidate.slot() {
             None => spares.push(Spare {
+                drive: drive(pool, view, disk)?,
                 path,
                 alias,
                 free_bytes,
                 error,
             }),
             Some(slot) => awaited.push(Awaited {
+                drive: drive(pool, view, disk)?,
                 slot,
                 path,
                 alias,
@@ -186,8 +269,9 @@ fn outlooks(pool: &Pool, view: &View) -> Result<Vec<Healing>> {
         .collect())
 }
 
-/// Reads no disk, once the few rows that it needs are cached.
-pub fn status(pool: &Pool, jobs: &Scheduler, mountpoint: Option<String>) -> Result<Status> {
+/// Reads no disk, once the few rows that it needs are cached. `mounted` is where, and for how long.
+pub fn status(pool: &Pool, jobs: &Scheduler, mounted: Option<(&Path, Duration)>) -> Result<Status> {
+    let (mountpoint, slow) = (mounted.map(|it| text::path(it.0)), pool.disks().straggler());
     pool.read(|view| {
         let (redundancy, saved, roster) =
             (pool.redundancy(view)?, progress::get(view)?, pool.roster());
@@ -197,10 +281,16 @@ pub fn status(pool: &Pool, jobs: &Scheduler, mountpoint: Option<String>) -> Resu
                 .map(|it| disk_status(pool, view, &roster, &redundancy, it))
                 .collect()
         };
-        let (disks, shapes) = (
+        let (mut disks, shapes) = (
             describe(roster.voters())?,
             shapes(view.geometry(), &redundancy)?,
         );
+        let slow_path = slow.as_deref().map(text::path);
+        disks
+            .iter_mut()
+            .for_each(|it| it.slow = slow_path.as_ref() == Some(&it.path));
+        let covered = mounted.and_then(|(at, _)| covered_slot(pool, at));
+        let scope = progress::scrub_turn(view)?.ended;
         let lost_stripes = disputes::lost_or_disputed(view, LOST_LIMIT)?.len() as u64;
         let intended = shapes.iter().map(|it| it.parity as i64).min().unwrap_or(0);
         let read_only = pool
@@ -214,6 +304,10 @@ pub fn status(pool: &Pool, jobs: &Scheduler, mountpoint: Option<String>) -> Resu
         let (used_bytes, available_bytes) = pool.data().space().used_and_available(view)?;
         let (spares, awaited) = spares_and_awaited(pool, view)?;
         Ok(Status {
+            name: settings::get(view, Setting::Name)?,
+            mounted_seconds: mounted.map_or(0.0, |it| it.1.as_secs_f64()),
+            groupings: groupings(pool, view, &redundancy)?,
+            traffic: pool.meters().traffic(),
             spares,
             awaited,
             healing: if mountpoint.is_some() {
@@ -253,8 +347,14 @@ pub fn status(pool: &Pool, jobs: &Scheduler, mountpoint: Option<String>) -> Resu
                 repaired: it.repaired,
                 unrepaired: it.unrepaired,
                 inconsistencies: it.inconsistencies,
+                number: scope.number,
+                percent: scope.percent,
             }),
-            warnings: warnings(pool, view)?,
+            warnings: warnings(
+                pool,
+                view,
+                slow.clone().map(Notice::Slow).into_iter().chain(covered),
+            )?,
             leaving: describe(roster.leaving())?,
             lost_stripes,
             shapes,

@@ -2,13 +2,18 @@
 
 pub mod alert;
 pub mod dirs;
+pub mod events;
+pub mod forecast;
 pub mod inspection;
 pub mod mounts;
+pub mod moving_in;
 pub mod options;
 pub mod paths;
 pub mod process;
 mod service;
+pub mod spelling;
 pub mod status;
+pub mod upkeep;
 pub mod users;
 
-pub use service::{Daemon, Mounted, Named, NewShape, Prospect};
+pub use service::{Daemon, Mounted, Named, NewShape};

@@ -1,6 +1,7 @@
 //! The system's table of mounts. Reading it asks nothing of any daemon, so it
 //! also works on a mount whose daemon has died.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
@@ -69,13 +70,29 @@ fn parse(line: &[u8]) -> Option<(PathBuf, Option<Mount>)> {
     Some((path.clone(), ours()))
 }
 
-fn table() -> Result<Vec<(PathBuf, Option<Mount>)>> {
+fn lines() -> Result<Vec<Vec<u8>>> {
     let table =
         std::fs::read("/proc/self/mountinfo").context("cannot read /proc/self/mountinfo")?;
     Ok(table
         .split(|&byte| byte == b'\n')
-        .filter_map(parse)
+        .map(<[u8]>::to_vec)
         .collect())
+}
+
+fn table() -> Result<Vec<(PathBuf, Option<Mount>)>> {
+    Ok(lines()?.iter().filter_map(|line| parse(line)).collect())
+}
+
+/// Each mount point, with the type of what is on top there.
+pub fn types() -> Result<BTreeMap<PathBuf, String>> {
+    let entry = |line: &Vec<u8>| {
+        let kind = line
+            .split(|&byte| byte == b' ')
+            .skip_while(|field| *field != b"-")
+            .nth(1)?;
+        Some((parse(line)?.0, text::name(kind)))
+    };
+    Ok(lines()?.iter().filter_map(entry).collect())
 }
 
 impl Mount {
@@ -91,7 +108,7 @@ impl Mount {
     pub fn require(path: &Path) -> Result<Mount> {
         Mount::at(path)?.with_context(|| {
             format!(
-                "no pool is mounted at {}; `findmnt -t fuse.regenfs` lists the mount points",
+                "no pool is mounted at {}; `regenfs list` shows the pools",
                 text::path(path)
             )
         })
@@ -99,6 +116,13 @@ impl Mount {
 
     pub fn all() -> Result<Vec<Mount>> {
         Ok(table()?.into_iter().flat_map(|(_, mount)| mount).collect())
+    }
+
+    /// The first mount of each filesystem.
+    pub fn of_each_pool() -> Result<Vec<Mount>> {
+        let (mut all, mut seen) = (Mount::all()?, std::collections::BTreeSet::new());
+        all.retain(|mount| seen.insert(mount.device));
+        Ok(all)
     }
 
     pub fn of_device(device: u64) -> Result<Option<Mount>> {

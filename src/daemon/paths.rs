@@ -8,6 +8,7 @@ use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
+use rustix::fs::{AtFlags, StatxAttributes, StatxFlags};
 
 use crate::{runtime, text};
 
@@ -49,13 +50,22 @@ fn follow(resolved: &mut PathBuf, path: &Path, links: &mut u32) {
 
 /// Runs `look` on all paths at once. Those on a hung disk yield `None`.
 pub fn in_time<T: Send + 'static>(paths: &[PathBuf], look: fn(&Path) -> T) -> Vec<Option<T>> {
+    within(RESOLVE_LIMIT, paths, look)
+}
+
+/// The same with another `limit`.
+pub fn within<T: Send + 'static>(
+    limit: Duration,
+    paths: &[PathBuf],
+    look: fn(&Path) -> T,
+) -> Vec<Option<T>> {
     let start = |path: &PathBuf| {
         let (path, (sender, receiver)) = (path.clone(), mpsc::channel());
         runtime::spawn("resolve", move || drop(sender.send(look(&path))));
         receiver
     };
     let answers: Vec<_> = paths.iter().map(start).collect();
-    let limit = Instant::now() + RESOLVE_LIMIT;
+    let limit = Instant::now() + limit;
     let left = || limit.saturating_duration_since(Instant::now());
     let answers = answers
         .iter()
@@ -101,8 +111,18 @@ pub fn check_apart(one: &Path, other: &Path) -> Result<()> {
     Ok(())
 }
 
-fn identity(dir: &Path) -> std::io::Result<(u64, u64)> {
+pub fn identity(dir: &Path) -> std::io::Result<(u64, u64)> {
     dir.metadata().map(|found| (found.dev(), found.ino()))
+}
+
+/// Whether something is mounted there. It asks nothing of that.
+pub fn is_mount_point(dir: impl std::os::fd::AsFd, name: &Path) -> bool {
+    let flags = AtFlags::STATX_DONT_SYNC | AtFlags::NO_AUTOMOUNT | AtFlags::SYMLINK_NOFOLLOW;
+    let found = rustix::fs::statx(dir, name, flags, StatxFlags::empty());
+    found.is_ok_and(|it| {
+        it.stx_attributes
+            .intersects(StatxAttributes::MOUNT_ROOT | StatxAttributes::AUTOMOUNT)
+    })
 }
 
 /// Refuses directories for a new pool that are given twice, under any name, or nested.

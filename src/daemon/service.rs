@@ -5,6 +5,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock, Weak};
 use std::thread::JoinHandle;
+use std::time::Instant;
 
 use anyhow::{Result, bail};
 use parking_lot::Mutex;
@@ -13,14 +14,16 @@ use serde::{Deserialize, Serialize};
 use super::options::MountOptions;
 use super::status::Status;
 use super::{inspection, paths};
+use crate::catalog::progress;
 use crate::catalog::settings::{self, Setting};
-use crate::code::{Code, CodeKind, CodeRequest, CodeSpec};
+use crate::code::{CodeKind, CodeRequest, CodeSpec};
 use crate::disk::BackingDir;
 use crate::format::rows::ROOT;
 use crate::fs::Fs;
 use crate::fuse::Connection;
 use crate::ids::{Ino, MemberId};
-use crate::jobs::Scheduler;
+use crate::jobs::{JobKind, Scheduler};
+use crate::pool::shape::{self, Shape};
 use crate::pool::standby::{self, Candidate};
 use crate::pool::{Flush, Pool, membership, timers};
 use crate::reasons::{Notice, Refusal};
@@ -33,15 +36,6 @@ pub struct Mounted {
     /// As they were at first.
     pub options: MountOptions,
     pub connection: Weak<Connection>,
-}
-
-/// A shape that a pool could be given, and the data it would then hold.
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Prospect {
-    pub data: usize,
-    pub parity: usize,
-    pub capacity_bytes: u64,
-    pub gain_bytes: u64,
 }
 
 /// What `reshape` is to change.
@@ -69,6 +63,7 @@ pub struct Daemon {
     jobs: Arc<Scheduler>,
     mountpoint: PathBuf,
     mounted: OnceLock<Mounted>,
+    started: Instant,
     closing: AtomicBool,
     threads: Mutex<Vec<JoinHandle<()>>>,
 }
@@ -81,6 +76,7 @@ impl Daemon {
             fs,
             mountpoint,
             mounted: OnceLock::new(),
+            started: Instant::now(),
             closing: AtomicBool::new(false),
             threads: Mutex::default(),
         }))
@@ -142,12 +138,12 @@ impl Daemon {
         inspection::status(
             self.fs.pool(),
             &self.jobs,
-            Some(text::path(&self.mountpoint)),
+            Some((&self.mountpoint, self.started.elapsed())),
         )
     }
 
     /// Refuses a directory that lies in the pool, or the pool in it.
-    fn backing_outside(&self, dir: &Path) -> Result<Arc<BackingDir>> {
+    pub(super) fn backing_outside(&self, dir: &Path) -> Result<Arc<BackingDir>> {
         if !dir.is_absolute() {
             bail!("{} is not an absolute path", text::path(dir));
         }
@@ -159,7 +155,11 @@ impl Daemon {
     }
 
     /// Refuses a new disk that is not apart from the others. It may lie where the one that it `replaces` was.
-    fn check_apart(&self, backing: &Arc<BackingDir>, replaces: Option<&Named>) -> Result<()> {
+    pub(super) fn check_apart(
+        &self,
+        backing: &Arc<BackingDir>,
+        replaces: Option<&Named>,
+    ) -> Result<()> {
         let (pool, dir) = (self.fs.pool(), backing.path());
         let (replaces, replaced_standby) = match replaces {
             Some(Named::Member(old)) => (Some(*old), None),
@@ -274,6 +274,7 @@ impl Daemon {
         if !self.take_back(&backing, false)? {
             self.check_apart(&backing, None)?;
             membership::add(self.fs.pool(), backing)?;
+            self.jobs.set_paused(&[JobKind::Rebalance], false)?;
         }
         Ok(())
     }
@@ -309,21 +310,25 @@ impl Daemon {
     }
 
     /// Parity stays unless given. Data blocks then fill the remaining disks.
-    pub fn reshape(&self, new: NewShape) -> Result<CodeSpec> {
+    pub(super) fn shape_for(&self, new: &NewShape) -> Result<Shape> {
         let (pool, geometry) = (self.fs.pool(), self.fs.pool().catalog().geometry());
         let (now, disks) = (geometry.current_code(), pool.roster().voters().len());
         let k = new.data.or(new.parity.map(|r| disks.saturating_sub(r)));
         let mut request = CodeRequest::new(k.unwrap_or(now.k()), new.parity.unwrap_or(now.r()));
         request.kind = new.code;
-        Ok(match new.block_size {
-            None => membership::reshape(pool, &request, new.force)?,
-            Some(size) => membership::resize_blocks(
-                pool,
-                (!new.keep_code).then_some(&request),
-                size,
-                new.force,
-            )?,
-        })
+        let keeps_code = new.keep_code && new.block_size.is_some();
+        Ok(shape::choose(
+            pool,
+            (!keeps_code).then_some(&request),
+            new.block_size,
+        )?)
+    }
+
+    pub fn reshape(&self, new: NewShape) -> Result<CodeSpec> {
+        let chosen = self.shape_for(&new)?;
+        shape::adopt(self.fs.pool(), &chosen, new.force)?;
+        self.jobs.set_paused(&[JobKind::Reshape], false)?;
+        Ok(chosen.0)
     }
 
     /// Makes all of these changes to the settings of a directory durable, or none.
@@ -334,6 +339,8 @@ impl Daemon {
                 let setting = Setting::named(&name).ok_or(Refusal::NoSuchSetting(name.clone()))?;
                 if ino != ROOT {
                     return Err(Refusal::NotForDirectories(name).into());
+                } else if setting == Setting::Groups {
+                    progress::start_rebalance(txn)?;
                 }
                 settings::set(
                     txn,
@@ -357,28 +364,5 @@ impl Daemon {
             ))
         };
         Setting::ALL.into_iter().map(pair).collect()
-    }
-
-    /// Stripes as wide as the pool, with the same parity and with one more.
-    pub fn prospects(&self) -> Result<Vec<Prospect>> {
-        let (pool, geometry) = (self.fs.pool(), self.fs.pool().catalog().geometry());
-        let (now, disks) = (geometry.current_code(), pool.roster().voters().len());
-        let capacity =
-            |code: &Code| pool.read(|view| pool.data().space().capacity_under(view, code));
-        let mut prospects = Vec::new();
-        for parity in (now.r()..now.r() + 2).filter(|&it| disks > now.n() && disks > it) {
-            let data = disks - parity;
-            if let Ok(code) = CodeSpec::reed_solomon(data, parity).and_then(|it| Code::new(&it)) {
-                let capacity_bytes = capacity(&code)?;
-                let gain_bytes = capacity_bytes.saturating_sub(capacity(now)?);
-                prospects.push(Prospect {
-                    data,
-                    parity,
-                    capacity_bytes,
-                    gain_bytes,
-                });
-            }
-        }
-        Ok(prospects)
     }
 }

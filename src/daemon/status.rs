@@ -3,7 +3,9 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::data::groups::Bond;
 use crate::jobs::JobReport;
+use crate::meter::Traffic;
 use crate::text;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -34,10 +36,17 @@ pub enum DiskState {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
     pub pool: String,
+    #[serde(default)]
+    pub name: String,
     pub mountpoint: Option<String>,
+    #[serde(default)]
+    pub mounted_seconds: f64,
     pub state: PoolState,
     /// Further disk losses survived.
     pub tolerates: u64,
+    /// The same for each way in which several disks fail together.
+    #[serde(default)]
+    pub groupings: Vec<Grouping>,
     /// Why, if it is.
     pub read_only: Option<String>,
     pub used_bytes: u64,
@@ -72,6 +81,35 @@ pub struct Status {
     pub last_rebuild: LastRebuild,
     pub last_scrub: Option<LastScrub>,
     pub warnings: Vec<String>,
+    /// The requests of programs, since the mount.
+    #[serde(default)]
+    pub traffic: Traffic,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Grouping {
+    pub kind: Bond,
+    /// Further losses of whole groups after which the pool still mounts.
+    pub tolerates: u64,
+    /// And after which `extract` still saves every file.
+    pub extractable: u64,
+    pub groups: Vec<Group>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Group {
+    pub name: Option<String>,
+    pub slots: Vec<u8>,
+}
+
+/// What lies under a disk, or did when it was last seen.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Drive {
+    pub device: Option<String>,
+    pub host: Option<String>,
+    pub model: Option<String>,
+    pub serial: Option<String>,
+    pub uuid: Option<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -93,6 +131,8 @@ pub struct Spare {
     pub free_bytes: Option<u64>,
     /// Why it could not take over.
     pub error: Option<String>,
+    #[serde(default)]
+    pub drive: Drive,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -118,6 +158,8 @@ pub struct Awaited {
     pub rebuilt: bool,
     /// Why it has not been taken back, if it has returned.
     pub error: Option<String>,
+    #[serde(default)]
+    pub drive: Drive,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -143,6 +185,13 @@ pub struct DiskStatus {
     /// The mount was not given its directory.
     #[serde(default)]
     pub unlisted: bool,
+    /// It is far slower than the others.
+    #[serde(default)]
+    pub slow: bool,
+    #[serde(default)]
+    pub drive: Drive,
+    #[serde(default)]
+    pub traffic: Traffic,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -161,6 +210,34 @@ pub struct LastScrub {
     pub repaired: u64,
     pub unrepaired: u64,
     pub inconsistencies: u64,
+    /// Counts the scrubs that have begun.
+    #[serde(default)]
+    pub number: u64,
+    /// If it was of a part.
+    #[serde(default)]
+    pub percent: Option<u8>,
+}
+
+impl Drive {
+    /// `None` if nothing is known.
+    pub fn in_words(&self) -> Option<String> {
+        let facts = [
+            ("", &self.device),
+            ("model ", &self.model),
+            ("serial ", &self.serial),
+            ("filesystem UUID ", &self.uuid),
+        ];
+        let known = facts
+            .into_iter()
+            .filter_map(|(word, it)| Some(format!("{word}{}", it.as_ref()?)));
+        Some(text::list(known)).filter(|it| !it.is_empty())
+    }
+}
+
+impl DiskStatus {
+    pub fn errors(&self) -> u64 {
+        (self.read_errors.saturating_add(self.write_errors)).saturating_add(self.checksum_errors)
+    }
 }
 
 impl PoolState {
@@ -196,6 +273,28 @@ impl DiskState {
 }
 
 impl Status {
+    /// What any user of this machine may know: no names of snapshots, no serial numbers and no sentences.
+    pub fn for_strangers(mut self) -> Status {
+        self.warnings.iter_mut().for_each(String::clear);
+        self.receiving = None;
+        let disks = self
+            .disks
+            .iter_mut()
+            .chain(&mut self.leaving)
+            .map(|it| &mut it.drive);
+        let drives = (disks.chain(self.spares.iter_mut().map(|it| &mut it.drive)))
+            .chain(self.awaited.iter_mut().map(|it| &mut it.drive));
+        drives.for_each(|drive| *drive = Drive::default());
+        self
+    }
+
+    /// Where each disk is or was: members, those that are being drained, spares and awaited ones.
+    pub fn paths(&self) -> impl Iterator<Item = &String> {
+        (self.disks.iter().chain(&self.leaving).map(|it| &it.path))
+            .chain(self.spares.iter().map(|it| &it.path))
+            .chain(self.awaited.iter().map(|it| &it.path))
+    }
+
     /// Whether a scrub has left tables that disagree, and nothing else is wrong.
     pub fn is_only_inconsistent(&self) -> bool {
         self.last_scrub.is_some_and(|it| it.inconsistencies > 0)

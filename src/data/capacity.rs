@@ -1,5 +1,46 @@
 //! How much fits on disks of different sizes.
 
+use crate::format::block;
+
+/// The room of each disk for block files, and the size of a block.
+#[derive(Clone, Debug)]
+pub struct Capacity {
+    pub budgets: Vec<u64>,
+    pub block_size: u64,
+}
+
+impl Capacity {
+    /// What files can take as `data` + `parity`. Codes differ by far less than a thousandth.
+    pub fn holds(&self, data: usize, parity: usize) -> u64 {
+        let full = self.block_size * data as u64;
+        let file_len = block::file_len(self.block_size as usize) as u128;
+        let each = stripe_bytes(self.budgets.clone(), data + parity);
+        let gross = (u128::from(each) * u128::from(full) / file_len) as u64;
+        gross.saturating_sub(kept_back(gross, full))
+    }
+
+    /// The data blocks with which that parity holds most, and how much. A narrower stripe wins a
+    /// near tie, since it leaves room to heal.
+    pub fn best(&self, parity: usize) -> Option<(usize, u64)> {
+        let widths = 1..=self.budgets.len().saturating_sub(parity);
+        let all = Vec::from_iter(widths.map(|data| (data, self.holds(data, parity))));
+        let most = all.iter().map(|it| it.1).max()?;
+        all.into_iter().find(|it| it.1 >= most - most / 1000)
+    }
+
+    /// The same, if that is worth a word beside `data` + `parity`.
+    pub fn better_than(&self, data: usize, parity: usize) -> Option<(usize, u64)> {
+        let now = self.holds(data, parity);
+        self.best(parity).filter(|it| it.1 > now + now / 50)
+    }
+}
+
+/// The part of `capacity` that only overwrites may use. It is more than the dead
+/// bytes that can hide from the cleaner, so once it is used up there is some to clean.
+pub(super) fn kept_back(capacity: u64, stripe_capacity: u64) -> u64 {
+    capacity / 100 + stripe_capacity
+}
+
 /// The bytes of each block of stripes `width` blocks wide that fit in `rooms`.
 ///
 /// No disk can take two blocks of a stripe, so the answer is the greatest S with
@@ -55,6 +96,21 @@ mod tests {
         ] {
             assert_eq!(stripe_bytes(rooms.clone(), width), expected, "{rooms:?}");
         }
+    }
+
+    #[test]
+    fn the_best_width_for_mixed_disks_is_not_the_widest() {
+        let capacity = |terabytes: &[u64]| Capacity {
+            budgets: terabytes.iter().map(|it| it * 1_000_000_000_000).collect(),
+            block_size: 16 << 20,
+        };
+        let in_tenths = |(data, bytes): (usize, u64)| (data, bytes / 100_000_000_000);
+        let mixed = capacity(&[16, 12, 8, 8, 4, 2]);
+        assert_eq!(mixed.better_than(4, 2).map(in_tenths), Some((2, 217)));
+        assert_eq!(mixed.better_than(2, 2), None);
+        assert_eq!(mixed.best(1).map(in_tenths), Some((3, 326)));
+        assert_eq!(mixed.best(6), None);
+        assert_eq!(capacity(&[8; 6]).best(2).map(in_tenths), Some((4, 316)));
     }
 
     #[test]

@@ -54,6 +54,10 @@ fn roomiest_first(ranks: &Ranks) -> Vec<i64> {
     sorted
 }
 
+fn room_of(set: Members, ranks: &Ranks) -> i128 {
+    set.iter().map(|it| i128::from(ranks[&it])).sum()
+}
+
 fn those(ranks: &Ranks, test: impl Fn(i64) -> bool) -> Members {
     ranks
         .iter()
@@ -103,8 +107,27 @@ impl DiskSets {
             }
         }
         fitting.sort_by_cached_key(|set| lot(*set, turn));
-        let room = |set: &Members| set.iter().map(|it| i128::from(ranks[&it])).sum::<i128>();
-        (fitting.into_iter().take(DRAWN).max_by_key(room)).expect("some set fits")
+        (fitting
+            .into_iter()
+            .take(DRAWN)
+            .max_by_key(|set| room_of(*set, ranks)))
+        .expect("some set fits")
+    }
+
+    /// A set in use that is `as_good` as a `new` one, once there are enough.
+    pub fn or_known(
+        &self,
+        new: Members,
+        ranks: &Ranks,
+        as_good: impl Fn(Members) -> bool,
+    ) -> Members {
+        if self.sets.len() * new.len() < SETS_OF_A_DISK * ranks.len() {
+            return new;
+        }
+        let (all, sets) = (those(ranks, |_| true), self.sets.iter().copied());
+        let fitting =
+            sets.filter(|&set| set.len() == new.len() && (set - all).is_empty() && as_good(set));
+        (fitting.max_by_key(|set| room_of(*set, ranks))).unwrap_or(new)
     }
 
     /// The disks among `ranks` that may take over a block from `set`. They stay the same while they

@@ -6,6 +6,7 @@ mod disk_sets;
 mod extent_cache;
 mod file_map;
 mod gatherer;
+pub mod groups;
 mod in_flight;
 mod lanes;
 mod load;

@@ -227,7 +227,9 @@ impl Reader {
                     stripe: stripe.id,
                     stripe_len: stripe.len as u64,
                     at: span.extent.at.into(),
-                    len: span.len() as u64, begins_file: offset == 0, });
+                    len: span.len() as u64,
+                    begins_file: offset == 0,
+                });
             (self.prefetcher).observe(
                 (view, &lease),
                 ino,

@@ -6,20 +6,19 @@
 
 use std::collections::BTreeMap;
 use std::ops::Deref;
-use std::path::PathBuf;
+
 use std::sync::Arc;
 
 use super::disk_sets::{DiskSets, Ranks};
+use super::groups::Groups;
 use super::in_flight::InFlight;
 use crate::catalog::{Geometry, LayoutCounts, View, stripes};
 use crate::disk::{Disk, DiskSet, FsStats};
 use crate::error::Result;
-use crate::format::block;
 use crate::format::roster::Roster;
 use crate::format::rows::worklist;
-
+use crate::format::{block, journal};
 use crate::ids::{MemberId, Members};
-use crate::reasons::Notice;
 use crate::replica::Replicas;
 
 /// The reserve has room for a block of this many stripes. Writers wait before
@@ -61,6 +60,7 @@ pub struct Room {
 pub struct Rooms {
     rooms: BTreeMap<MemberId, Room>,
     layouts: LayoutCounts,
+    groups: Groups,
     /// The length of a full block's file.
     block: i64,
     /// Differs from one new stripe to the next.
@@ -110,7 +110,7 @@ impl Rooms {
     ) -> Result<Rooms> {
         let (disks, membership) = (replicas.disks(), replicas.membership());
         let (roster, mut rooms) = (membership.roster(), BTreeMap::new());
-        for sharers in grouped(disks, &roster, |space| space.filesystem) {
+        for sharers in by_filesystem(disks, &roster) {
             for disk in &sharers {
                 let up_to_date = disk.is_writable() || !membership.is_writable();
                 if let Some(space) = disk.space().filter(|_| up_to_date) {
@@ -151,6 +151,10 @@ impl Rooms {
                 .and_modify(|room| room.slot = member.slot);
         }
         Ok(Rooms {
+            groups: match rooms.len() > view.geometry().current_code().n() {
+                true => Groups::of(view, replicas)?,
+                false => Groups::default(),
+            },
             rooms,
             layouts,
             block: view.geometry().block_file_len() as i64,
@@ -181,6 +185,20 @@ impl Rooms {
         passed.map(|(member, room)| (*member, room.rank)).collect()
     }
 
+    pub fn groups(&self) -> &Groups {
+        &self.groups
+    }
+
+    fn set_among(&self, ranks: &Ranks, width: usize) -> Members {
+        if self.groups.is_empty() {
+            return (self.disk_sets()).for_stripe(ranks, width, self.block, self.turn);
+        }
+        let (needed, new) = self.groups.spread(ranks, width, self.block);
+        let most = self.groups.crowding(new);
+        let as_good = |set| (needed - set).is_empty() && self.groups.crowding(set) <= most;
+        self.disk_sets().or_known(new, ranks, as_good)
+    }
+
     /// The best `count` members for a new stripe, by slot. A disk that is away gets a block only
     /// where the others would have to give their margins.
     pub fn roomiest(&self, count: usize, block_len: usize) -> Vec<MemberId> {
@@ -193,7 +211,7 @@ impl Rooms {
             .map(|(member, room)| (**member, room.rank - room.debt()))
             .collect();
         if choice.len() > count {
-            let set = (self.disk_sets()).for_stripe(&choice, count, self.block, self.turn);
+            let set = self.set_among(&choice, count);
             rooms.retain(|(member, _)| set.contains(**member));
         }
         rooms.sort_by_key(|(_, room)| {
@@ -216,6 +234,13 @@ impl Rooms {
             .is_some_and(|room| room.writable && room.fits(block_len))
     }
 
+    pub(super) fn with_gains(mut self, gained: impl Fn(MemberId) -> i64) -> Rooms {
+        for (&member, room) in &mut self.rooms {
+            room.bytes += gained(member).clamp(-(1 << 56), 1 << 56);
+        }
+        self
+    }
+
     /// The rooms as the cleaner sees them. What it borrows, it soon gives back.
     pub fn with_loans(mut self) -> Rooms {
         for room in self.rooms.values_mut() {
@@ -227,8 +252,10 @@ impl Rooms {
     /// A roomy member outside `taken` that accepts a block. Blocks that are booked one after
     /// another go to different ones, so that all disks write at once.
     pub fn best_outside(&self, taken: Members, block_len: usize) -> Option<MemberId> {
-        let open =
+        let mut open =
             self.ranks(|member, _| !taken.contains(member) && self.accepts(member, block_len));
+        let least = open.keys().map(|it| self.groups.company(taken, *it)).min();
+        open.retain(|it, _| Some(self.groups.company(taken, *it)) == least);
         let heirs = DiskSets::heirs(
             self.layouts.len(),
             self.rooms.len(),
@@ -251,18 +278,28 @@ impl Rooms {
     }
 }
 
-pub fn reserve_len(geometry: &Geometry) -> u64 {
-    // With smaller blocks, it would not hold the metadata that may be in memory.
-    let block_size = geometry.block_size().max(2 * geometry.journal_len());
-    (RESERVED_STRIPES * block::file_len(block_size) + geometry.journal_len()) as u64
+/// The size of a block, and the length of the journal.
+type Sizes = (usize, usize);
+
+fn sizes(geometry: &Geometry) -> Sizes {
+    (geometry.block_size(), geometry.journal_len())
 }
 
-/// The active members that are present, grouped by `key`.
-fn grouped(disks: &DiskSet, roster: &Roster, key: fn(&FsStats) -> u64) -> Vec<Vec<Arc<Disk>>> {
+fn reserve_len_for((block_size, journal_len): Sizes) -> u64 {
+    // With smaller blocks, it would not hold the metadata that may be in memory.
+    (RESERVED_STRIPES * block::file_len(block_size.max(2 * journal_len)) + journal_len) as u64
+}
+
+pub fn reserve_len(geometry: &Geometry) -> u64 {
+    reserve_len_for(sizes(geometry))
+}
+
+/// The active members that are present.
+fn by_filesystem(disks: &DiskSet, roster: &Roster) -> Vec<Vec<Arc<Disk>>> {
     let mut groups = BTreeMap::<_, Vec<_>>::new();
     for disk in roster.active().filter_map(|it| disks.get(it.id)) {
         if let Some(space) = disk.space().filter(|_| disk.is_present()) {
-            groups.entry(key(&space)).or_default().push(disk);
+            groups.entry(space.filesystem).or_default().push(disk);
         }
     }
     groups.into_values().collect()
@@ -275,38 +312,15 @@ pub(super) fn least_free_bytes(replicas: &Replicas) -> u64 {
         Some(space.free_bytes / sharers.len() as u64)
     };
     let roster = replicas.membership().roster();
-    let filesystems = grouped(replicas.disks(), &roster, |space| space.filesystem).into_iter();
+    let filesystems = by_filesystem(replicas.disks(), &roster).into_iter();
     filesystems.filter_map(share).min().unwrap_or(0)
 }
 
-/// The disks that one failure can take together.
-pub fn sharing_notices(replicas: &Replicas) -> Vec<Notice> {
-    let shared = |key| -> Vec<Vec<PathBuf>> {
-        let groups = grouped(replicas.disks(), &replicas.membership().roster(), key);
-        groups
-            .into_iter()
-            .filter(|it| it.len() > 1)
-            .map(|group| group.iter().map(|disk| disk.path()).collect())
-            .collect()
-    };
-    let (filesystems, mut drives) = (shared(|it| it.filesystem), shared(|it| it.device));
-    drives.retain(|group| !filesystems.contains(group));
-    let filesystems = filesystems.into_iter().map(Notice::SharedFilesystem);
-    filesystems
-        .chain(drives.into_iter().map(Notice::SharedDrive))
-        .collect()
-}
-
 /// The room of a directory with this share of a filesystem, and its margin.
-fn room_and_margin(
-    geometry: &Geometry,
-    space: FsStats,
-    sharers: u64,
-    reserve_bytes: u64,
-) -> (i64, i64) {
-    let file_len = geometry.block_file_len();
+fn room_and_margin(sizes: Sizes, space: FsStats, sharers: u64, reserve_bytes: u64) -> (i64, i64) {
+    let file_len = block::file_len(sizes.0) as u64;
     let margin = clamp(2 * file_len + (space.total_bytes / 256).min(256 << 20) / sharers);
-    let lacking = clamp(reserve_len(geometry).saturating_sub(reserve_bytes));
+    let lacking = clamp(reserve_len_for(sizes).saturating_sub(reserve_bytes));
     let by_bytes = clamp(space.free_bytes / sharers) - lacking - margin;
     let by_inodes = match space.free_inodes / sharers {
         ..INODES_FOR_A_BLOCK => -margin,
@@ -318,7 +332,26 @@ fn room_and_margin(
 /// The room of a directory that holds nothing yet. The free space of a shared
 /// filesystem is there for whichever directory needs it.
 pub fn of_newcomer(geometry: &Geometry, space: FsStats) -> u64 {
-    (room_and_margin(geometry, space, 1, 0).0 - geometry.journal_len() as i64).max(0) as u64
+    when_blank(sizes(geometry), space, 1)
+}
+
+fn when_blank(sizes: Sizes, space: FsStats, sharers: u64) -> u64 {
+    (room_and_margin(sizes, space, sharers, 0).0 - sizes.1 as i64).max(0) as u64
+}
+
+/// The room that each of these directories would have in a new pool.
+pub fn of_new_pool(block_size: u64, spaces: &[FsStats]) -> Vec<u64> {
+    let sizes = (block_size as usize, journal::len_for(block_size as usize));
+    let sharers = |space: &FsStats| {
+        spaces
+            .iter()
+            .filter(|it| it.filesystem == space.filesystem)
+            .count()
+    };
+    (spaces
+        .iter()
+        .map(|it| when_blank(sizes, *it, sharers(it) as u64)))
+    .collect()
 }
 
 fn used_on(view: &View, member: MemberId) -> Result<u64> {
@@ -327,7 +360,7 @@ fn used_on(view: &View, member: MemberId) -> Result<u64> {
 
 fn measured(view: &View, disk: &Disk, space: FsStats, sharers: &[Arc<Disk>]) -> Result<Room> {
     let (count, geometry) = (sharers.len() as u64, view.geometry());
-    let (bytes, margin) = room_and_margin(geometry, space, count, disk.reserve_bytes());
+    let (bytes, margin) = room_and_margin(sizes(geometry), space, count, disk.reserve_bytes());
     let all_used = sharers.iter().map(|other| used_on(view, other.member));
     let (mean_used, used) = (
         all_used.sum::<Result<u64>>()? / count,
@@ -363,7 +396,7 @@ fn guessed(
             free_inodes: u64::MAX,
             ..space
         };
-        room_and_margin(view.geometry(), emptied, 1, 0).0 - used as i64
+        room_and_margin(sizes(view.geometry()), emptied, 1, 0).0 - used as i64
     };
     let likely = budget.map_or(usual, |budget| usual.max(budget as i64 - used as i64));
     let bytes = space.map_or(likely, at_most).min(likely);

@@ -83,10 +83,18 @@ fn data_bytes(rooms: Vec<u64>, code: &Code, block_size: usize) -> u64 {
     (u128::from(capacity::stripe_bytes(rooms, code.n())) * full as u128 / file_len as u128) as u64
 }
 
-/// The part of `capacity` that only overwrites may use. It is more than the dead
-/// bytes that can hide from the cleaner, so once it is used up there is some to clean.
 fn kept_back(capacity: u64, code: &Code, view: &View) -> u64 {
-    capacity / 100 + stripe::capacity(code, view.geometry().block_size()) as u64
+    capacity::kept_back(
+        capacity,
+        stripe::capacity(code, view.geometry().block_size()) as u64,
+    )
+}
+
+/// What files could take of the disks, all told.
+fn capacity_of(view: &View, rooms: &Rooms, code: &Code) -> u64 {
+    let budgets = rooms.values().map(Room::budget).collect();
+    let gross = data_bytes(budgets, code, view.geometry().block_size());
+    gross.saturating_sub(kept_back(gross, code, view))
 }
 
 /// The bytes in the buffer, and those of them that are in runs.
@@ -175,12 +183,6 @@ impl Space {
         Ok(data_bytes(budgets, code, view.geometry().block_size()))
     }
 
-    /// What files could take of that.
-    pub fn capacity_under(&self, view: &View, code: &Code) -> Result<u64> {
-        let gross = self.gross_capacity(view, code)?;
-        Ok(gross.saturating_sub(kept_back(gross, code, view)))
-    }
-
     /// Whether a reshape or a drain still has to find room for what is stored.
     fn is_moving_data(&self, view: &View) -> Result<bool> {
         for shape in view.geometry().outdated_shapes() {
@@ -203,6 +205,12 @@ impl Space {
         self.used_and_available_in(view, &self.rooms(view)?, buffered)
     }
 
+    /// What would be available if each member's filesystem had gained or lost so many bytes.
+    pub fn available_with(&self, view: &View, gained: impl Fn(MemberId) -> i64) -> Result<u64> {
+        let (buffered, rooms) = (self.buffered(), self.rooms(view)?.with_gains(gained));
+        Ok(self.used_and_available_in(view, &rooms, buffered)?.1)
+    }
+
     fn used_and_available_in(
         &self,
         view: &View,
@@ -218,7 +226,7 @@ impl Space {
         let used = totals.live_bytes.saturating_add(buffered.1);
         let mut available = free.saturating_sub(kept_back(used.saturating_add(free), code, view));
         if self.is_moving_data(view)? {
-            available = available.min(self.capacity_under(view, code)?.saturating_sub(used));
+            available = available.min(capacity_of(view, rooms, code).saturating_sub(used));
         }
         Ok((used, available))
     }

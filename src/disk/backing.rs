@@ -20,6 +20,7 @@ use super::dir::Dir;
 use super::io::DiskIo;
 use super::local::LocalDir;
 use super::timing::{Pace, Timing, WORKERS};
+use crate::meter::Meters;
 use crate::runtime::{Runtime, System};
 
 /// How long one call to a disk may take. Sleeping disks spin up in half of it.
@@ -54,6 +55,7 @@ pub struct BackingDir {
     vacancy: Condvar,
     /// See [`Dir::room`].
     room: RwLock<()>,
+    meters: Meters,
 }
 
 struct Queue {
@@ -87,6 +89,7 @@ impl BackingDir {
             work: Condvar::new(),
             vacancy: Condvar::new(),
             room: RwLock::default(),
+            meters: Meters::default(),
         })
     }
 
@@ -104,6 +107,10 @@ impl BackingDir {
 
     pub(super) fn io(&self) -> &dyn DiskIo {
         &*self.io
+    }
+
+    pub fn meters(&self) -> &Meters {
+        &self.meters
     }
 
     pub(super) fn pace(&self) -> Pace {
@@ -150,6 +157,7 @@ impl BackingDir {
             job(&Dir {
                 io: &*backing.io,
                 room: &backing.room,
+                meters: &backing.meters,
                 root: &root,
                 heartbeat,
             })

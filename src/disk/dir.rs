@@ -1,21 +1,22 @@
 //! What a job sees of a disk: the pool's own subdirectory on it.
 
 use std::io::{self, ErrorKind};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::RwLock;
 
 use super::io::{DirLock, DiskIo, FileOwner, FsStats, Watch};
 use crate::buf::{Buf, PAGE};
-
 use crate::format::label;
-
+use crate::format::rows::Drive;
 use crate::ids::{DiskId, PoolId};
+use crate::meter::Meters;
 
 pub struct Dir<'a> {
     pub(super) io: &'a dyn DiskIo,
     pub(super) root: &'a str,
+    pub(super) meters: &'a Meters,
     /// Shared by writes that may draw on the reserve. Held alone to change the reserve, or
     /// one write would use up what another has just released.
     pub(super) room: &'a RwLock<()>,
@@ -55,6 +56,10 @@ impl Dir<'_> {
     pub fn space(&self) -> io::Result<FsStats> {
         (self.heartbeat)()?;
         self.io.space()
+    }
+
+    pub(super) fn drive(&self, space: FsStats) -> Option<Drive> {
+        self.io.drive(space.identity)
     }
 
     pub fn list(&self, dir: &str) -> io::Result<Vec<String>> {
@@ -97,7 +102,9 @@ impl Dir<'_> {
     /// Reads up to `len` bytes from the page-aligned `offset`.
     pub fn read(&self, file: &str, offset: u64, len: usize) -> io::Result<Bytes> {
         let mut buf = Buf::new(len.next_multiple_of(PAGE));
+        let began = Instant::now();
         let count = self.io.read(&self.name(file)?, offset, &mut buf)?;
+        self.meters.read.count(began, count);
         Ok(buf.freeze().slice(..count.min(len)))
     }
 
@@ -126,7 +133,10 @@ impl Dir<'_> {
     }
 
     pub fn write(&self, file: &str, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
-        self.io.write(&self.name(file)?, offset, parts)
+        let (began, len) = (Instant::now(), parts.iter().map(|part| part.len()).sum());
+        self.io.write(&self.name(file)?, offset, parts)?;
+        self.meters.write.count(began, len);
+        Ok(())
     }
 
     pub fn allocate(&self, file: &str, len: u64) -> io::Result<bool> {
@@ -134,7 +144,10 @@ impl Dir<'_> {
     }
 
     pub fn sync(&self, file: &str) -> io::Result<()> {
-        self.io.sync(&self.name(file)?)
+        let began = Instant::now();
+        self.io.sync(&self.name(file)?)?;
+        self.meters.sync.count(began, 0);
+        Ok(())
     }
 
     pub fn rename(&self, from: &str, to: &str) -> io::Result<()> {

@@ -9,6 +9,7 @@ use rustix::io::Errno;
 
 use crate::buf::Buf;
 use crate::error::Error;
+use crate::format::rows::Drive;
 
 /// No more is read in one call, since a small one may have to wait for all of it.
 pub const LONGEST_CALL: usize = 4 << 20;
@@ -58,6 +59,15 @@ pub(super) fn watch_afresh(
 /// A user and a group.
 pub type FileOwner = (u32, u32);
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Medium {
+    #[default]
+    Disk,
+    /// The root filesystem, which is where the mount point of an unmounted disk lies.
+    System,
+    Memory,
+}
+
 /// The filesystem that holds a backing directory.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct FsStats {
@@ -68,6 +78,9 @@ pub struct FsStats {
     pub filesystem: u64,
     /// Equal for directories that are known to fail together.
     pub device: u64,
+    /// Equal for directories on one other machine, and 0 on this one.
+    pub host: u64,
+    pub medium: Medium,
     /// Changes when the path leads to another mount or another directory.
     pub identity: u64,
     /// Other hosts may be able to reach it.
@@ -88,6 +101,11 @@ pub struct FsStats {
 pub trait DiskIo: Send + Sync {
     fn path(&self) -> &Path;
     fn space(&self) -> io::Result<FsStats>;
+
+    /// What lay under it when it last had that [identity](FsStats::identity). It asks nothing of the disk.
+    fn drive(&self, _identity: u64) -> Option<Drive> {
+        None
+    }
 
     /// As last measured. It asks nothing of the disk.
     fn is_remote(&self) -> bool {

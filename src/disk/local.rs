@@ -16,15 +16,16 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use rustix::fs::{
-    Advice, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags, StatVfsMountFlags, StatxFlags,
+    Advice, FallocateFlags, FlockOperation, Mode, OFlags, StatVfsMountFlags, StatxFlags,
 };
 use rustix::io::Errno;
 
 use super::descriptors::Descriptors;
 use super::guard::{Guards, Pair};
 use super::io::{DirLock, DiskIo, FileOwner, FsStats, LONGEST_CALL, Watch, watch_afresh};
-use super::topology::Topology;
+use super::topology::{Topology, mount_id};
 use crate::buf::{Buf, PAGE};
+use crate::format::rows::Drive;
 use crate::format::wire;
 
 /// How often, and how far apart, an `open` is tried while the process is out of descriptors.
@@ -53,7 +54,7 @@ pub struct LocalDir {
     open: Descriptors,
     guards: Guards,
     /// With the identity for which it was worked out.
-    topology: Mutex<Option<(u64, Topology)>>,
+    topology: Mutex<Option<(u64, Topology, Drive)>>,
     /// As last measured.
     remote: AtomicBool,
 }
@@ -158,17 +159,13 @@ impl LocalDir {
         Ok(fd)
     }
 
-    fn mount_id(&self, kind: StatxFlags) -> Option<u64> {
-        let flags = AtFlags::STATX_DONT_SYNC;
-        let found = rustix::fs::statx(rustix::fs::CWD, &self.path, flags, kind).ok()?;
-        (found.stx_mask & kind.bits() != 0).then_some(found.stx_mnt_id)
-    }
-
     fn topology(&self, identity: u64, device: u64) -> Topology {
-        let known = self.topology.lock().filter(|(of, _)| *of == identity);
-        let fresh = || Topology::of(self.mount_id(StatxFlags::MNT_ID), device);
-        let topology = known.map_or_else(fresh, |(_, topology)| topology);
-        *self.topology.lock() = Some((identity, topology));
+        let known = self.topology.lock().as_ref().map(|it| (it.0, it.1));
+        if let Some((_, topology)) = known.filter(|(of, _)| *of == identity) {
+            return topology;
+        }
+        let (topology, drive) = Topology::of(&self.path, device);
+        *self.topology.lock() = Some((identity, topology, drive));
         topology
     }
 
@@ -215,8 +212,13 @@ impl DiskIo for LocalDir {
         self.remote.store(remote, Relaxed);
         // Over a network, inode numbers need not last.
         let ino = (!remote).then(|| top.ino());
-        let identity = hash(&(self.mount_id(UNIQUE_MOUNT_ID), top.dev(), ino));
-        let Topology { filesystem, device } = self.topology(identity, top.dev());
+        let identity = hash(&(mount_id(&self.path, UNIQUE_MOUNT_ID), top.dev(), ino));
+        let Topology {
+            filesystem,
+            device,
+            host,
+            medium,
+        } = self.topology(identity, top.dev());
         Ok(FsStats {
             total_bytes: stats.f_blocks.saturating_mul(unit),
             free_bytes: stats.f_bavail.saturating_mul(unit),
@@ -228,12 +230,19 @@ impl DiskIo for LocalDir {
             },
             filesystem,
             device,
+            host,
+            medium,
             identity,
             read_only: stats.f_flags as u64 & StatVfsMountFlags::RDONLY.bits() != 0,
             stamp: hash(&(identity, top.nlink(), top.ctime(), top.ctime_nsec())),
             remote,
             keeps_cut_extents: stats.f_type as u32 == BTRFS,
         })
+    }
+
+    fn drive(&self, identity: u64) -> Option<Drive> {
+        let known = self.topology.lock().clone();
+        known.filter(|it| it.0 == identity).map(|it| it.2)
     }
 
     fn is_remote(&self) -> bool {

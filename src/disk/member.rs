@@ -20,7 +20,7 @@ use super::group_sync::GroupSync;
 use super::io::{FsStats, is_host_trouble};
 use super::reserve;
 use crate::buf::{Buf, PAGE};
-use crate::format::rows::Faults;
+use crate::format::rows::{Drive, Faults};
 use crate::format::{files, label, wire};
 use crate::ids::{DiskId, MemberId, PoolId};
 use crate::runtime::Runtime;
@@ -60,6 +60,8 @@ struct Health {
     full: bool,
     faults: Faults,
     space: Option<FsStats>,
+    /// What lies under it, until the tables have that.
+    new_drive: Option<Drive>,
     reserve_bytes: u64,
     read_latency: Duration,
     slow_until: Option<Instant>,
@@ -290,6 +292,9 @@ impl Disk {
         }
         let mut health = self.health.lock();
         let known = health.space.replace(space);
+        if known.is_none_or(|known| known.identity != space.identity) {
+            health.new_drive = dir.drive(space);
+        }
         self.changed();
         if health.writable && known.is_some_and(|known| known.identity != space.identity) {
             drop(health);
@@ -316,6 +321,15 @@ impl Disk {
             self.health.lock().reserve_bytes = reserve;
             self.changed();
         }
+    }
+
+    /// What lies under it, if that may be news to the tables.
+    pub fn new_drive(&self) -> Option<Drive> {
+        self.health.lock().new_drive.clone()
+    }
+
+    pub fn note_saved(&self, drive: &Drive) {
+        self.health.lock().new_drive.take_if(|it| it == drive);
     }
 
     pub fn reserve_bytes(&self) -> u64 {
@@ -372,6 +386,9 @@ impl Disk {
                 .io()
                 .try_read(&[&self.root, "/", file].concat(), offset, len, 5 * QUICK);
         let took = self.runtime.now() - began;
+        if bytes.is_some() {
+            backing.meters().read.count(began, len);
+        }
         if bytes.is_some() || took > QUICK {
             self.note_read(took);
         }

@@ -8,6 +8,7 @@ mod batch;
 mod claim;
 mod descriptors;
 mod dir;
+mod drive;
 mod group_sync;
 mod guard;
 mod io;
@@ -28,7 +29,7 @@ pub use dir::Dir;
 pub use group_sync::NewFile;
 #[cfg(any(test, feature = "fuzzing"))]
 pub use io::DiskIo;
-pub use io::{DirLock, FileOwner, FsStats, LONGEST_CALL, host_error};
+pub use io::{DirLock, FileOwner, FsStats, LONGEST_CALL, Medium, host_error};
 #[cfg(test)]
 pub use local::LocalDir;
 pub use member::Disk;

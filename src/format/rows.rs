@@ -49,6 +49,26 @@ pub struct JobState {
     pub saved_bytes: u64,
 }
 
+/// Scrubs of a part take the stripes in turn.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ScrubTurn {
+    /// The stripe that has gone unchecked for longest.
+    pub next: u64,
+    /// The last scrub that began, and the last that ended.
+    pub begun: ScrubScope,
+    pub ended: ScrubScope,
+    /// It began in the middle, and has not yet gone on from the first stripe.
+    pub may_wrap: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ScrubScope {
+    /// Counts the scrubs that have begun.
+    pub number: u64,
+    /// `None` for everything.
+    pub percent: Option<u8>,
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ScrubReport {
     /// Seconds since 1970, or 0 while it runs.
@@ -274,6 +294,27 @@ pub struct Faults {
     pub write: u64,
     pub checksum: u64,
     pub repaired: u64,
+}
+
+/// What lay under a disk when it was last seen, as text for people.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Drive {
+    /// The source of its mount.
+    pub device: Option<String>,
+    pub host: Option<String>,
+    pub model: Option<String>,
+    pub serial: Option<String>,
+    /// Of its filesystem.
+    pub uuid: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LogEntry {
+    /// Seconds since 1970.
+    pub time: i64,
+    /// `command`, or the name of an event.
+    pub kind: String,
+    pub text: String,
 }
 
 /// What stripes are counted by: the shape, the members and the owed members.

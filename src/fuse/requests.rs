@@ -9,7 +9,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Instant, SystemTime};
 
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo,
@@ -102,7 +102,11 @@ impl Adapter {
     }
 
     fn sync(&self, ino: INodeNo, reply: ReplyEmpty) {
-        (self.dispatcher).fsync(ino.0, |result| reply::empty(reply, result));
+        let (dispatcher, began) = (self.dispatcher.clone(), Instant::now());
+        self.dispatcher.fsync(ino.0, move |result| {
+            dispatcher.fs().pool().meters().sync.count(began, 0);
+            reply::empty(reply, result)
+        });
     }
 }
 
@@ -376,7 +380,12 @@ impl Filesystem for Adapter {
         reply: ReplyData,
     ) {
         let _shift = self.crew.shift(request);
-        self.look(move |fs| reply::data(reply, fs.read(ino.0, offset, size as usize)));
+        let began = Instant::now();
+        self.look(move |fs| {
+            let result = fs.read(ino.0, offset, size as usize);
+            (fs.pool().meters().read).count(began, result.as_ref().map_or(0, |it| it.len()));
+            reply::data(reply, result)
+        });
     }
 
     fn write(
@@ -396,10 +405,14 @@ impl Filesystem for Adapter {
             .contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
             .then(|| caller(request));
         let (dispatcher, caches, len) = (self.dispatcher.clone(), self.caches.clone(), data.len());
+        let began = Instant::now();
         let write = move |fs: &Fs, data: &[u8]| fs.write(ino.0, offset, data, unprivileged);
         self.dispatcher
             .write(data, write, move |result| match result {
-                Ok(()) => reply.written(len as u32),
+                Ok(()) => {
+                    dispatcher.fs().pool().meters().write.count(began, len);
+                    reply.written(len as u32)
+                }
                 Err(error) => {
                     dispatcher.evicting(move |_| caches.evict(ino.0, offset..offset + len as u64));
                     reply.error(errno(error))

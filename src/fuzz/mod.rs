@@ -145,7 +145,10 @@ pub fn tables(mut input: &[u8]) {
 pub fn control(mut input: &[u8]) {
     let (mut server, mut session) = (None, Session::default());
     while let Ok(request) = protocol::receive::<Request>(&mut input, REQUEST_LIMIT) {
-        if !matches!(request, Request::Add { .. } | Request::Replace { .. }) {
+        if !matches!(
+            request,
+            Request::Add { .. } | Request::Replace { .. } | Request::ForecastDisks { .. }
+        ) {
             let open = || {
                 let pool = Sample::new().open().expect("the sample is valid").pool;
                 Server::new(Daemon::new(pool, PathBuf::from("/pool")).expect("the sample is valid"))

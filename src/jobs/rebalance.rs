@@ -1,7 +1,7 @@
 //! Moving blocks from the fullest disks to the emptiest.
 //!
 //! A stripe needs room on n disks at once, so space is usable only as far as
-//! it is spread evenly.
+//! it is spread evenly. A stripe with many blocks on disks that fail together is spread out too.
 
 use super::job::{Job, Step};
 use super::pass::SCAN;
@@ -27,10 +27,21 @@ fn best_move(
     }
     let block_len = placement.block_len as usize;
     let sources = rooms.ranks(|member, room| room.writable && !placement.owed.contains(member));
-    let targets = rooms.ranks(|member, _| rooms.accepts(member, block_len));
+    let mut targets = rooms.ranks(|member, _| rooms.accepts(member, block_len));
     let worthwhile = 2 * block::file_len(block_len.max(block_size / 2)) as i64;
     let sizes = (block::file_len(block_size) as i64, worthwhile);
-    let (source, target) = sets.for_move(placement.member_set(), &sources, &targets, sizes)?;
+    let (set, groups, all) = (
+        placement.member_set(),
+        rooms.groups(),
+        rooms.ranks(|_, _| true),
+    );
+    let [from, to] = [&sources, &targets].map(|it| it.keys().copied().collect());
+    let fullest = (set & from).iter().min_by_key(|it| sources[it])?;
+    targets.retain(|target, _| groups.allow(&all, set, (fullest, *target), sizes.0));
+    let (source, target) = groups.loosening(&all, set, from, to, sizes.0).or_else(|| {
+        (sets.for_move(set, &sources, &targets, sizes))
+            .filter(|it| groups.allow(&all, set, *it, sizes.0))
+    })?;
     rooms.book(target, block_len, 1);
     rooms.book(source, block_len, -1);
     Some(vec![(

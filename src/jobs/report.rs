@@ -6,8 +6,8 @@ use std::time::Instant;
 use serde::{Deserialize, Serialize};
 
 use super::pass::Conditions;
-use super::rebuild;
-use crate::catalog::{View, progress, stripes};
+use super::{rebuild, scrub};
+use crate::catalog::{View, progress};
 use crate::data::{Room, Rooms};
 use crate::error::{Error, Result};
 use crate::ids::StripeId;
@@ -25,6 +25,14 @@ pub enum JobKind {
 }
 
 impl JobKind {
+    pub const ALL: [JobKind; 5] = [
+        JobKind::Rebuild,
+        JobKind::CatchUp,
+        JobKind::Rebalance,
+        JobKind::Reshape,
+        JobKind::Scrub,
+    ];
+
     pub fn name(self) -> &'static str {
         match self {
             JobKind::Rebuild => "rebuild",
@@ -32,6 +40,16 @@ impl JobKind {
             JobKind::Rebalance => "rebalance",
             JobKind::Reshape => "reshape",
             JobKind::Scrub => "scrub",
+        }
+    }
+
+    /// Its place among the jobs that are paused, which is disk format. One job does both of the first two.
+    pub(super) fn bit(self) -> u32 {
+        match self {
+            JobKind::Rebuild | JobKind::CatchUp => 1,
+            JobKind::Rebalance => 2,
+            JobKind::Reshape => 4,
+            JobKind::Scrub => 8,
         }
     }
 }
@@ -44,6 +62,8 @@ pub struct JobReport {
     pub seconds_left: Option<u64>,
     /// What it is waiting for, if it cannot go on.
     pub blocked: Option<String>,
+    #[serde(default)]
+    pub paused: bool,
 }
 
 /// What the working thread tells those who ask.
@@ -112,10 +132,12 @@ pub fn running(pool: &Pool, view: &View, redundancy: &Redundancy) -> Result<Vec<
         add(JobKind::Reshape, left, Some(redundancy.current_bytes), pass);
     }
     if let Some(cursor) = saved.scrub_cursor {
-        let (mut stored, done) = (0u64, saved.scrub.checked_bytes);
-        for member in roster.members.iter().filter(|_| cursor != StripeId::MAX) {
-            stored = stored.saturating_add(stripes::usage_of(view, member.id)?.file_bytes);
-        }
+        let done = saved.scrub.checked_bytes;
+        let stored = if cursor == StripeId::MAX {
+            0
+        } else {
+            scrub::size(pool, view)?
+        };
         add(
             JobKind::Scrub,
             stored.saturating_sub(done),
@@ -147,8 +169,10 @@ impl JobStatus {
         !self.stuck.is_empty()
     }
 
-    pub fn reports(&mut self, pool: &Pool, running: Vec<Running>) -> Vec<JobReport> {
-        (self.first_seen).retain(|kind, _| running.iter().any(|job| job.kind == *kind));
+    pub fn reports(&mut self, pool: &Pool, running: Vec<Running>, paused: u32) -> Vec<JobReport> {
+        let is_paused = |kind: JobKind| paused & kind.bit() != 0;
+        (self.first_seen)
+            .retain(|kind, _| !is_paused(*kind) && running.iter().any(|job| job.kind == *kind));
         let now = pool.disks().now();
         let report = |Running {
                           kind,
@@ -162,6 +186,7 @@ impl JobStatus {
             let is_stuck = pass.is_some_and(|(kind, now)| self.stuck.get(&kind) == Some(&now));
             let blocked = match pool.membership().check_writable() {
                 Err(error) => Some(error.to_string()),
+                Ok(()) if is_paused(kind) => Some(Notice::JobPaused.to_string()),
                 Ok(()) if is_stuck && left > 0 => Some(Notice::JobStuck.to_string()),
                 Ok(()) => self.failure.clone(),
             };
@@ -173,6 +198,7 @@ impl JobStatus {
                 seconds_left: (gained > 0 && blocked.is_none())
                     .then(|| (took * left as f64 / gained as f64).ceil() as u64),
                 blocked,
+                paused: is_paused(kind),
             }
         };
         running.into_iter().map(report).collect()

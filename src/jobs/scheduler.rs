@@ -21,7 +21,7 @@ use super::reshape::Reshape;
 use super::schedule::Schedule;
 use super::scrub::{self, Scrub};
 use super::sweep::Sweep;
-use crate::catalog::{View, settings};
+use crate::catalog::{View, progress, settings};
 use crate::data::Urgency;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
@@ -50,7 +50,7 @@ fn pause_after(took: Duration, percent: u32) -> Duration {
     took.min(LONGEST_STEP) * (100 - percent) / percent
 }
 
-/// Most urgent first. The kinds are those that can be seen to be stuck.
+/// Most urgent first. Those with a kind are the ones that people follow.
 fn by_priority() -> Vec<(Option<JobKind>, Box<dyn Job>)> {
     vec![
         (None, Box::new(RollBack)),
@@ -65,9 +65,9 @@ fn by_priority() -> Vec<(Option<JobKind>, Box<dyn Job>)> {
         (None, Box::new(DropDrained)),
         (None, Box::<PackPages>::default()),
         (None, Box::<CleanInTurn>::default()),
-        (None, Box::new(Rebalance)),
+        (Some(JobKind::Rebalance), Box::new(Rebalance)),
         (Some(JobKind::Reshape), Box::<Reshape>::default()),
-        (None, Box::<Scrub>::default()),
+        (Some(JobKind::Scrub), Box::<Scrub>::default()),
         (None, Box::new(Clean)),
         (None, Box::<Defragment>::default()),
     ]
@@ -218,8 +218,10 @@ impl Scheduler {
             passes.for_each(Pass::unstick);
         }
         let (mut worked, mut inconsistency) = (false, None);
+        // A row that makes no sense must not keep a rebuild waiting.
+        let paused = pool.read(progress::paused).unwrap_or(0);
         for (kind, job) in &mut worker.jobs {
-            if worked {
+            if worked || kind.is_some_and(|kind| paused & kind.bit() != 0) {
                 job.pass_over(&step);
                 continue;
             }
@@ -240,20 +242,59 @@ impl Scheduler {
         Ok(worked)
     }
 
-    /// Starts a scrub, unless one is running. Stuck jobs try again first.
-    pub fn start_scrub(&self) -> Result<()> {
+    /// Starts a scrub of everything or of so many `percent`, unless one is running. Stuck jobs try
+    /// again first. Returns its number.
+    pub fn scrub(&self, percent: Option<u8>) -> Result<u64> {
         let pool = self.fs.pool();
         // Disks that have lost their files join again first. If that fails, so does the change.
         let _ = pool.monitor().look(true);
         self.retry.store(true, SeqCst);
-        pool.change(scrub::start)?;
-        pool.commit(Flush::Seal)
+        let lock = pool.data().reclaimer().lock_blocks();
+        let number = pool.change(|txn| scrub::start(txn, percent))?;
+        drop(lock);
+        pool.commit(Flush::Seal).map(|()| number)
+    }
+
+    #[cfg(any(test, feature = "fuzzing"))]
+    pub fn start_scrub(&self) -> Result<()> {
+        self.scrub(None).map(drop)
+    }
+
+    /// Pauses or resumes jobs of these kinds, once the step that is under way has ended.
+    pub fn set_paused(&self, kinds: &[JobKind], paused: bool) -> Result<()> {
+        let (pool, bits) = (
+            self.fs.pool(),
+            kinds.iter().fold(0, |all, it| all | it.bit()),
+        );
+        if !paused && pool.read(progress::paused)? & bits == 0 {
+            return Ok(());
+        }
+        let _lock = pool.data().reclaimer().lock_blocks();
+        let edit = |all: &mut u32| *all = if paused { *all | bits } else { *all & !bits };
+        pool.change(|txn| progress::edit_paused(txn, edit))?;
+        pool.commit(Flush::Changes)
+    }
+
+    /// Ends a scrub or a rebalance. What the other jobs have to do follows from the tables.
+    pub fn cancel(&self, kind: JobKind) -> Result<()> {
+        let pool = self.fs.pool();
+        let _lock = pool.data().reclaimer().lock_blocks();
+        pool.change(|txn| {
+            progress::edit_paused(txn, |all| *all &= !kind.bit())?;
+            progress::edit(txn, |jobs| match kind {
+                JobKind::Scrub => jobs.scrub_cursor = None,
+                JobKind::Rebalance => jobs.rebalance_cursor = None,
+                _ => {}
+            })
+        })?;
+        pool.commit(Flush::Changes)
     }
 
     /// The jobs that people follow.
     pub fn reports(&self, view: &View, redundancy: &Redundancy) -> Result<Vec<JobReport>> {
         let running = report::running(self.fs.pool(), view, redundancy)?;
-        Ok(self.status.lock().reports(self.fs.pool(), running))
+        let paused = progress::paused(view)?;
+        Ok(self.status.lock().reports(self.fs.pool(), running, paused))
     }
 }
 

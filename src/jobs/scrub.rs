@@ -1,7 +1,7 @@
 //! Reading everything, to find damage while it can still be repaired.
 //!
 //! In order: every block file, each disk's copy of the metadata, and the tables
-//! against each other.
+//! against each other. A scrub of a part begins with the stripes after the last that were checked.
 
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -11,17 +11,19 @@ use super::examination::{Examination, Findings};
 use super::job::{Job, Step, has_streamed_enough};
 use super::pages::PageCheck;
 use super::rewrite;
-use crate::catalog::{Transaction, disputes, progress, stripes};
+use crate::catalog::{Transaction, View, disputes, progress, stripes};
 use crate::error::Result;
 use crate::format::block;
-use crate::format::rows::{JobState, ScrubReport, Time};
+use crate::format::rows::{JobState, ScrubReport, ScrubScope, ScrubTurn, Time};
 use crate::ids::{Members, StripeId};
-use crate::pool::Flush;
+use crate::pool::{Flush, Pool};
 
 const STEP_STRIPES: usize = 256;
 
 #[derive(Default)]
 pub struct Scrub {
+    /// Of the scrub that the other fields are about.
+    number: u64,
     /// Stripes after this one were written since the scrub began.
     last: Option<StripeId>,
     /// `None` until the stripes are done.
@@ -29,13 +31,52 @@ pub struct Scrub {
     audit: AuditTables,
 }
 
-/// Does nothing if one is running.
-pub fn start(txn: &mut Transaction) -> Result<()> {
+/// One that is running goes on, unless that is of a part and this is of everything. Returns the scrub's number.
+pub fn start(txn: &mut Transaction, percent: Option<u8>) -> Result<u64> {
+    let (is_running, turn) = (
+        progress::get(txn)?.scrub_cursor.is_some(),
+        progress::scrub_turn(txn)?,
+    );
+    if is_running && (percent.is_some() || turn.begun.percent.is_none()) {
+        return Ok(turn.begun.number);
+    }
+    let (number, first) = (
+        turn.begun.number.wrapping_add(1),
+        percent.map_or(0, |_| turn.next),
+    );
     progress::edit(txn, |jobs| {
-        if jobs.scrub_cursor.is_none() {
-            (jobs.scrub_cursor, jobs.scrub) = (Some(StripeId::MIN), ScrubReport::default());
-        }
-    })
+        (jobs.scrub_cursor, jobs.scrub) = (Some(StripeId(first)), ScrubReport::default())
+    })?;
+    progress::edit_scrub_turn(txn, |turn| {
+        (turn.begun, turn.may_wrap) = (ScrubScope { number, percent }, first != 0)
+    })?;
+    Ok(number)
+}
+
+/// The bytes of block files that the running scrub is to check.
+pub fn size(pool: &Pool, view: &View) -> Result<u64> {
+    let mut stored = 0u64;
+    for member in &pool.roster().members {
+        stored = stored.saturating_add(stripes::usage_of(view, member.id)?.file_bytes);
+    }
+    let percent = progress::scrub_turn(view)?.begun.percent;
+    Ok(percent.map_or(stored, |it| stored.div_ceil(100).saturating_mul(it.into())))
+}
+
+/// Notes that the stripes before `reached` are checked. Returns where the scrub goes on.
+fn take_turn(turn: &mut ScrubTurn, reached: StripeId, has_enough: bool) -> StripeId {
+    if turn.begun.percent.is_some() || reached.0 > turn.next {
+        turn.next = if reached == StripeId::MAX {
+            0
+        } else {
+            reached.0
+        };
+    }
+    match reached {
+        _ if has_enough => StripeId::MAX,
+        StripeId::MAX if std::mem::take(&mut turn.may_wrap) => StripeId::MIN,
+        _ => reached,
+    }
 }
 
 /// Records what reading a stripe has shown, and repairs it.
@@ -117,11 +158,12 @@ fn settle(
 }
 
 impl Scrub {
-    /// Returns the next stripe to check.
+    /// Starts on no stripe once it has `left` bytes. Returns the next stripe to check.
     fn check_stripes(
         &mut self,
         step: &Step<'_>,
         first: StripeId,
+        mut left: u64,
         found: &mut ScrubReport,
     ) -> Result<StripeId> {
         let last = *self.last.get_or_insert(step.pool.read(stripes::last_id)?);
@@ -136,11 +178,13 @@ impl Scrub {
                 .is_some_and(|it: &Findings| !it.bad.is_empty());
             if id > last
                 || needs_repair
+                || left == 0
                 || (number > 0 && has_streamed_enough(step.pool, step.began))
             {
                 next = if id > last { StripeId::MAX } else { id };
                 break;
             }
+            left = left.saturating_sub(placement.file_len() * placement.members.len() as u64);
             // A record that makes no sense is for the audit to count.
             if let Ok(stripe) = step.pool.catalog().geometry().stripe(id, &placement) {
                 examination.start(stripe);
@@ -180,24 +224,40 @@ impl Scrub {
                 (Time::now().seconds as u64, inconsistencies);
             (jobs.scrub_cursor, jobs.last_scrub) = (None, Some(report));
         };
-        pool.change(|txn| progress::edit(txn, conclude))?;
+        pool.change(|txn| {
+            progress::edit_scrub_turn(txn, |turn| turn.ended = turn.begun)?;
+            progress::edit(txn, conclude)
+        })?;
         *self = Scrub::default();
         // It may have rebuilt what a job was stuck on.
         retry.store(true, SeqCst);
-        pool.committer().save_faults()?;
+        pool.committer().save_health()?;
         pool.commit(Flush::Changes)
     }
 }
 
 impl Job for Scrub {
     fn step(&mut self, step @ Step { pool, .. }: &Step<'_>) -> Result<bool> {
-        let Some(mut cursor) = pool.read(progress::get)?.scrub_cursor else {
+        let (saved, mut turn) = (pool.read(progress::get)?, pool.read(progress::scrub_turn)?);
+        if saved.scrub_cursor.is_none() || self.number != turn.begun.number {
+            *self = Scrub {
+                number: turn.begun.number,
+                ..Scrub::default()
+            };
+        }
+        let Some(mut cursor) = saved.scrub_cursor else {
             return Ok(false);
         };
         let mut found = ScrubReport::default();
         match (&mut self.pages, self.audit.outcome()) {
             _ if cursor != StripeId::MAX => {
-                cursor = self.check_stripes(step, cursor, &mut found)?
+                let left = match turn.begun.percent {
+                    Some(_) => (pool.read(|view| size(pool, view))?)
+                        .saturating_sub(saved.scrub.checked_bytes),
+                    None => u64::MAX,
+                };
+                let reached = self.check_stripes(step, cursor, left, &mut found)?;
+                cursor = take_turn(&mut turn, reached, found.checked_bytes >= left);
             }
             (None, _) => {
                 found.repaired = pool.monitor().verify_superblocks()?.len() as u64;
@@ -213,8 +273,10 @@ impl Job for Scrub {
             jobs.scrub_cursor = Some(cursor);
             jobs.scrub.add(&found);
         };
-        pool.change(|txn| progress::edit(txn, record))
-            .map(|()| true)
+        pool.change(|txn| {
+            progress::edit_scrub_turn(txn, |saved| *saved = turn)?;
+            progress::edit(txn, record).map(|()| true)
+        })
     }
 
     fn pass_over(&mut self, step: &Step<'_>) {

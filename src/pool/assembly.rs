@@ -3,22 +3,25 @@
 //! The locks that are held across I/O are taken in this order: the block lock, the join lock,
 //! the commit lock. No read takes any of them.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::activity::Activity;
 use super::committer::{Committer, Flush};
+use super::logbook::Logbook;
 use super::monitor::Monitor;
 use super::options::Limits;
 use super::redundancy::Redundancy;
 use crate::catalog::{Catalog, Span, Transaction, View, progress, pruning};
 use crate::data::{BlockLock, BlockRange, Data, Obstacle, Purpose, Urgency};
 use crate::db::Database;
-use crate::disk::{BackingDir, DiskSet};
+use crate::disk::{BackingDir, DiskSet, FsStats};
 use crate::error::{Error, Result, Waiting};
 use crate::format::roster::Roster;
 use crate::format::rows::Inode;
 use crate::ids::Ino;
+use crate::meter::Meters;
 use crate::reasons::ReadOnly;
 use crate::replica::{Membership, Replicas};
 
@@ -32,6 +35,9 @@ pub struct Pool {
     committer: Arc<Committer>,
     monitor: Monitor,
     activity: Activity,
+    logbook: Logbook,
+    /// Of the requests of programs.
+    meters: Meters,
     limits: Limits,
     was_in_format_1: bool,
 }
@@ -69,6 +75,8 @@ impl Pool {
                 backings,
             ),
             activity: Activity::new(disks.runtime().clone()),
+            logbook: Logbook::new(catalog.clone(), replicas.clone()),
+            meters: Meters::default(),
             was_in_format_1: replicas.mirror().published().root().is_none(),
             replicas,
             catalog,
@@ -113,6 +121,25 @@ impl Pool {
 
     pub fn activity(&self) -> &Activity {
         &self.activity
+    }
+
+    pub fn logbook(&self) -> &Logbook {
+        &self.logbook
+    }
+
+    pub fn meters(&self) -> &Meters {
+        &self.meters
+    }
+
+    /// Each active member that is present, and its filesystem.
+    pub fn whereabouts(&self) -> Vec<(PathBuf, FsStats)> {
+        let disks = Vec::from_iter(
+            self.roster()
+                .active()
+                .filter_map(|it| self.disks().get(it.id)),
+        );
+        let present = disks.iter().filter(|disk| disk.is_present());
+        (present.filter_map(|disk| Some((disk.path(), disk.space()?)))).collect()
     }
 
     pub fn limits(&self) -> &Limits {
@@ -260,7 +287,8 @@ impl Pool {
     }
 
     fn save_and_collect(&self, lock: &BlockLock<'_>) -> Result<()> {
-        self.committer.save_faults()?;
+        self.committer.save_health()?;
+        self.logbook.save_in_passing()?;
         self.commit(Flush::Seal)?;
         self.data.reclaimer().collect_all(lock)
     }
@@ -301,6 +329,7 @@ impl Pool {
         if !self.membership().is_writable() && (!is_dirty() || self.monitor.look(true).is_err()) {
             return self.commit(Flush::Changes);
         }
+        self.logbook.save()?;
         self.save_and_collect(&self.data.reclaimer().lock_blocks())?;
         let mut state = self.replicas.lock();
         let away = self.roster().voters() - self.disks().writable();

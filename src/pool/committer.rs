@@ -227,13 +227,18 @@ impl Committer {
         }
     }
 
-    /// Puts the disks' error counts in the next commit.
-    pub fn save_faults(&self) -> Result<()> {
+    /// Puts the disks' error counts in the next commit, and what lies under them.
+    pub fn save_health(&self) -> Result<()> {
         let mut disks = self.replicas.disks().all();
         disks.retain(|_| self.replicas.membership().is_writable());
         self.catalog.change(|txn| {
             (disks.iter())
                 .try_for_each(|disk| progress::set_faults(txn, disk.member, disk.faults()))
-        })
+        })?;
+        for (disk, drive) in disks.iter().filter_map(|it| Some((it, it.new_drive()?))) {
+            (self.catalog).change(|txn| progress::set_drive(txn, disk.id, &drive))?;
+            disk.note_saved(&drive);
+        }
+        Ok(())
     }
 }

@@ -4,11 +4,13 @@ use std::sync::Arc;
 
 use super::assembly::Pool;
 use super::committer::Flush;
+use super::logbook::COMMAND;
 use super::options::Options;
 use crate::buf::PAGE;
-use crate::catalog::Catalog;
 use crate::catalog::settings::{self, Setting};
+use crate::catalog::{Catalog, logbook};
 use crate::code::{Code, CodeRequest, CodeSpec};
+use crate::data::capacity::Capacity;
 use crate::data::rooms;
 use crate::db::Database;
 use crate::disk::{BackingDir, FsStats};
@@ -17,7 +19,7 @@ use crate::format::journal::Rows;
 use crate::format::rows::{Directory, Inode, ROOT, Time};
 use crate::ids::{MAX_DISKS, PoolId};
 use crate::memory::Budget;
-use crate::reasons::{Notice, Refusal};
+use crate::reasons::Refusal;
 use crate::replica::{DiskReport, Replicas, join, member_dir};
 use crate::stripe::MAX_STRIPE_BYTES;
 
@@ -34,14 +36,39 @@ pub struct Blueprint {
     /// Of the root directory.
     pub uid: u32,
     pub gid: u32,
+    pub name: Option<String>,
+    /// The first entry of its logbook.
+    pub command: Option<String>,
+    /// To be kept, each with what it is about.
+    pub warnings: Vec<(&'static str, String)>,
+}
+
+/// A pool as it would be made.
+pub struct Proposal {
+    pub code: CodeSpec,
+    pub spaces: Vec<FsStats>,
+    pub capacity: Capacity,
 }
 
 pub struct Created {
     pub id: PoolId,
-    pub code: CodeSpec,
-    pub block_size: u64,
+    pub name: String,
     pub usable_bytes: u64,
-    pub warnings: Vec<Notice>,
+}
+
+impl Blueprint {
+    /// For root, with no name.
+    pub fn new(code: CodeRequest, block_size: Option<u64>) -> Blueprint {
+        Blueprint {
+            code,
+            block_size,
+            uid: 0,
+            gid: 0,
+            name: None,
+            command: None,
+            warnings: Vec::new(),
+        }
+    }
 }
 
 /// 16 MiB, halved until a stripe of `width` blocks fits in the default memory.
@@ -74,21 +101,29 @@ pub(super) fn check_block_size(code: &Code, asked: u64) -> Result<()> {
     Ok(())
 }
 
+/// The usual one, or less: each disk sets a few blocks aside, which must stay a small part of it.
+pub fn block_size_for(spaces: &[FsStats], width: usize) -> u64 {
+    let sharers = |space: &FsStats| {
+        spaces
+            .iter()
+            .filter(|it| it.filesystem == space.filesystem)
+            .count()
+    };
+    let least = spaces
+        .iter()
+        .map(|it| it.free_bytes / sharers(it) as u64)
+        .min();
+    (least.unwrap_or(0) / 64)
+        .next_power_of_two()
+        .clamp(128 << 10, usual_block_size(width))
+}
+
 fn choose_layout(blueprint: &Blueprint, spaces: &[FsStats]) -> Result<(CodeSpec, u64)> {
     if let Some(block_size) = blueprint.block_size {
         return Ok((choose_code(&blueprint.code, block_size)?, block_size));
     }
-    // Each disk sets a few blocks aside, which must stay a small part of it.
-    let share = |space: &FsStats| {
-        space.free_bytes
-            / spaces
-                .iter()
-                .filter(|other| other.filesystem == space.filesystem)
-                .count() as u64
-    };
-    let fitting = spaces.iter().map(share).min().unwrap_or(0) / 64;
-    let usual = usual_block_size(blueprint.code.k + blueprint.code.r);
-    let mut block_size = fitting.next_power_of_two().clamp(128 << 10, usual);
+    let width = blueprint.code.k + blueprint.code.r;
+    let (mut block_size, usual) = (block_size_for(spaces, width), usual_block_size(width));
     loop {
         match choose_code(&blueprint.code, block_size) {
             Err(_) if block_size < usual => block_size *= 2,
@@ -97,20 +132,16 @@ fn choose_layout(blueprint: &Blueprint, spaces: &[FsStats]) -> Result<(CodeSpec,
     }
 }
 
-/// Makes a pool in `backings`, in slot order. If that fails, nothing is left behind.
-pub fn create(
-    backings: Vec<Arc<BackingDir>>,
-    blueprint: &Blueprint,
-    options: &Options,
-) -> Result<Created> {
+/// Checks what can be checked, and writes nothing.
+pub fn propose(backings: &[Arc<BackingDir>], blueprint: &Blueprint) -> Result<Proposal> {
     let (count, k, r) = (backings.len(), blueprint.code.k, blueprint.code.r);
-    if !(3..=MAX_DISKS).contains(&count) {
+    if !(2..=MAX_DISKS).contains(&count) {
         refuse!(DiskCount(count));
     } else if k.saturating_add(r) > count || k == 0 {
         refuse!(WiderThanPool { k, r, disks: count });
     }
     let mut spaces = Vec::new();
-    for backing in &backings {
+    for backing in backings {
         let (members, space) = member_dir::examine(backing)?;
         if let Some(&member) = members.first() {
             return Err(member_dir::holds_a_pool(backing, member));
@@ -118,17 +149,43 @@ pub fn create(
         spaces.push(space);
     }
     let (code, block_size) = choose_layout(blueprint, &spaces)?;
+    let budgets = rooms::of_new_pool(block_size, &spaces);
+    Ok(Proposal {
+        code,
+        spaces,
+        capacity: Capacity {
+            budgets,
+            block_size,
+        },
+    })
+}
 
-    let replicas = Replicas::blank(count as u8, code.r() as u8, options.runtime.clone());
+/// Makes a pool in `backings`, in slot order. If that fails, nothing is left behind.
+pub fn create(
+    backings: Vec<Arc<BackingDir>>,
+    blueprint: &Blueprint,
+    options: &Options,
+) -> Result<Created> {
+    let Proposal { code, capacity, .. } = propose(&backings, blueprint)?;
+    let replicas = Replicas::blank(
+        backings.len() as u8,
+        code.r() as u8,
+        options.runtime.clone(),
+    );
     let disks = replicas.disks().all();
     let mut homes = disks.iter().zip(&backings);
     let made =
         (homes.clone()).try_for_each(|(disk, backing)| member_dir::make(disk, backing, None));
     let created = made.and_then(|()| {
         let database = Database::open(replicas.mirror().clone(), &Rows::new())?;
-        Catalog::initialize(&database, &code, block_size as u32, &root(blueprint))?;
+        Catalog::initialize(
+            &database,
+            &code,
+            capacity.block_size as u32,
+            &root(blueprint),
+        )?;
         let pool = Pool::new(replicas, database, backings.clone(), options.limits)?;
-        let (created, closed) = (write_out(&pool), pool.close());
+        let (created, closed) = (write_out(&pool, blueprint), pool.close());
         created.and_then(|created| closed.map(|()| created))
     });
     while created.is_err()
@@ -159,12 +216,15 @@ fn root(blueprint: &Blueprint) -> Inode {
     }
 }
 
-fn write_out(pool: &Pool) -> Result<Created> {
+fn write_out(pool: &Pool, blueprint: &Blueprint) -> Result<Created> {
     let (disks, geometry) = (pool.disks().all(), pool.catalog().geometry());
     pool.catalog().change(|txn| {
         settings::set(txn, Setting::HealAfter, HEAL_AFTER);
-        Ok(())
+        (blueprint.name.iter()).for_each(|name| settings::set(txn, Setting::Name, name));
+        (blueprint.warnings.iter())
+            .try_for_each(|(about, text)| logbook::set_warning(txn, about.as_bytes(), text))
     })?;
+    (blueprint.command.iter()).for_each(|line| pool.logbook().note(COMMAND, line));
     let blank = disks.iter().map(|it| (it.clone(), DiskReport::default()));
     let claimed = join::claim(pool.replicas(), blank.collect());
     let (mut state, _) = pool.monitor().join(claimed, || pool.replicas().lock());
@@ -180,9 +240,7 @@ fn write_out(pool: &Pool) -> Result<Created> {
     }
     Ok(Created {
         id: geometry.pool(),
-        code: geometry.current_code().spec().clone(),
-        block_size,
+        name: pool.read(|view| settings::get(view, Setting::Name))?,
         usable_bytes,
-        warnings: rooms::sharing_notices(pool.replicas()),
     })
 }

@@ -95,7 +95,7 @@ fn find_way(
     if spare.is_some() {
         return Ok(spare);
     }
-    let needed = view.geometry().current_code().n().max(3);
+    let needed = view.geometry().current_code().n();
     if (voters & pool.disks().writable()).len() < needed {
         refuse!(TooNarrowToHeal {
             needed,

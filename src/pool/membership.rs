@@ -1,4 +1,4 @@
-//! Changing the pool's disks and shape. Each change is one commit; moving the
+//! Changing the pool's disks. Each change is one commit; moving the
 //! data is left to the jobs, which see from the tables what remains to do.
 
 use std::collections::BTreeMap;
@@ -8,11 +8,11 @@ use std::sync::Arc;
 use super::admission::{Newcomer, bring_up_to_date, change_roster};
 use super::assembly::Pool;
 use super::committer::Flush;
-use super::create::{check_block_size, choose_code};
+
 use crate::catalog::{View, progress, settings, stripes};
-use crate::code::{CodeRequest, CodeSpec};
-use crate::data::{BlockLock, Room, capacity, rooms};
-use crate::disk::{BackingDir, Priority, reserve};
+
+use crate::data::{BlockLock, Room, capacity};
+use crate::disk::{BackingDir, Priority};
 use crate::error::{Result, refuse};
 use crate::format::roster::Roster;
 use crate::format::rows::{Faults, RebuildReport, Usage, worklist};
@@ -88,13 +88,66 @@ pub(super) fn check_drain(
     Ok(())
 }
 
-/// Puts a new disk in `old`'s slot. With `force`, also where too few disks are left for a commit.
-pub fn replace(pool: &Pool, old: MemberId, backing: Arc<BackingDir>, force: bool) -> Result<()> {
-    let _lock = pool.data().reclaimer().lock_blocks();
+/// The new disk, and the roster and the slot that it gets.
+fn check_replace(
+    pool: &Pool,
+    old: MemberId,
+    backing: Arc<BackingDir>,
+    force: bool,
+) -> Result<(Newcomer, Roster, u8)> {
     let newcomer = Newcomer::check(pool, backing)?;
     bring_up_to_date(pool, force)?;
     let (roster, slot) = without(pool, old)?;
     pool.read(|view| check_drain(pool, view, old, Some(newcomer.room(pool)), 100))?;
+    Ok((newcomer, roster, slot))
+}
+
+fn check_add(pool: &Pool, backing: Arc<BackingDir>) -> Result<Newcomer> {
+    let newcomer = Newcomer::check(pool, backing)?;
+    bring_up_to_date(pool, false)?;
+    if pool.roster().voters().len() >= MAX_DISKS {
+        refuse!(TooManyDisks);
+    }
+    newcomer.require_room(pool).map(|()| newcomer)
+}
+
+/// The roster that is left.
+fn check_remove(pool: &Pool, old: MemberId) -> Result<Roster> {
+    bring_up_to_date(pool, false)?;
+    let (roster, _) = without(pool, old)?;
+    let (left, code) = (
+        roster.voters().len(),
+        pool.catalog().geometry().current_code().spec().clone(),
+    );
+    if left < 2 {
+        refuse!(TooFewLeft);
+    } else if left < code.n() {
+        refuse!(StripesNeedTheDisk { code, left });
+    }
+    pool.read(|view| check_drain(pool, view, old, None, 100))
+        .map(|()| roster)
+}
+
+/// Refuses as a replace, an add or a remove would, and changes nothing.
+pub fn rehearse(
+    pool: &Pool,
+    old: Option<MemberId>,
+    new: Option<Arc<BackingDir>>,
+    force: bool,
+) -> Result<()> {
+    let _lock = pool.data().reclaimer().lock_blocks();
+    match (old, new) {
+        (Some(old), Some(new)) => check_replace(pool, old, new, force).map(drop),
+        (None, Some(new)) => check_add(pool, new).map(drop),
+        (Some(old), None) => check_remove(pool, old).map(drop),
+        (None, None) => Ok(()),
+    }
+}
+
+/// Puts a new disk in `old`'s slot. With `force`, also where too few disks are left for a commit.
+pub fn replace(pool: &Pool, old: MemberId, backing: Arc<BackingDir>, force: bool) -> Result<()> {
+    let _lock = pool.data().reclaimer().lock_blocks();
+    let (newcomer, roster, slot) = check_replace(pool, old, backing, force)?;
     disown(pool, old)?;
     newcomer.join(pool, roster, slot, force)?;
     restart_rebuild_report(pool, old)
@@ -108,13 +161,7 @@ pub fn add(pool: &Pool, backing: Arc<BackingDir>) -> Result<()> {
 /// The same, in the slot that is `wanted` if that is vacant.
 pub(super) fn add_in(pool: &Pool, backing: Arc<BackingDir>, wanted: Option<u8>) -> Result<()> {
     let _lock = pool.data().reclaimer().lock_blocks();
-    let newcomer = Newcomer::check(pool, backing)?;
-    bring_up_to_date(pool, false)?;
-    let roster = Roster::clone(&pool.roster());
-    if roster.voters().len() >= MAX_DISKS {
-        refuse!(TooManyDisks);
-    }
-    newcomer.require_room(pool)?;
+    let (newcomer, roster) = (check_add(pool, backing)?, Roster::clone(&pool.roster()));
     let slot = roster.vacant_slot(wanted);
     // First, so that a crash cannot leave the disk in without it.
     pool.change(progress::start_rebalance)?;
@@ -124,121 +171,10 @@ pub(super) fn add_in(pool: &Pool, backing: Arc<BackingDir>, wanted: Option<u8>) 
 /// Starts draining a disk.
 pub fn remove(pool: &Pool, old: MemberId) -> Result<()> {
     let _lock = pool.data().reclaimer().lock_blocks();
-    bring_up_to_date(pool, false)?;
-    let (roster, _) = without(pool, old)?;
-    let (left, code) = (
-        roster.voters().len(),
-        pool.catalog().geometry().current_code().spec().clone(),
-    );
-    if left < 3 {
-        refuse!(TooFewLeft);
-    } else if left < code.n() {
-        refuse!(StripesNeedTheDisk { code, left });
-    }
-    pool.read(|view| check_drain(pool, view, old, None, 100))?;
+    let roster = check_remove(pool, old)?;
     disown(pool, old)?;
     change_roster(pool, roster, None, false)?;
     restart_rebuild_report(pool, old)
-}
-
-/// Makes `request` the shape of the pool. Returns the code that was chosen.
-pub fn reshape(pool: &Pool, request: &CodeRequest, force: bool) -> Result<CodeSpec> {
-    change_shape(pool, Some(request), None, force)
-}
-
-/// The same with another block size. Without a `request`, the code stays.
-pub fn resize_blocks(
-    pool: &Pool,
-    request: Option<&CodeRequest>,
-    block_size: u64,
-    force: bool,
-) -> Result<CodeSpec> {
-    change_shape(pool, request, Some(block_size), force)
-}
-
-/// Refuses unless the pool, which `view` shows in a new shape, holds its data and its reserves.
-fn check_fit(pool: &Pool, view: &View, grows: bool) -> Result<()> {
-    let (geometry, space) = (view.geometry(), pool.data().space());
-    let is_short = |room: &Room| room.writable && room.bytes < 0;
-    if grows && let Some((&member, _)) = space.rooms(view)?.iter().find(|(_, it)| is_short(it)) {
-        refuse!(NoRoomForBlocks {
-            dir: pool.membership().path_of(member),
-            needed: rooms::reserve_len(geometry) + 2 * geometry.block_file_len()
-        });
-    }
-    let (holds, code) = (stripes::totals(view)?.live_bytes, geometry.current_code());
-    let fits = space.gross_capacity(view, code)?;
-    if holds > fits {
-        refuse!(ReshapeWouldNotFit {
-            code: code.spec().clone(),
-            holds,
-            fits
-        });
-    }
-    Ok(())
-}
-
-fn change_shape(
-    pool: &Pool,
-    request: Option<&CodeRequest>,
-    block_size: Option<u64>,
-    force: bool,
-) -> Result<CodeSpec> {
-    let _lock = pool.data().reclaimer().lock_blocks();
-    bring_up_to_date(pool, false)?;
-    let (geometry, mut roster) = (pool.catalog().geometry(), Roster::clone(&pool.roster()));
-    let (now, disks) = (geometry.current_code().spec(), roster.voters().len());
-    let old_size = geometry.block_size() as u64;
-    let block_size = block_size.unwrap_or(old_size);
-    let code = match request {
-        Some(&CodeRequest { k, r, .. }) if k.saturating_add(r) > disks => {
-            refuse!(ReshapeTooWide { k, r, disks })
-        }
-        Some(request) => choose_code(request, block_size)?,
-        None => check_block_size(geometry.current_code(), block_size).map(|()| now.clone())?,
-    };
-    if (&code, block_size) == (now, old_size) {
-        return Ok(code);
-    } else if code.r() < now.r() && !force {
-        refuse!(ReshapeLowersParity {
-            from: now.r(),
-            to: code.r()
-        });
-    }
-    let most = (geometry.memory().stripe_bytes() / (code.k() + code.r())) as u64;
-    if block_size != old_size && block_size > most {
-        refuse!(NoMemoryForBlocks { most });
-    }
-    pool.read(|view| {
-        let reshaped = settings::preview_shape(view, &code, block_size as u32)?;
-        check_fit(pool, &reshaped, block_size > old_size)
-    })?;
-    roster.parity = code.r() as u8;
-    if !roster.can_commit_on(pool.disks().writable()) {
-        refuse!(ReshapeWouldBeReadOnly {
-            code,
-            missing: roster.slots_not_in(pool.disks().writable())
-        });
-    }
-    let (_watch, mut state) = (pool.monitor().lock(), pool.replicas().lock());
-    pool.membership().check_writable()?;
-    // A stripe that was filled for one code may be too long for another.
-    let adopt = || {
-        pool.catalog().change(|txn| {
-            settings::set_block_size(txn, block_size as u32);
-            stripes::adopt_code(txn, &code)
-        })
-    };
-    pool.committer().while_sealed(&state, adopt)?;
-    state.change_roster(roster, false);
-    pool.committer().resume(&mut state)?;
-    if block_size != old_size {
-        let len = rooms::reserve_len(&pool.catalog().geometry());
-        state.require_quorum(pool.disks().write_all(move |disk, dir| {
-            reserve::refill(dir, len).inspect(|()| disk.remeasure(dir))
-        }))?;
-    }
-    Ok(code)
 }
 
 /// Drops the leaving members that hold nothing any more, and deletes their
@@ -295,5 +231,9 @@ pub(super) fn restart_rebuild_report(pool: &Pool, old: MemberId) -> Result<()> {
     if pool.roster().leaving() != Members::of(old) {
         return Ok(());
     }
-    pool.change(|txn| progress::edit(txn, |jobs| jobs.rebuild = RebuildReport::default()))
+    pool.change(|txn| {
+        // A pause was meant for the jobs of its time.
+        progress::edit_paused(txn, |all| *all = 0)?;
+        progress::edit(txn, |jobs| jobs.rebuild = RebuildReport::default())
+    })
 }

@@ -6,18 +6,20 @@ mod assembly;
 mod committer;
 mod create;
 pub mod healing;
+pub mod logbook;
 pub mod membership;
 mod monitor;
 mod open;
 mod options;
 mod redundancy;
+pub mod shape;
 pub mod standby;
 pub mod timers;
 mod vigil;
 
 pub use assembly::Pool;
 pub use committer::Flush;
-pub use create::{Blueprint, Created, create, usual_block_size};
+pub use create::{Blueprint, Proposal, block_size_for, create, propose, usual_block_size};
 pub use open::open;
 #[cfg(any(test, feature = "fuzzing"))]
 pub use options::Limits;

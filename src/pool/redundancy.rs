@@ -76,4 +76,47 @@ impl Redundancy {
         }
         Ok(all)
     }
+
+    /// How many more of `groups`, which do not overlap, may be lost so that the pool still mounts,
+    /// and so that every file can still be extracted.
+    pub fn of_groups(
+        &self,
+        view: &View,
+        replicas: &Replicas,
+        groups: &[Members],
+    ) -> Result<(usize, usize)> {
+        let (readable, layouts) = (replicas.disks().readable(), view.layouts()?);
+        let certain = readable - replicas.sweep_marks().doubted();
+        let groups = Vec::from_iter(
+            groups
+                .iter()
+                .copied()
+                .filter(|it| !(*it & readable).is_empty()),
+        );
+        let mounts = losses_survived(
+            &groups,
+            self.copies,
+            replicas.membership().roster().read_quorum(),
+        );
+        let mut reads = losses_survived(&groups, self.copies, 1);
+        for &(shape, members, owed) in layouts.keys() {
+            let k = view.geometry().code(shape)?.k();
+            reads = reads.min(losses_survived(&groups, (members & certain) - owed, k));
+        }
+        Ok((
+            mounts.min(reads),
+            if layouts.is_empty() { mounts } else { reads },
+        ))
+    }
+}
+
+/// How many of `groups` may go at once, whichever they are, while `needed` of `set` are left.
+fn losses_survived(groups: &[Members], set: Members, needed: usize) -> usize {
+    let mut sizes = Vec::from_iter(groups.iter().map(|&group| (group & set).len()));
+    sizes.sort_unstable_by(|a, b| b.cmp(a));
+    let left = sizes.into_iter().scan(set.len(), |left, size| {
+        *left -= size;
+        Some(*left)
+    });
+    left.take_while(|&left| left >= needed).count()
 }

@@ -53,10 +53,7 @@ impl Candidate {
 
     /// The slot that it had.
     pub fn slot(&self) -> Option<u8> {
-        match self.duty {
-            Duty::Spare => None,
-            Duty::Awaited { slot } => Some(slot),
-        }
+        self.duty.slot()
     }
 }
 
@@ -140,6 +137,10 @@ pub fn add_spare(pool: &Pool, backing: Arc<BackingDir>) -> Result<()> {
     );
     let disk = pool.disks().new_disk(0, id);
     newcomer.install(pool, &disk, || record(pool, id, Duty::Spare, &path))?;
+    let measured = disk.clone();
+    if let (Ok(()), Some(drive)) = (disk.run(move |dir| measured.measure(dir)), disk.new_drive()) {
+        pool.change(|txn| progress::set_drive(txn, id, &drive))?;
+    }
     pool.monitor().find_standbys(true);
     pool.commit(Flush::Changes)
 }
@@ -256,4 +257,29 @@ pub fn take_back_from(pool: &Pool, backing: &Arc<BackingDir>, force: bool) -> Re
     pool.monitor().watch_over(known.clone());
     (candidate.path, candidate.backing) = (known.path().to_owned(), Some(known));
     take_back(pool, &lock, &candidate, force).map(|()| true)
+}
+
+/// Undoes the `remove` of a disk that is at hand and still holds blocks. Returns where that is.
+pub fn recall(pool: &Pool) -> Result<Option<PathBuf>> {
+    let (lock, roster) = (pool.data().reclaimer().lock_blocks(), pool.roster());
+    let draining = (roster.leaving() & pool.disks().readable()).iter();
+    let Some(member) = draining
+        .filter(|it| roster.heir(*it).is_none())
+        .find_map(|it| roster.get(it))
+    else {
+        return Ok(None);
+    };
+    let path = pool.membership().path_of(member.id);
+    // From here on it is as if healing had retired the disk, and that had returned.
+    record(
+        pool,
+        member.disk,
+        Duty::Awaited { slot: member.slot },
+        &path,
+    )?;
+    let found = pool
+        .read(|view| all(pool, view))?
+        .into_iter()
+        .find(|it| it.disk == member.disk);
+    take_back(pool, &lock, &found.ok_or(Refusal::JustTakenIn)?, false).map(|()| Some(path))
 }

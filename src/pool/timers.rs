@@ -108,7 +108,8 @@ impl Timer for CommitTimer {
             pool.data().reader().rest();
             buf::trim();
         }
-        pool.committer().save_faults()?;
+        pool.committer().save_health()?;
+        pool.logbook().save_in_passing()?;
         let is_writable = pool.membership().is_writable();
         let waited = self.longest_wait(database, now);
 

@@ -64,7 +64,10 @@ impl Run {
             return Ok(());
         }
         self.parity = self.parity.min(shape.2);
-        self.administer(membership::reshape(&self.daemon().pool, &shape.request(), true).map(drop))
+        self.administer(
+            crate::pool::shape::reshape(&self.daemon().pool, Some(&shape.request()), None, true)
+                .map(drop),
+        )
     }
 
     pub fn neglect(&mut self, minutes: u8) -> Verdict {

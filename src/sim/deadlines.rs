@@ -99,12 +99,7 @@ impl Rig {
                 .map(|disk| BackingDir::new(disk.clone(), Arc::new(System), deadline))
                 .collect()
         };
-        let blueprint = Blueprint {
-            code: CodeRequest::new(3, 3),
-            block_size: Some(64 << 10),
-            uid: 0,
-            gid: 0,
-        };
+        let blueprint = Blueprint::new(CodeRequest::new(3, 3), Some(64 << 10));
         let options = Options::new(Access::default());
         let id = pool::create(backings(), &blueprint, &options).unwrap().id;
         let daemon = Daemon::new(

@@ -90,7 +90,12 @@ impl Cellar {
     }
 
     fn status(&self) -> Status {
-        inspection::status(&self.daemon.pool, &self.daemon.jobs, Some(String::new())).unwrap()
+        inspection::status(
+            &self.daemon.pool,
+            &self.daemon.jobs,
+            Some(("/pool".as_ref(), Default::default())),
+        )
+        .unwrap()
     }
 
     /// Lets time pass, without a job.
@@ -479,7 +484,7 @@ fn a_new_block_size_rewrites_every_stripe_and_keeps_the_journal() {
     };
     let (journal, reserve) = (length(&cellar, "journal"), length(&cellar, "reserve"));
     for (kib, count) in [(512, 2), (32, 31)] {
-        membership::resize_blocks(&cellar.daemon.pool, None, kib << 10, false).unwrap();
+        crate::pool::shape::reshape(&cellar.daemon.pool, None, Some(kib << 10), false).unwrap();
         assert_eq!(length(&cellar, "reserve") > 3 * reserve, kib == 512);
         cellar.remount();
         assert_eq!(cellar.status().shapes.len(), 2);
@@ -492,7 +497,7 @@ fn a_new_block_size_rewrites_every_stripe_and_keeps_the_journal() {
         assert_eq!(length(&cellar, "journal"), journal);
         cellar.assert_healthy_on(&[0, 1, 2]);
     }
-    let refused = membership::resize_blocks(&cellar.daemon.pool, None, 16 << 20, false);
+    let refused = crate::pool::shape::reshape(&cellar.daemon.pool, None, Some(16 << 20), false);
     assert!(refused.unwrap_err().to_string().contains("lacks the room"));
     assert_eq!(
         cellar.daemon.pool.read(stripes::totals).unwrap().live_bytes,

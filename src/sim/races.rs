@@ -67,7 +67,14 @@ fn a_write_beside_a_reshape_gets_no_block_that_is_too_long() {
     let attempt = |call| {
         let bench = Bench::new();
         let (ino, pool) = (bench.file("a", 0), bench.daemon.pool.clone());
-        let reshape = || membership::reshape(&bench.daemon.pool, &CodeRequest::new(1, 3), false);
+        let reshape = || {
+            crate::pool::shape::reshape(
+                &bench.daemon.pool,
+                Some(&CodeRequest::new(1, 3)),
+                None,
+                false,
+            )
+        };
         let write =
             move || (pool.data().writer()).write(ino, 0, &vec![7; CAPACITY - 1], |_, _| Ok(()));
         let (reshaped, obstacle) = crossing(&bench, call, reshape, write)?;

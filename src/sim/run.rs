@@ -414,9 +414,9 @@ impl Run {
             Step::Add => self.enlist(membership::add)?,
             Step::Remove(pick) => self.administer(membership::remove(pool, self.member(pick)))?,
             Step::Reshape(shape) => self.reshape(shape)?,
-            Step::ResizeBlocks(kib) => {
-                self.administer(membership::resize_blocks(pool, None, kib << 10, false).map(drop))?
-            }
+            Step::ResizeBlocks(kib) => self.administer(
+                crate::pool::shape::reshape(pool, None, Some(kib << 10), false).map(drop),
+            )?,
             Step::AddSpare => self.enlist(standby::add_spare)?,
             Step::Neglect(minutes) => self.neglect(minutes)?,
             Step::Crowd(count) => self.crowd(count)?,

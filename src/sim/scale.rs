@@ -194,12 +194,7 @@ fn a_pool_can_be_built_on_real_directories() {
     dirs.iter()
         .for_each(|dir| std::fs::create_dir(dir).unwrap());
     let backings = || Vec::from_iter(dirs.iter().cloned().map(BackingDir::local));
-    let blueprint = Blueprint {
-        code: CodeRequest::new(2, 1),
-        block_size: Some(BLOCK_SIZE),
-        uid: 0,
-        gid: 0,
-    };
+    let blueprint = Blueprint::new(CodeRequest::new(2, 1), Some(BLOCK_SIZE));
     let options = Options::new(Access::default());
     let id = pool::create(backings(), &blueprint, &options).unwrap().id;
     let fs = Fs::new(pool::open(backings(), id, &options).unwrap()).unwrap();

@@ -105,7 +105,7 @@ impl Round {
             16 => membership::add(pool, blank()),
             17 => membership::replace(pool, member, blank(), false),
             18 => membership::remove(pool, member),
-            _ => membership::reshape(pool, &shape.request(), true).map(drop),
+            _ => crate::pool::shape::reshape(pool, Some(&shape.request()), None, true).map(drop),
         };
         match result {
             Err(Error::Refused(_)) => Ok(()),

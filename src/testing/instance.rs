@@ -61,12 +61,7 @@ pub fn create_pool(
     let mut machine = Machine::new();
     (0..disks).for_each(|_| _ = machine.install(size_bytes));
     let host = Host::new(Arc::new(Mutex::new(machine)), Some(0));
-    let blueprint = Blueprint {
-        code,
-        block_size: Some(block_size),
-        uid: 0,
-        gid: 0,
-    };
+    let blueprint = Blueprint::new(code, Some(block_size));
     let options = options(Access::default(), host.runtime());
     let created = pool::create(host.backings(), &blueprint, &options).expect("a valid pool");
     (host.machine.lock().clone(), created.id)

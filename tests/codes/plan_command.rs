@@ -90,8 +90,11 @@ fn the_create_line_makes_the_recommended_layout() {
 #[test]
 fn bad_numbers_are_refused_with_the_range_that_works() {
     for (options, advice) in [
-        ("--disks 2", "from 3 to 56"),
-        ("--disks 57", "from 3 to 56"),
+        ("--disks 1", "from 2 to 56"),
+        ("--disks 57", "from 2 to 56"),
+        ("4T", "from 2 to 56"),
+        ("4T 4", "with its unit"),
+        ("4T 4T --parity 2", "from 1 to 1"),
         ("--disks 6 --parity 0", "from 1 to 5"),
         ("--disks 6 --parity 6", "from 1 to 5"),
         ("--disks 6 --availability 99", "from 0 to 1"),

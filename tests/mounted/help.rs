@@ -42,8 +42,15 @@ fn every_command_has_a_man_page_and_completions() {
     .map(read);
     for command in commands() {
         let page = read(&format!("man/man1/regenfs-{command}.1"));
-        assert!(page.contains(&format!("\\&  regenfs {command} ")), "{page}");
-        assert!(read("man/man1/regenfs.1").contains(&format!("regenfs\\-{command}(1)")));
+        assert!(
+            page.replace("\\-", "-")
+                .contains(&format!("\\&  regenfs {command} ")),
+            "{page}"
+        );
+        assert!(
+            read("man/man1/regenfs.1")
+                .contains(&format!("regenfs-{command}(1)").replace('-', "\\-"))
+        );
         assert!(completions.iter().all(|script| script.contains(&command)));
     }
     assert!(!completions.concat().contains("mount-helper"));

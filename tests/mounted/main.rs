@@ -8,8 +8,11 @@ mod basics;
 mod capacity;
 mod disks;
 mod frozen;
+mod groups;
+mod guards;
 mod healing;
 mod help;
+mod importing;
 mod lifecycle;
 mod linux;
 mod memory;
@@ -23,3 +26,4 @@ mod snapshots;
 #[allow(dead_code)] // Some of it is for the benchmarks.
 #[path = "../support/mod.rs"]
 mod support;
+mod upkeep;

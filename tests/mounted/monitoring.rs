@@ -3,13 +3,12 @@
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs;
-use std::io::Read;
-use std::os::fd::FromRawFd;
+
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
+use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
-use std::ptr::{null, null_mut};
 
 use serde_json::Value;
 
@@ -110,6 +109,153 @@ fn healing_is_one_failure_and_one_recovery() {
     pool.run("set", &[&"heal-after=1s"]).ok();
     expect_event(&pool, story, "degraded to healthy, [] failed, 2 to spare");
     assert!(events(&pool)[1]["MESSAGE"].contains("have been rebuilt"));
+}
+
+fn of_kind(pool: &Pool, event: &str) -> Vec<Event> {
+    Vec::from_iter(events(pool).into_iter().filter(|it| it["EVENT"] == event))
+}
+
+fn rot(pool: &Pool, disk: usize, blocks: usize) {
+    for block in &pool.block_files(disk)[..blocks] {
+        let block = fs::File::options().write(true).open(block).unwrap();
+        block.write_all_at(b"rot", 100).unwrap();
+    }
+}
+
+#[test]
+fn further_events_go_to_the_history_and_to_a_program_that_has_asked() {
+    let mut pool = Pool::new(4, "--block-size 64k");
+    fs::write(pool.path("file"), noise(1, 2 * MIB)).unwrap();
+    pool.unmount();
+    mount_with_alert(&mut pool, "");
+    let told = |pool: &Pool, event: &str| of_kind(pool, event).pop();
+    let scrubs = |pool: &Pool| {
+        pool.run("history", &[])
+            .ok()
+            .matches("A scrub has checked")
+            .count()
+    };
+    rot(&pool, 2, 1);
+    pool.run("scrub", &[]).ok();
+    eventually("both are in the history", || {
+        scrubs(&pool) == 1 && pool.run("history", &[]).ok().contains("1 new error")
+    });
+    pool.run("test-alert", &[]).ok();
+    assert_eq!(
+        Vec::from_iter(
+            events(&pool)
+                .iter()
+                .map(|it| &it["EVENT"][..])
+                .filter(|it| *it != "health")
+        ),
+        ["test"]
+    );
+
+    pool.run("set", &[&"alerts=all"]).ok();
+    rot(&pool, 1, 10);
+    pool.run("scrub", &[]).ok();
+    eventually("both are told", || {
+        told(&pool, "errors").and(told(&pool, "scrub")).is_some()
+    });
+    let errors = told(&pool, "errors").unwrap();
+    assert!(
+        errors["SLOT"] == "1" && errors["MESSAGE"].contains("disk1"),
+        "{errors:?}"
+    );
+    assert!(told(&pool, "scrub").unwrap()["MESSAGE"].contains("10 repaired, 0 not"));
+    assert_eq!(told(&pool, "rebuild"), None);
+    pool.disks[1] = pool.scratch.dir("new");
+    pool.run("replace", &[&"1", &pool.disks[1]]).ok();
+    eventually("the rebuild is told", || told(&pool, "rebuild").is_some());
+
+    pool.unmount();
+    mount_with_alert(&mut pool, "exit 3");
+    pool.run("test-alert", &[]).refused("exit status: 3");
+    pool.remount();
+    pool.run("test-alert", &[]).refused("-o alert=PROGRAM");
+    assert_eq!(scrubs(&pool), 2);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_full_pool_is_an_event() {
+    let mut pool = Pool::on_loop_disks(&[32; 3], "--parity 1");
+    pool.run("set", &[&"alerts=full"]).ok();
+    pool.unmount();
+    mount_with_alert(&mut pool, "");
+
+    let room = pool.status()["available_bytes"].as_u64().unwrap() as usize;
+    fs::write(pool.path("most"), noise(1, room / 100 * 80)).unwrap();
+    pool.sync();
+    pool.run("test-alert", &[]).ok();
+    assert!(of_kind(&pool, "full").is_empty());
+    fs::write(pool.path("more"), noise(2, room / 100 * 13)).unwrap();
+    eventually("it is full", || of_kind(&pool, "full").len() == 1);
+}
+
+#[test]
+fn a_slow_disk_is_an_event() {
+    let mut pool = Pool::new(3, "");
+    fs::write(pool.path("more"), noise(1, 3 * MIB)).unwrap();
+    pool.run("set", &[&"alerts=slow"]).ok();
+    pool.unmount();
+    let disk = support::faulty::FaultyDisk::over(&pool.disks[0]);
+    mount_with_alert(&mut pool, "");
+    disk.faults(|faults| faults.hung = true);
+    fs::read(pool.path("more")).unwrap();
+    eventually("it is slow", || !of_kind(&pool, "slow").is_empty());
+    disk.faults(|faults| faults.hung = false);
+    assert_eq!(of_kind(&pool, "slow")[0]["SLOT"], "0");
+    pool.unmount();
+}
+
+#[test]
+#[ignore = "needs root"]
+fn any_user_may_read_the_metrics_and_nothing_else() {
+    let pool = Pool::new(3, "");
+    fs::write(pool.path("file"), noise(1, 3 * MIB)).unwrap();
+    pool.sync();
+    let program = pool.scratch.path().join("program");
+    run("install", &[&pool.program, &program]).ok();
+    run("chmod", &[&"755", &pool.scratch.path()]).ok();
+    let as_nobody = |args: &[&str]| {
+        support::Ran::of(
+            Command::new(&program)
+                .uid(65534)
+                .args(args)
+                .arg(&pool.mountpoint),
+        )
+    };
+    let found = metrics(&as_nobody(&["status", "--prometheus"]).ok());
+    assert_eq!(
+        found[r#"regenfs_request_bytes_total,op="write""#],
+        3 * MIB as u64
+    );
+    let requests = found[r#"regenfs_request_duration_seconds_count,op="write""#];
+    assert!(
+        requests >= 3
+            && found[r#"regenfs_request_duration_seconds_bucket,op="write",le="+Inf""#] == requests
+    );
+    let to_disk = format!(
+        r#"regenfs_disk_request_bytes_total,slot="2",path="{}",op="write""#,
+        pool.disks[2].display()
+    );
+    assert!(found[&to_disk] >= 3 * MIB as u64 / 2);
+
+    let rows: Value = serde_json::from_str(&as_nobody(&["iostat", "--json"]).ok()).unwrap();
+    assert!(rows[0]["write"]["bytes_per_second"].as_f64().unwrap() > 0.0 && rows[3]["slot"] == 2);
+    let idle = pool
+        .run("iostat", &[&"0.2", &"--count", &"2", &"--json"])
+        .ok();
+    assert_eq!(
+        idle.matches(r#""write":{"requests_per_second":0.0,"#)
+            .count(),
+        2 * 4,
+        "{idle}"
+    );
+    for command in ["status", "history", "clear", "pause", "test-alert"] {
+        as_nobody(&[command]).refused("permission denied");
+    }
 }
 
 #[test]
@@ -248,29 +394,6 @@ fn hostile_names_stay_text_in_every_output() {
     }
 }
 
-/// What `command` writes to a terminal.
-fn on_a_terminal(mut command: Command) -> String {
-    let (mut screen, mut terminal) = (0, 0);
-    // SAFETY: the two pointers are valid, and the descriptors that come back are ours alone.
-    let (mut screen, terminal) = unsafe {
-        assert_eq!(
-            libc::openpty(&mut screen, &mut terminal, null_mut(), null(), null()),
-            0
-        );
-        (
-            fs::File::from_raw_fd(screen),
-            fs::File::from_raw_fd(terminal),
-        )
-    };
-    assert!(command.stdout(terminal).status().unwrap().success());
-    let (mut shown, mut chunk) = (String::new(), [0; 4096]);
-    while !shown.contains("Next:") {
-        let count = screen.read(&mut chunk).unwrap();
-        shown += &String::from_utf8_lossy(&chunk[..count]);
-    }
-    shown
-}
-
 #[test]
 fn colour_is_for_terminals_unless_no_color_is_set() {
     let pool = Pool::new(3, "");
@@ -280,7 +403,9 @@ fn colour_is_for_terminals_unless_no_color_is_set() {
             .arg("status")
             .arg(&pool.mountpoint)
             .env("NO_COLOR", no_color);
-        on_a_terminal(status).contains('\x1b')
+        support::on_a_terminal(&mut status, "")
+            .ok()
+            .contains('\x1b')
     };
     assert_eq!(["", "1"].map(is_coloured), [true, false]);
     assert!(!pool.run("status", &[]).ok().contains('\x1b'));

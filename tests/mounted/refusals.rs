@@ -40,7 +40,7 @@ fn create_refuses_unfit_directories() {
     let scratch = Scratch::new();
     let dirs = dirs(&scratch, 4);
     let with = |last: PathBuf| create("", &[dirs[0].clone(), dirs[1].clone(), last]);
-    create("", &dirs[..2]).refused("at least 3");
+    create("", &dirs[..1]).refused("at least 2");
     with(scratch.path().join("absent")).refused("does not exist");
     std::os::unix::fs::symlink(&dirs[0], scratch.path().join("alias")).unwrap();
     with(scratch.path().join("alias")).refused("given twice");

@@ -47,6 +47,11 @@ fn relay(
 
 impl Connection {
     fn open(scratch: &Scratch, far: &Path, near: &PathBuf) -> Connection {
+        Connection::to("", scratch, far, near)
+    }
+
+    /// The name of the host only shows in the table of mounts.
+    fn to(host: &str, scratch: &Scratch, far: &Path, near: &PathBuf) -> Connection {
         let start = |command: &mut Command| {
             let piped = command
                 .stdin(Stdio::piped())
@@ -59,7 +64,7 @@ impl Connection {
             )
         };
         let mut server = start(&mut Command::new(SFTP_SERVER));
-        let source = format!(":{}", far.display());
+        let source = format!("{host}:{}", far.display());
         let mut sshfs = start(
             Command::new("sshfs")
                 .args(["-f", "-opassive", &source])
@@ -181,6 +186,42 @@ fn a_silent_connection_holds_up_no_other_and_a_new_one_catches_up() {
     pool.remount();
     assert!(pool.run("scrub", &[]).ok().contains(" 0 repaired, 0 not"));
     assert!(fs::read(pool.path("file")).unwrap() == noise(2, 4 * MIB));
+}
+
+#[test]
+#[ignore = "needs root and sshfs"]
+fn three_hosts_with_two_disks_each_survive_a_host_as_status_has_said() {
+    let scratch = Scratch::new();
+    let open = |slot: usize| {
+        let (near, far) = (
+            scratch.dir(&format!("near{slot}")),
+            scratch.dir(&format!("far{slot}")),
+        );
+        let connection = Connection::to(&format!("ann@nas{}", slot / 2), &scratch, &far, &near);
+        (near, connection)
+    };
+    let (disks, connections): (Vec<_>, Vec<_>) = (0..6).map(open).unzip();
+    let mut pool = Pool::on(scratch, disks, "--parity 2 --block-size 512K");
+    save(pool.path("before"), &noise(1, 9 * MIB)).unwrap();
+    let said = pool.run("status", &[]).ok();
+    assert!(
+        said.contains("It survives the loss of any 1 host: nas0 has slots 0, 1; nas1 has"),
+        "{said}"
+    );
+
+    connections[..2]
+        .iter()
+        .for_each(|it| it.signal(Signal::KILL));
+    save(pool.path("after"), &noise(2, 9 * MIB)).unwrap();
+    pool.remount();
+    assert!(fs::read(pool.path("before")).unwrap() == noise(1, 9 * MIB));
+    assert!(fs::read(pool.path("after")).unwrap() == noise(2, 9 * MIB));
+    let said = pool.run("status", &[]).exits(1);
+    assert!(
+        said.contains("may not survive the loss of a whole host")
+            && said.contains("Slot 1 was last seen on ann@nas0:"),
+        "{said}"
+    );
 }
 
 fn save(path: PathBuf, bytes: &[u8]) -> std::io::Result<()> {

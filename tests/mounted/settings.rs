@@ -6,13 +6,13 @@ use serde_json::json;
 
 use crate::support::{MIB, Pool, Scratch, noise, regenfs};
 
+const DEFAULTS: &str =
+    "alerts=health\ngroups=none\nheal-after=30m\njob-share=33\nname=tank\nsnapshots=off\n";
+
 #[test]
 fn settings_are_durable_on_return() {
-    let mut pool = Pool::new(3, "");
-    assert_eq!(
-        pool.run("get", &[]).ok(),
-        "heal-after=30m\njob-share=33\nsnapshots=off\n"
-    );
+    let mut pool = Pool::new(3, "--name tank");
+    assert_eq!(pool.run("get", &[]).ok(), DEFAULTS);
     pool.run("set", &[&"heal-after=120m", &"job-share=50%"])
         .ok();
     pool.kill();
@@ -23,14 +23,17 @@ fn settings_are_durable_on_return() {
     let found: serde_json::Value = serde_json::from_str(&printed).unwrap();
     assert_eq!(
         found,
-        json!({"heal-after": "2h", "job-share": "50", "snapshots": "off"})
+        json!({
+            "alerts": "health", "groups": "none", "heal-after": "2h", "job-share": "50",
+            "name": "tank", "snapshots": "off",
+        })
     );
     assert_eq!(pool.run("get", &[&"job-share"]).ok(), "job-share=50\n");
 }
 
 #[test]
 fn a_bad_setting_changes_nothing_and_names_what_works() {
-    let mut pool = Pool::new(3, "");
+    let mut pool = Pool::new(3, "--name tank");
     for (change, advice) in [
         ("heal-after=30", "such as 90s, 30m"),
         ("heal-after=", "or never"),
@@ -47,10 +50,7 @@ fn a_bad_setting_changes_nothing_and_names_what_works() {
     pool.unmount();
     pool.mount_with("ro");
     pool.run("set", &[&"job-share=9"]).refused("read-only");
-    assert_eq!(
-        pool.run("get", &[]).ok(),
-        "heal-after=30m\njob-share=33\nsnapshots=off\n"
-    );
+    assert_eq!(pool.run("get", &[]).ok(), DEFAULTS);
 }
 
 #[test]

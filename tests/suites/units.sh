@@ -24,10 +24,13 @@ sed 's|^ExecStart=.*|ExecStart=/bin/true|' mount-scripts/systemd/regenfs@.servic
 printf '%s\n' '[Service]' 'ExecStart=/bin/true' > "$units/writer.service"
 # Its verdict is also about the units of this system, so only its account counts.
 SYSTEMD_UNIT_PATH=$units: SYSTEMD_LOG_LEVEL=debug SYSTEMD_LOG_TARGET=console systemd-analyze verify --man=no \
-    mnt-{pool,disk1}.mount regenfs@mnt-pool.service writer.service sysinit.target > "$units/dump" 2>&1 || true
+    mnt-{pool,other,disk1}.mount regenfs@mnt-pool.service writer.service sysinit.target > "$units/dump" 2>&1 || true
 
 has mnt-pool.mount "After: mnt-disk1.mount" || fail "a disk may be unmounted before the pool"
-! has mnt-pool.mount "Requires: mnt-disk1.mount" || fail "one dead disk stops the pool"
+has mnt-other.mount "After: mnt-disk1.mount" || fail "the list of directories was not read"
+for pool in mnt-{pool,other}.mount; do
+    ! has "$pool" "Requires: mnt-disk1.mount" || fail "one dead disk stops $pool"
+done
 ! has mnt-pool.mount "RequiredBy: local-fs.target" || fail "a pool that fails stops the boot"
 while read -r unit dependency; do
     has "$unit" "$dependency" || fail "$unit lacks $dependency, so shutdown may lose the last writes"

@@ -10,7 +10,7 @@ mod scratch;
 
 use std::time::{Duration, Instant};
 
-pub use command::{Ran, program, regenfs, run};
+pub use command::{Ran, on_a_terminal, program, regenfs, run};
 pub use loop_device::{LoopDevice, RawDevice};
 pub use pool::Pool;
 pub use scratch::Scratch;

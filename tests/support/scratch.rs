@@ -79,6 +79,16 @@ impl Scratch {
         image
     }
 
+    /// A [`loop_disk`](Self::loop_disk) whose image stays sparse.
+    pub fn large_disk(&self, name: &str, mib: u64) -> PathBuf {
+        self.formatted(
+            name,
+            mib,
+            "mkfs.ext4",
+            &["-q", "-m0", "-Elazy_journal_init=1"],
+        )
+    }
+
     /// A [`loop_disk`](Self::loop_disk) with the smallest XFS there is. Its image is sparse.
     pub fn xfs_disk(&self, name: &str) -> PathBuf {
         self.formatted(name, 300, "mkfs.xfs", &["-q"])

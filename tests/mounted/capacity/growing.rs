@@ -54,13 +54,14 @@ fn changes_that_need_more_disks_or_less_parity_are_refused() {
     let again = || pool.run("add", &[&pool.disks[2]]);
     assert_refused(&pool, again, "already", 0);
 
-    let three = Pool::new(3, "");
+    let (three, two) = (Pool::new(3, ""), Pool::new(2, ""));
     assert_refused(
         &three,
         || command(&three, "remove 0"),
-        "at least 3 disks",
+        "reshape --data 1 --parity 1",
         0,
     );
+    assert_refused(&two, || command(&two, "remove 0"), "at least 2 disks", 0);
 }
 
 #[test]

@@ -1,0 +1,126 @@
+//! `regenfs list`.
+
+use anyhow::Result;
+use serde::Serialize;
+
+use super::say;
+use super::table::table;
+use crate::control::client::Client;
+use crate::control::search;
+use crate::daemon::mounts::Mount;
+use crate::daemon::status::{PoolState, Status};
+use crate::text;
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "It looks at the top of each mounted filesystem and one directory below, which may wake disks.\n\nExample:\n  regenfs list --json"
+)]
+pub struct Args {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+/// The field names are those of `list --json`, and so are fixed.
+#[derive(Default, Serialize)]
+struct Listed {
+    pool: String,
+    name: Option<String>,
+    mountpoint: Option<String>,
+    state: Option<PoolState>,
+    used_bytes: Option<u64>,
+    available_bytes: Option<u64>,
+    /// Its members, and where those are that are present.
+    disks: Option<usize>,
+    paths: Vec<String>,
+    error: Option<String>,
+}
+
+fn listed(status: Status) -> Listed {
+    let present = status.disks.iter().filter(|it| !it.state.is_away());
+    Listed {
+        paths: present.map(|it| it.path.clone()).collect(),
+        disks: Some(status.disks.len()),
+        pool: status.pool,
+        name: Some(status.name),
+        mountpoint: status.mountpoint,
+        state: Some(status.state),
+        used_bytes: Some(status.used_bytes),
+        available_bytes: Some(status.available_bytes),
+        error: None,
+    }
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let mut pools = Vec::from_iter(
+        Mount::of_each_pool()?
+            .iter()
+            .flat_map(Client::metrics)
+            .map(listed),
+    );
+    for found in search::all()? {
+        let unread = |error: anyhow::Error| Listed {
+            pool: found.id.to_string(),
+            paths: found.dirs.iter().map(|it| text::path(it)).collect(),
+            error: Some(format!("{error:#}")),
+            ..Listed::default()
+        };
+        if pools.iter().all(|it| it.pool != found.id.to_string()) {
+            pools.push(found.status.map_or_else(unread, listed));
+        }
+    }
+    pools.sort_by_key(|it| (it.name.clone(), it.pool.clone()));
+    if args.json {
+        say!("{}", serde_json::to_string_pretty(&pools)?);
+        return Ok(());
+    } else if pools.is_empty() {
+        say!(
+            "No pool was found on the mounted filesystems. Mount its disks, or make one with `regenfs create`."
+        );
+        return Ok(());
+    }
+    let or_dash = |it: Option<String>| it.unwrap_or("-".to_owned());
+    let rows = pools.iter().map(|it| {
+        [
+            or_dash(it.name.clone()),
+            or_dash(it.state.map(|it| it.name().to_owned())),
+            or_dash(it.used_bytes.map(text::size)),
+            or_dash(it.available_bytes.map(text::size)),
+            format!(
+                "{} of {}",
+                it.paths.len(),
+                it.disks.map_or("?".to_owned(), |it| it.to_string())
+            ),
+            it.pool.clone(),
+            or_dash(it.mountpoint.clone()),
+        ]
+    });
+    say!(
+        "{}",
+        table(
+            [
+                "name",
+                "state",
+                "used",
+                "available",
+                "disks",
+                "id",
+                "mounted at"
+            ],
+            &[0, 1, 5, 6],
+            rows
+        )
+    );
+    for pool in &pools {
+        match (&pool.error, &pool.name) {
+            (Some(error), _) => say!("{}, on {}: {error}", pool.pool, text::list(&pool.paths)),
+            (_, Some(name))
+                if pool.mountpoint.is_none() && pool.state != Some(PoolState::Damaged) =>
+            {
+                say!("Mount {name} with: regenfs mount {name} MOUNTPOINT")
+            }
+            _ => {}
+        }
+    }
+    Ok(())
+}

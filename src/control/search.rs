@@ -1,0 +1,226 @@
+//! Finding pools among the mounted filesystems.
+//!
+//! A disk is found at the top of its filesystem, one directory below that, or where its pool last saw it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsStr;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+
+use super::client::Client;
+use super::found::{self, Found};
+use super::protocol::Request;
+use crate::daemon::status::Status;
+use crate::daemon::{mounts, paths};
+use crate::ids::{DiskId, PoolId};
+use crate::pool::standby;
+use crate::text;
+
+/// How long filesystems get to answer at first, and then those that may have to spin up.
+const PATIENCE: [Duration; 2] = [Duration::from_secs(2), Duration::from_secs(20)];
+const POLL: Duration = Duration::from_millis(500);
+const SUBDIRECTORIES: usize = 1000;
+/// They hold no disk, or show those of others.
+#[rustfmt::skip]
+const PASSED_OVER: [&str; 24] = [
+    "autofs", "binfmt_misc", "bpf", "cgroup", "cgroup2", "configfs", "debugfs", "devpts", "devtmpfs",
+    "efivarfs", "fusectl", "hugetlbfs", "mqueue", "nfsd", "nsfs", "proc", "pstore", "securityfs",
+    "squashfs", "sysfs", "tracefs", "fuse.regenfs", "fuse.mergerfs", "fuse.unionfs",
+];
+
+/// A pool of which some disks are at hand.
+pub struct Sighting {
+    pub id: PoolId,
+    /// Where its disks are, and where the others were last seen.
+    pub dirs: Vec<PathBuf>,
+    /// Or why there is none.
+    pub status: Result<Status>,
+}
+
+type Holder = (PoolId, DiskId, PathBuf);
+
+/// The member that `dir` holds. One with several is a union of disks.
+fn holder(dir: &Path) -> Option<Holder> {
+    match found::members(dir)[..] {
+        [(pool, disk, _)] => Some((pool, disk, dir.to_owned())),
+        _ => None,
+    }
+}
+
+fn holders_on(top: &Path) -> Vec<Holder> {
+    let entries = top.read_dir().into_iter().flatten().flatten();
+    let below = entries
+        .filter(|it| it.file_type().is_ok_and(|it| it.is_dir()))
+        .take(SUBDIRECTORIES);
+    let below = below
+        .map(|it| it.path())
+        .filter(|it| !paths::is_mount_point(rustix::fs::CWD, it));
+    [top.to_owned()]
+        .into_iter()
+        .chain(below)
+        .filter_map(|it| holder(&it))
+        .collect()
+}
+
+/// Whether a search would come upon the disk in `dir` by itself.
+pub fn reaches(dir: &Path) -> bool {
+    mounts::types().is_ok_and(|all| dir.ancestors().take(2).any(|it| all.contains_key(it)))
+}
+
+/// Where the pool on `dirs` last saw each of its disks, and its status.
+fn ask(dirs: &[PathBuf]) -> Result<(Vec<PathBuf>, Status)> {
+    let found = Found::in_dirs(dirs.to_vec())?;
+    if let Some(mut daemon) = found.daemon()? {
+        return Ok((Vec::new(), daemon.ask(&Request::Status { probe: false })?));
+    }
+    let pool = found.salvage()?;
+    let mut last = Vec::from_iter(pool.roster().members.iter().map(|it| it.last_path()));
+    last.extend(
+        pool.read(|view| standby::all(&pool, view))?
+            .into_iter()
+            .map(|it| it.path),
+    );
+    Ok((last, found::status_of(pool)?))
+}
+
+fn sight(id: PoolId, mut disks: BTreeMap<DiskId, PathBuf>, patience: Duration) -> Sighting {
+    let first = Vec::from_iter(disks.values().cloned());
+    let (mut last, mut status) = match ask(&first) {
+        Ok((last, status)) => (last, Ok(status)),
+        Err(error) => (Vec::new(), Err(error)),
+    };
+    last.retain(|dir| dir.is_absolute() && !first.contains(dir));
+    let mut vacant = BTreeSet::new();
+    for (dir, there) in last.iter().zip(paths::within(patience, &last, holder)) {
+        match there.flatten() {
+            // Of a disk and its copy, this is the disk.
+            Some((pool, disk, dir)) if pool == id => drop(disks.insert(disk, dir)),
+            Some(_) => {}
+            None => drop(vacant.insert(dir.clone())),
+        }
+    }
+    let mut dirs = Vec::from_iter(disks.into_values());
+    if dirs != first {
+        status = ask(&dirs).map(|it| it.1);
+    }
+    // A disk that has moved is not awaited at its old place.
+    let is_awaited = |dir: &PathBuf| {
+        status
+            .as_ref()
+            .is_ok_and(|it| it.paths().any(|path| *path == text::path(dir)))
+    };
+    dirs.extend(vacant.into_iter().filter(is_awaited));
+    Sighting { id, dirs, status }
+}
+
+/// The pools, and whether every filesystem has answered in time.
+fn look(patience: Duration) -> Result<(Vec<Sighting>, bool)> {
+    let mut places = mounts::types()?;
+    places.retain(|_, kind| !PASSED_OVER.contains(&kind.as_str()));
+    let answers = paths::within(patience, &Vec::from_iter(places.into_keys()), holders_on);
+    let (all_answered, mut pools) = (
+        answers.iter().all(Option::is_some),
+        BTreeMap::<_, BTreeMap<_, _>>::new(),
+    );
+    for (pool, disk, dir) in answers.into_iter().flatten().flatten() {
+        pools.entry(pool).or_default().entry(disk).or_insert(dir);
+    }
+    Ok((
+        pools
+            .into_iter()
+            .map(|(id, disks)| sight(id, disks, patience))
+            .collect(),
+        all_answered,
+    ))
+}
+
+pub fn all() -> Result<Vec<Sighting>> {
+    match look(PATIENCE[0])? {
+        (found, true) => Ok(found),
+        _ => Ok(look(PATIENCE[1])?.0),
+    }
+}
+
+/// Whether `typed` is a pool's name, or the start of its id.
+pub fn is_called(typed: &str, name: &str, id: &str) -> bool {
+    typed == name || (typed.len() >= 6 && id.starts_with(typed))
+}
+
+/// The name of a pool, if `word` can be one and is not a disk.
+pub fn as_name(word: &OsStr) -> Option<&str> {
+    let name = word
+        .to_str()
+        .map(|it| it.strip_prefix("regenfs:").unwrap_or(it));
+    name.filter(|it| text::is_name(it) && found::members(word.as_ref()).is_empty())
+}
+
+/// The pool of that name, once all its disks are there or `wait` has passed.
+pub fn named(name: &str, wait: Duration) -> Result<Sighting> {
+    let (began, mut patience) = (Instant::now(), PATIENCE[0]);
+    loop {
+        let (all, all_answered) = look(patience)?;
+        let name_of = |it: &Sighting| {
+            it.status
+                .as_ref()
+                .map_or(it.id.to_string(), |it| it.name.clone())
+        };
+        let (mut called, others): (Vec<_>, Vec<_>) = all
+            .into_iter()
+            .partition(|it| is_called(name, &name_of(it), &it.id.to_string()));
+        let is_whole = |it: &Sighting| {
+            it.status
+                .as_ref()
+                .is_ok_and(|it| it.disks.iter().all(|it| !it.state.is_away()))
+        };
+        let may_wait = began.elapsed() < wait || (!all_answered && patience < PATIENCE[1]);
+        match &called[..] {
+            [one] if is_whole(one) || !may_wait => return Ok(called.remove(0)),
+            [_, _, ..] => bail!(
+                "{} pools are called {name}; give the id of one in its place: {}",
+                called.len(),
+                text::list(called.iter().map(|it| it.id))
+            ),
+            [] if !may_wait && others.is_empty() => bail!(
+                "no pool called {name} was found, nor any other; mount its disks, or name their directories"
+            ),
+            [] if !may_wait => bail!(
+                "no pool called {name} was found, only {}; mount its disks, or name their directories",
+                text::list(others.iter().map(name_of))
+            ),
+            _ if began.elapsed() >= wait => patience = PATIENCE[1],
+            _ => std::thread::sleep(POLL),
+        }
+    }
+}
+
+/// The mounted pool of that name.
+pub fn mounted(name: &str) -> Result<Option<mounts::Mount>> {
+    let is_it = |mount: &mounts::Mount| {
+        Client::metrics(mount).is_ok_and(|it| is_called(name, &it.name, &it.pool))
+    };
+    let mut called = Vec::from_iter(mounts::Mount::of_each_pool()?.into_iter().filter(is_it));
+    if called.len() > 1 {
+        bail!(
+            "{} mounted pools are called {name}; give the mount point of one",
+            called.len()
+        );
+    }
+    Ok(called.pop())
+}
+
+/// The mount that `word` means: its mount point, or the name of its pool.
+pub fn mount_meant(word: &Path) -> Result<mounts::Mount> {
+    let name =
+        as_name(word.as_os_str()).filter(|_| mounts::Mount::at(word).is_ok_and(|it| it.is_none()));
+    match name.map(mounted).transpose()?.flatten() {
+        Some(mount) => Ok(mount),
+        None => mounts::Mount::require(word),
+    }
+}
+
+/// The daemon of that mount.
+pub fn daemon(word: &Path) -> Result<Client> {
+    Client::serving(&mount_meant(word)?)
+}
