@@ -93,6 +93,15 @@ impl Attributes {
         })
     }
 
+    /// Whether they agree in all but their times and their SELinux labels.
+    pub fn is_like(&self, other: &Attributes) -> bool {
+        let essence = |it: &Attributes| {
+            let xattrs = it.xattrs.iter().filter(|it| it.0 != b"security.selinux");
+            (it.mode, it.uid, it.gid, Vec::from_iter(xattrs.cloned()))
+        };
+        essence(self) == essence(other)
+    }
+
     /// Sets all that it can, in the order in which none undoes another. Returns the first that it cannot.
     pub fn apply(&self, dir: &OwnedFd, name: &OsStr) -> Result<(), Loss> {
         let (uid, gid) = (
@@ -100,6 +109,9 @@ impl Attributes {
             (self.gid != u32::MAX).then(|| Gid::from_raw(self.gid)),
         );
         let owned = sys::chownat(dir, name, uid, gid, AtFlags::SYMLINK_NOFOLLOW);
+        if owned.is_err() {
+            let _ = sys::chownat(dir, name, None, gid, AtFlags::SYMLINK_NOFOLLOW);
+        }
         // Only root may give files away. For others, that is no failure.
         let mut results = Vec::from_iter(
             rustix::process::geteuid()

@@ -9,6 +9,7 @@ use super::{report, say, values};
 use crate::code::disk_time::RebuildTime;
 use crate::code::{Assignment, Code, CodeRequest};
 use crate::control::protocol::Topic;
+use crate::control::search;
 use crate::daemon::paths;
 use crate::data::groups;
 use crate::disk::BackingDir;
@@ -75,6 +76,13 @@ pub fn run(args: Args) -> Result<()> {
     };
     let backings = Vec::from_iter(dirs.iter().cloned().map(BackingDir::local));
     let proposal = pool::propose(&backings, &blueprint)?;
+    if let Some(warning) = blueprint
+        .name
+        .as_ref()
+        .and_then(|it| search::namesake(it, ""))
+    {
+        args.caution.pass(&warning)?;
+    }
     let disks = Vec::from_iter(dirs.iter().cloned().zip(proposal.spaces.clone()));
     for notice in groups::misplaced(&disks) {
         args.caution.pass(&notice.to_string())?;
@@ -92,6 +100,12 @@ pub fn run(args: Args) -> Result<()> {
         "the files on {} are not in the pool, and have no protection from it until `regenfs import --move` has moved them in",
         text::list(&occupied)
     );
+    if !occupied.is_empty() && args.caution.asks() {
+        say!(
+            "The pool will be {}, and `regenfs plan` tells whether the files fit.",
+            proposal.code
+        );
+    }
     if !occupied.is_empty() && !args.caution.pass(&warning)? {
         blueprint
             .warnings

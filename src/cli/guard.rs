@@ -36,9 +36,13 @@ pub fn ask(warning: &str) -> Result<()> {
 }
 
 impl Caution {
+    pub fn asks(&self) -> bool {
+        !self.yes && !self.dry_run && can_ask()
+    }
+
     /// Asks on a terminal, and otherwise warns. Returns whether a person has agreed.
     pub fn pass(&self, warning: &str) -> Result<bool> {
-        if self.yes || self.dry_run || !can_ask() {
+        if !self.asks() {
             eprintln!("warning: {warning}");
             return Ok(self.yes);
         }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, anyhow, bail};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::guard::Caution;
@@ -28,8 +28,8 @@ Example, for four disks with files and an empty one:
   regenfs mount tank /mnt/pool
   regenfs import --move /mnt/pool /mnt/disk{1..4}";
 
-const UNPROTECTED: &str = "from the first file that is moved on, SnapRAID can no longer restore the files that \
-    have not been, since their parity rests on the others. They are unprotected until they are in the pool";
+const UNPROTECTED: &str = "if SnapRAID protects these disks, it can no longer restore the files that have not been \
+    moved once the first one has, since their parity rests on the others. They are unprotected until they are in the pool";
 
 #[derive(clap::Args)]
 #[command(after_help = HELP)]
@@ -52,6 +52,14 @@ impl Display for Hindrance {
             Self::Clash => write!(
                 f,
                 "left: the pool has something else of that name; compare the two, and rename or delete one"
+            ),
+            Self::Differs(what) => write!(
+                f,
+                "left: the pool has another file of that name, which differs in its {what}; compare the two, and rename or delete one"
+            ),
+            Self::UnlikeDirectory => write!(
+                f,
+                "left: the pool's directory differs in its owner, mode or extended attributes; make them alike, or delete this one once it is empty"
             ),
             Self::Changed => write!(f, "left: it was made or changed meanwhile"),
             Self::OpenForWriting => write!(f, "left: a program has it open for writing"),
@@ -97,6 +105,10 @@ impl Progress for Tally {
         if is_new { &self.new } else { &self.known }.fetch_add(1, Relaxed);
         self.bytes
             .fetch_add(if is_new { bytes } else { 0 }, Relaxed);
+    }
+
+    fn waiting(&self) {
+        self.bar.suspend(|| say!("Waiting until the pool survives a further loss; `regenfs status` shows how far it is."));
     }
 
     fn hindered(&self, source: &Path, why: Hindrance) {
@@ -168,8 +180,18 @@ pub fn run(
     } else if moves && survey.files > 0 {
         caution.pass(UNPROTECTED)?;
     }
+    let [new, known, bytes, hindered] = Default::default();
+    let mut tally = Tally {
+        bar: ProgressBar::hidden(),
+        new,
+        known,
+        bytes,
+        hindered,
+    };
     if caution.dry_run {
-        return Ok(Outcome::rehearsed());
+        import.rehearse(&tally)?;
+        Outcome::rehearsed();
+        return Ok(Outcome::fine_if(tally.hindered.into_inner() == 0));
     }
     let words = Vec::from_iter(
         [&target]
@@ -185,14 +207,7 @@ pub fn run(
     let style = ProgressStyle::with_template(
         "{bar:30} {binary_bytes} of {binary_total_bytes}, {eta} left",
     )?;
-    let [new, known, bytes, hindered] = Default::default();
-    let tally = Tally {
-        bar: ProgressBar::new(survey.bytes).with_style(style),
-        new,
-        known,
-        bytes,
-        hindered,
-    };
+    tally.bar = ProgressBar::new(survey.bytes).with_style(style);
     let ended = import.run(&tally);
     tally.bar.finish_and_clear();
     let [new, known, bytes, hindered] =
@@ -208,7 +223,7 @@ pub fn run(
         count(new, "file"),
         size(bytes)
     );
-    ended.context("the import has stopped, and no file is lost. Once the pool is mounted and well, the same command goes on with it")?;
+    ended.map_err(|error| anyhow!("{error:#}. The import has stopped, and no file is lost; once that is mended, the same command goes on with it"))?;
     if hindered > 0 {
         say!(
             "See to the {} above, and run this again.",

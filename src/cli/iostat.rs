@@ -139,6 +139,9 @@ fn cells(
 
 pub fn run(args: Args) -> Result<()> {
     let mount = search::mount_meant(&args.mountpoint)?;
+    if Client::metrics(&mount)?.mounted_seconds == 0.0 {
+        Client::serving(&mount)?.require_format_2()?;
+    }
     let mut last = args.seconds.map(|_| Client::metrics(&mount)).transpose()?;
     for _ in 0..args.seconds.map_or(1, |_| args.count.unwrap_or(u64::MAX)) {
         std::thread::sleep(args.seconds.unwrap_or_default());

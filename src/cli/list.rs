@@ -42,7 +42,7 @@ fn listed(status: Status) -> Listed {
         paths: present.map(|it| it.path.clone()).collect(),
         disks: Some(status.disks.len()),
         pool: status.pool,
-        name: Some(status.name),
+        name: Some(status.name).filter(|it| !it.is_empty()),
         mountpoint: status.mountpoint,
         state: Some(status.state),
         used_bytes: Some(status.used_bytes),
@@ -117,7 +117,11 @@ pub fn run(args: Args) -> Result<()> {
             (_, Some(name))
                 if pool.mountpoint.is_none() && pool.state != Some(PoolState::Damaged) =>
             {
-                say!("Mount {name} with: regenfs mount {name} MOUNTPOINT")
+                let is_shared = pools.iter().filter(|it| it.name == pool.name).count() > 1;
+                say!(
+                    "Mount {name} with: regenfs mount {} MOUNTPOINT",
+                    if is_shared { &pool.pool } else { name }
+                )
             }
             _ => {}
         }

@@ -126,7 +126,7 @@ enum Command {
     Iostat(iostat::Args),
     /// Show past commands and events
     History(upkeep::HistoryArgs),
-    /// Set the error counts to zero, and drop the warnings that status has kept
+    /// Set the error counts to zero, and drop the warnings that earlier commands have left in status
     Clear(upkeep::ClearArgs),
     /// Run the alert program once, and tell how it ended
     #[command(after_help = "Example:\n  regenfs test-alert /mnt/pool")]

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 
 use super::{guard, logging};
-use crate::control::found::Found;
+use crate::control::found::{self, Found};
 use crate::control::protocol::{self, Answer};
 use crate::control::{life_cycle, remount, search};
 use crate::daemon::dirs::{Dirs, spelled_out};
@@ -115,7 +115,7 @@ impl Launch {
     fn dirs(&self, mountpoint: &Path, wait: Duration) -> Result<(Dirs, Duration)> {
         if let Some(name) = self.name() {
             let mut dirs = search::named(name, wait)?.dirs;
-            dirs.retain(|dir| !dir.starts_with(mountpoint));
+            dirs.retain(|dir| !dir.starts_with(mountpoint) || !found::members(dir).is_empty());
             return Ok((Dirs::Exact(dirs), Duration::ZERO));
         }
         match self.source {
@@ -133,7 +133,7 @@ impl Launch {
             .salvage()
             .ok()?;
         inspection::covered_slot(&pool, &mountpoint)
-            .filter(|_| crate::control::found::members(&mountpoint).is_empty())
+            .filter(|_| found::members(&mountpoint).is_empty())
     }
 
     fn serve(self, ready: impl FnOnce(Vec<String>)) -> Result<()> {

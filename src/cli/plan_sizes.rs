@@ -76,8 +76,8 @@ fn of_size(number: usize, bytes: u64) -> FsStats {
     }
 }
 
-/// As it will be once its files, or the pool that it belongs to, have left it. Also returns whether it has any.
-fn of_dir(dir: &PathBuf) -> Result<(FsStats, bool)> {
+/// As it will be once its files, or the pool that it belongs to, have left it. Also returns what its files take.
+fn of_dir(dir: &PathBuf) -> Result<(FsStats, u64)> {
     let ((members, mut space), stats) = (
         member_dir::examine(&BackingDir::local(dir.clone()))?,
         rustix::fs::statvfs(dir)?,
@@ -86,17 +86,21 @@ fn of_dir(dir: &PathBuf) -> Result<(FsStats, bool)> {
         || dir
             .parent()
             .is_some_and(|it| it != "/" && paths::is_mount_point(rustix::fs::CWD, it));
-    let is_used = is_own && (!members.is_empty() || import::holds_files(dir));
-    space.free_bytes += if is_used {
-        stats.f_blocks.saturating_sub(stats.f_bfree) * stats.f_frsize
-    } else {
-        0
+    let (used, snapraid) = (
+        stats.f_blocks.saturating_sub(stats.f_bfree) * stats.f_frsize,
+        import::snapraid_bytes(dir),
+    );
+    let (freed, files) = match () {
+        () if is_own && !members.is_empty() => (used, 0),
+        () if is_own && import::holds_files(dir) => (used, used.saturating_sub(snapraid)),
+        () => (snapraid, 0),
     };
-    Ok((space, is_used))
+    space.free_bytes += freed;
+    Ok((space, files))
 }
 
-/// The disks, the words for them in a command, and what to say of their room.
-fn disks(given: &[PathBuf]) -> Result<(Vec<FsStats>, Vec<String>, String)> {
+/// The disks, the words for them in a command, and what their files take unless they were given by size.
+fn disks(given: &[PathBuf]) -> Result<(Vec<FsStats>, Vec<String>, Option<u64>)> {
     let words = Vec::from_iter(given.iter().map(|it| it.to_string_lossy()));
     let sizes = Vec::from_iter(
         words
@@ -115,35 +119,26 @@ fn disks(given: &[PathBuf]) -> Result<(Vec<FsStats>, Vec<String>, String)> {
             .enumerate()
             .map(|(number, bytes)| of_size(number, *bytes));
         let names = (1..=sizes.len()).map(|it| format!("DISK{it}")).collect();
-        return Ok((
-            spaces.collect(),
-            names,
-            format!("once their filesystems have taken {FILESYSTEM_PERCENT}%"),
-        ));
+        return Ok((spaces.collect(), names, None));
     } else if let Some(word) = words
         .iter()
         .zip(given)
         .find(|(word, path)| word.starts_with(|it: char| it.is_ascii_digit()) && !path.exists())
     {
         bail!(
-            "'{}' is among things that are not all sizes; give each disk with its unit, as in 16T 12T 500G, or give only directories",
+            "cannot make sense of '{}' here; give each disk with its unit, as in 16T 12T 500G, or give only directories",
             text::path(word.1)
         );
     }
     let dirs = values::existing_dirs(given)?;
     paths::check_distinct(&dirs)?;
     let (spaces, used): (Vec<_>, Vec<_>) = dirs.iter().map(of_dir).collect::<Result<_>>()?;
-    let remark = if used.contains(&true) {
-        "counting what their present files take"
-    } else {
-        "that is free on them"
-    };
     Ok((
         spaces,
         dirs.iter()
             .map(|it| text::shell_word(&text::path(it)))
             .collect(),
-        remark.to_owned(),
+        Some(used.iter().sum()),
     ))
 }
 
@@ -185,7 +180,12 @@ fn layouts(spaces: &[FsStats], parity: Option<usize>) -> Result<Vec<Fitted>> {
 }
 
 pub fn run(given: &[PathBuf], parity: Option<usize>, json: bool) -> Result<()> {
-    let (spaces, names, remark) = disks(given)?;
+    let (spaces, names, files) = disks(given)?;
+    let remark = match files {
+        None => format!("once their filesystems have taken {FILESYSTEM_PERCENT}%"),
+        Some(0) => "once they are empty".to_owned(),
+        Some(bytes) => format!("of which their files take {} now", decimal(bytes)),
+    };
     let count = spaces.len();
     ensure!(
         (2..=MAX_DISKS).contains(&count),
@@ -212,6 +212,13 @@ pub fn run(given: &[PathBuf], parity: Option<usize>, json: bool) -> Result<()> {
         chosen.layout.name,
         text::count(chosen.layout.parity, "lost disk")
     );
+    if let Some(files) = files.filter(|it| *it > chosen.usable_bytes) {
+        eprintln!(
+            "warning: the files take about {}, which is more than {} holds; choose less parity, or add a disk",
+            decimal(files),
+            chosen.layout.name
+        );
+    }
     let report = Report {
         disks: count,
         room_bytes: capacity_for(&spaces, count).budgets,

@@ -16,13 +16,20 @@ use crate::text;
     after_help = "Exits with 1 if damage remains.\n\nExample:\n  regenfs scrub /mnt/pool\n  regenfs scrub --percent 5 /mnt/pool"
 )]
 pub struct Args {
-    /// Check only this share, of what has gone unchecked for longest
-    #[arg(long, value_parser = clap::value_parser!(u8).range(1..=100))]
+    /// Check only this share, of what has gone unchecked for longest; a scrub that has begun goes on instead
+    #[arg(long, value_parser = percent)]
     percent: Option<u8>,
     #[command(flatten)]
     wait: progress::Wait,
     /// Where the pool is mounted, or its name
     mountpoint: PathBuf,
+}
+
+fn percent(typed: &str) -> Result<u8, &'static str> {
+    let number = typed.strip_suffix('%').unwrap_or(typed).parse().ok();
+    number
+        .filter(|it| (1..=100).contains(it))
+        .ok_or("give a percentage from 1 to 100")
 }
 
 pub fn run(args: Args) -> Result<Outcome> {

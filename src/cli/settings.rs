@@ -11,6 +11,7 @@ use crate::control::client::Client;
 use crate::control::protocol::Request;
 use crate::control::search;
 use crate::daemon::mounts::Mount;
+use crate::daemon::status::Status;
 use crate::format::rows::ROOT;
 use crate::ids::Ino;
 use crate::reasons::Refusal;
@@ -84,7 +85,15 @@ fn reach(path: &Path) -> Result<(Client, Ino)> {
 pub fn set(SetArgs { path, changes }: SetArgs) -> Result<()> {
     let (mut daemon, ino) = reach(&path)?;
     daemon.require_format_2()?;
-    daemon.ask(&Request::Set { ino, changes })
+    let is_renamed = changes.iter().any(|it| it.0 == "name");
+    daemon.ask::<()>(&Request::Set { ino, changes })?;
+    if is_renamed {
+        let status: Status = daemon.ask(&Request::Status { probe: false })?;
+        search::namesake(&status.name, &status.pool)
+            .iter()
+            .for_each(|it| eprintln!("warning: {it}"));
+    }
+    Ok(())
 }
 
 pub fn get(GetArgs { json, path, keys }: GetArgs) -> Result<()> {

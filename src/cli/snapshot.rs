@@ -178,7 +178,10 @@ fn diff(mountpoint: &Path, request: SnapshotRequest, json: bool) -> Result<()> {
 pub fn run(command: Command) -> Result<()> {
     match command {
         Command::Create(Named { mountpoint, name }) => {
-            let path = mountpoint.join(SNAPSHOTS_PATH).join(&name);
+            let path = search::mount_meant(&mountpoint)?
+                .path
+                .join(SNAPSHOTS_PATH)
+                .join(&name);
             ask(&mountpoint, SnapshotRequest::Create(name))?;
             say!("Its files are at {}", text::path(&path));
             Ok(())

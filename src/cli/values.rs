@@ -69,7 +69,7 @@ pub fn in_a_pool(word: &Path) -> Result<(Mount, PathBuf)> {
         Some(mount) => Ok((mount, paths::existing(word)?)),
         None if word
             .parent()
-            .is_some_and(|it| it.is_absolute() && in_a_pool(it).is_ok()) =>
+            .is_some_and(|it| it != "" && in_a_pool(it).is_ok()) =>
         {
             bail!(
                 "{} does not exist; make that directory first",

@@ -4,16 +4,19 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow, bail};
 
 use super::client::Client;
 use super::found::{self, Found};
 use super::protocol::Request;
+use crate::catalog::progress;
 use crate::daemon::status::Status;
 use crate::daemon::{mounts, paths};
+use crate::disk::Topology;
 use crate::ids::{DiskId, PoolId};
 use crate::pool::standby;
 use crate::text;
@@ -33,6 +36,8 @@ const PASSED_OVER: [&str; 24] = [
 /// A pool of which some disks are at hand.
 pub struct Sighting {
     pub id: PoolId,
+    /// Its id, if its name cannot be read.
+    name: String,
     /// Where its disks are, and where the others were last seen.
     pub dirs: Vec<PathBuf>,
     /// Or why there is none.
@@ -57,11 +62,18 @@ fn holders_on(top: &Path) -> Vec<Holder> {
     let below = below
         .map(|it| it.path())
         .filter(|it| !paths::is_mount_point(rustix::fs::CWD, it));
-    [top.to_owned()]
-        .into_iter()
-        .chain(below)
-        .filter_map(|it| holder(&it))
+    let dirs = [top.to_owned()].into_iter().chain(below);
+    dirs.filter_map(|it| holder(&it))
+        .filter(|it| !is_a_strangers(&it.2, top))
         .collect()
+}
+
+/// Whether another user has put a disk where anyone can, and so might pass a pool off as ours.
+fn is_a_strangers(dir: &Path, top: &Path) -> bool {
+    let is_public = |dir: &Path| dir.metadata().is_ok_and(|it| it.mode() & 0o1002 == 0o1002);
+    let ours = [0, rustix::process::geteuid().as_raw()];
+    found::members(dir).iter().any(|it| !ours.contains(&it.2))
+        && (is_public(dir) || is_public(top) || top.starts_with("/run/user"))
 }
 
 /// Whether a search would come upon the disk in `dir` by itself.
@@ -69,30 +81,55 @@ pub fn reaches(dir: &Path) -> bool {
     mounts::types().is_ok_and(|all| dir.ancestors().take(2).any(|it| all.contains_key(it)))
 }
 
-/// Where the pool on `dirs` last saw each of its disks, and its status.
-fn ask(dirs: &[PathBuf]) -> Result<(Vec<PathBuf>, Status)> {
-    let found = Found::in_dirs(dirs.to_vec())?;
-    if let Some(mut daemon) = found.daemon()? {
-        return Ok((Vec::new(), daemon.ask(&Request::Status { probe: false })?));
-    }
-    let pool = found.salvage()?;
-    let mut last = Vec::from_iter(pool.roster().members.iter().map(|it| it.last_path()));
-    last.extend(
-        pool.read(|view| standby::all(&pool, view))?
-            .into_iter()
-            .map(|it| it.path),
-    );
-    Ok((last, found::status_of(pool)?))
+/// What a pool that is not mounted remembers of its disks.
+#[derive(Default)]
+struct Memory {
+    paths: Vec<PathBuf>,
+    filesystems: BTreeMap<DiskId, String>,
 }
 
-fn sight(id: PoolId, mut disks: BTreeMap<DiskId, PathBuf>, patience: Duration) -> Sighting {
-    let first = Vec::from_iter(disks.values().cloned());
-    let (mut last, mut status) = match ask(&first) {
-        Ok((last, status)) => (last, Ok(status)),
-        Err(error) => (Vec::new(), Err(error)),
+impl Memory {
+    /// Whether `dir` holds a copy of that disk, as a backup would.
+    fn is_copy(&self, disk: DiskId, dir: &PathBuf) -> bool {
+        let both = self.filesystems.get(&disk).zip(Topology::of(dir, 0).1.uuid);
+        !self.paths.contains(dir) && both.is_some_and(|(then, now)| *then != now)
+    }
+}
+
+fn ask(dirs: &[PathBuf]) -> Result<(Memory, Status)> {
+    let (found, mut memory) = (Found::in_dirs(dirs.to_vec())?, Memory::default());
+    if let Some(mut daemon) = found.daemon()? {
+        return Ok((memory, daemon.ask(&Request::Status { probe: false })?));
+    }
+    let pool = found.salvage()?;
+    for member in &pool.roster().members {
+        let drive = pool.read(|view| progress::drive(view, member.disk))?;
+        memory.paths.push(member.last_path());
+        memory
+            .filesystems
+            .extend(drive.and_then(|it| Some((member.disk, it.uuid?))));
+    }
+    let standbys = pool.read(|view| standby::all(&pool, view))?;
+    memory.paths.extend(standbys.into_iter().map(|it| it.path));
+    Ok((memory, found::status_of(pool)?))
+}
+
+fn sight(id: PoolId, seen: BTreeMap<DiskId, Vec<PathBuf>>, patience: Duration) -> Sighting {
+    let first = Vec::from_iter(seen.values().map(|it| it[0].clone()));
+    let (memory, mut status) = match ask(&first) {
+        Ok((memory, status)) => (memory, Ok(status)),
+        Err(error) => (Memory::default(), Err(error)),
     };
+    let name = status.as_ref().map_or(id.to_string(), |it| it.name.clone());
+    let original = |(disk, dirs): (DiskId, Vec<PathBuf>)| {
+        Some((
+            disk,
+            dirs.into_iter().find(|dir| !memory.is_copy(disk, dir))?,
+        ))
+    };
+    let mut disks = BTreeMap::from_iter(seen.into_iter().filter_map(original));
+    let (mut last, mut vacant) = (memory.paths, BTreeSet::new());
     last.retain(|dir| dir.is_absolute() && !first.contains(dir));
-    let mut vacant = BTreeSet::new();
     for (dir, there) in last.iter().zip(paths::within(patience, &last, holder)) {
         match there.flatten() {
             // Of a disk and its copy, this is the disk.
@@ -102,7 +139,12 @@ fn sight(id: PoolId, mut disks: BTreeMap<DiskId, PathBuf>, patience: Duration) -
         }
     }
     let mut dirs = Vec::from_iter(disks.into_values());
-    if dirs != first {
+    if dirs.is_empty() {
+        status = Err(anyhow!(
+            "only copies of the disks of {name} were found, as in {}; mount its own disks, or name those directories",
+            text::path(&first[0])
+        ));
+    } else if dirs != first {
         status = ask(&dirs).map(|it| it.1);
     }
     // A disk that has moved is not awaited at its old place.
@@ -112,7 +154,12 @@ fn sight(id: PoolId, mut disks: BTreeMap<DiskId, PathBuf>, patience: Duration) -
             .is_ok_and(|it| it.paths().any(|path| *path == text::path(dir)))
     };
     dirs.extend(vacant.into_iter().filter(is_awaited));
-    Sighting { id, dirs, status }
+    Sighting {
+        id,
+        name,
+        dirs,
+        status,
+    }
 }
 
 /// The pools, and whether every filesystem has answered in time.
@@ -122,10 +169,15 @@ fn look(patience: Duration) -> Result<(Vec<Sighting>, bool)> {
     let answers = paths::within(patience, &Vec::from_iter(places.into_keys()), holders_on);
     let (all_answered, mut pools) = (
         answers.iter().all(Option::is_some),
-        BTreeMap::<_, BTreeMap<_, _>>::new(),
+        BTreeMap::<_, BTreeMap<_, Vec<_>>>::new(),
     );
     for (pool, disk, dir) in answers.into_iter().flatten().flatten() {
-        pools.entry(pool).or_default().entry(disk).or_insert(dir);
+        pools
+            .entry(pool)
+            .or_default()
+            .entry(disk)
+            .or_default()
+            .push(dir);
     }
     Ok((
         pools
@@ -161,14 +213,9 @@ pub fn named(name: &str, wait: Duration) -> Result<Sighting> {
     let (began, mut patience) = (Instant::now(), PATIENCE[0]);
     loop {
         let (all, all_answered) = look(patience)?;
-        let name_of = |it: &Sighting| {
-            it.status
-                .as_ref()
-                .map_or(it.id.to_string(), |it| it.name.clone())
-        };
         let (mut called, others): (Vec<_>, Vec<_>) = all
             .into_iter()
-            .partition(|it| is_called(name, &name_of(it), &it.id.to_string()));
+            .partition(|it| is_called(name, &it.name, &it.id.to_string()));
         let is_whole = |it: &Sighting| {
             it.status
                 .as_ref()
@@ -176,6 +223,13 @@ pub fn named(name: &str, wait: Duration) -> Result<Sighting> {
         };
         let may_wait = began.elapsed() < wait || (!all_answered && patience < PATIENCE[1]);
         match &called[..] {
+            [
+                Sighting {
+                    dirs,
+                    status: Err(why),
+                    ..
+                },
+            ] if dirs.is_empty() && !may_wait => bail!("{why}"),
             [one] if is_whole(one) || !may_wait => return Ok(called.remove(0)),
             [_, _, ..] => bail!(
                 "{} pools are called {name}; give the id of one in its place: {}",
@@ -187,7 +241,7 @@ pub fn named(name: &str, wait: Duration) -> Result<Sighting> {
             ),
             [] if !may_wait => bail!(
                 "no pool called {name} was found, only {}; mount its disks, or name their directories",
-                text::list(others.iter().map(name_of))
+                text::list(others.iter().map(|it| &it.name))
             ),
             _ if began.elapsed() >= wait => patience = PATIENCE[1],
             _ => std::thread::sleep(POLL),
@@ -208,6 +262,20 @@ pub fn mounted(name: &str) -> Result<Option<mounts::Mount>> {
         );
     }
     Ok(called.pop())
+}
+
+/// A warning, if a mounted pool other than the one with the id `own` has that name.
+pub fn namesake(name: &str, own: &str) -> Option<String> {
+    let is_other =
+        |it: &mounts::Mount| Client::metrics(it).is_ok_and(|it| it.name == name && it.pool != own);
+    let other = mounts::Mount::of_each_pool()
+        .ok()?
+        .into_iter()
+        .find(is_other)?;
+    Some(format!(
+        "the pool at {} is called {name} too, so neither can be mounted by that name, as from fstab; choose another",
+        text::path(&other.path)
+    ))
 }
 
 /// The mount that `word` means: its mount point, or the name of its pool.

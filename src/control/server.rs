@@ -148,8 +148,7 @@ impl Server {
         let answer = self.carry_out(request, session)?;
         if let Some(line) = line {
             logbook.note(COMMAND, &line);
-            // The command has been carried out, and the entry waits.
-            let _ = logbook.save();
+            logbook.save();
         }
         Ok(answer)
     }

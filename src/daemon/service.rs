@@ -350,7 +350,18 @@ impl Daemon {
                         .ok_or(Refusal::BadSetting { name, value })?,
                 );
             }
-            Ok(())
+            let (groups, slots) = (
+                settings::groups(txn)?,
+                Vec::from_iter(pool.roster().active().map(|it| it.slot)),
+            );
+            let absent = groups
+                .iter()
+                .flat_map(|it| it.1)
+                .find(|it| !slots.contains(it));
+            match absent.filter(|_| changes.iter().any(|it| it.0 == Setting::Groups.name())) {
+                Some(&slot) => Err(Refusal::NoSuchSlot { slot, slots }.into()),
+                None => Ok(()),
+            }
         })?;
         Ok(pool.commit(Flush::Changes)?)
     }

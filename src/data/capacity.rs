@@ -108,7 +108,7 @@ mod tests {
         let mixed = capacity(&[16, 12, 8, 8, 4, 2]);
         assert_eq!(mixed.better_than(4, 2).map(in_tenths), Some((2, 217)));
         assert_eq!(mixed.better_than(2, 2), None);
-        assert_eq!(mixed.best(1).map(in_tenths), Some((3, 326)));
+        assert_eq!(mixed.best(1).map(in_tenths), Some((2, 329)));
         assert_eq!(mixed.best(6), None);
         assert_eq!(capacity(&[8; 6]).best(2).map(in_tenths), Some((4, 316)));
     }

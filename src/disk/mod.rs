@@ -34,3 +34,4 @@ pub use io::{DirLock, FileOwner, FsStats, LONGEST_CALL, Medium, host_error};
 pub use local::LocalDir;
 pub use member::Disk;
 pub use set::{DiskSet, GLANCE};
+pub use topology::Topology;

@@ -59,6 +59,8 @@ pub struct ScrubTurn {
     pub ended: ScrubScope,
     /// It began in the middle, and has not yet gone on from the first stripe.
     pub may_wrap: bool,
+    /// The faults left in the stripes by the last round over all of them, and by this one so far.
+    pub unrepaired: [u64; 2],
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -9,7 +9,8 @@ use crate::format::rows::{Directory, Entry, Inode, ROOT};
 use crate::ids::{Dated, Generation, Ino};
 
 pub const SNAPSHOTS_PATH: &str = ".regenfs/snapshots";
-const TOP_NAME: &[u8] = b".regenfs";
+pub const SNAPSHOTS_TOP: &str = ".regenfs";
+const TOP_NAME: &[u8] = SNAPSHOTS_TOP.as_bytes();
 const LIST_NAME: &[u8] = b"snapshots";
 const TOP: Ino = Dated::number(0, 0);
 const LIST: Ino = Dated::number(0, 1);

@@ -24,7 +24,7 @@ mod trimming;
 mod xattr;
 
 pub use attributes::AttrChanges;
-pub use browse::{SNAPSHOTS_PATH, is_volatile, is_volatile_name};
+pub use browse::{SNAPSHOTS_PATH, SNAPSHOTS_TOP, is_volatile, is_volatile_name};
 pub use caller::Caller;
 pub use filesystem::{Allocate, DiskFree, Fs};
 pub use flags::{PROTECTED, is_of_the_file};

@@ -123,29 +123,29 @@ impl Original {
             };
             let (dir, name) = site.target.place(path).map_err(in_pool)?;
             let (theirs, link) = describe(&dir, name, &stat).map_err(in_pool)?;
+            let ours = &self.attributes;
             // Nothing but the access time may be lost with a source.
-            let essence = |it: &Attributes| {
-                let xattrs = it
-                    .xattrs
-                    .iter()
-                    .filter(|(name, _)| site.moves && name != b"security.selinux");
-                let owner = (site.moves && rustix::process::geteuid().is_root())
-                    .then_some((it.uid, it.gid, it.mode));
-                (
-                    it.mode & !0o6000,
-                    it.mtime,
-                    owner,
-                    Vec::from_iter(xattrs.cloned()),
-                )
-            };
-            let is_alike = essence(&theirs) == essence(&self.attributes)
-                && (link, stat.st_rdev) == (self.link.clone(), self.stat.st_rdev)
-                && (kind(&stat) != libc::S_IFREG || stat.st_size == self.stat.st_size);
-            twins.push(
-                is_alike
-                    .then_some((path.as_path(), stat.st_ino))
-                    .ok_or(Hindrance::Clash)?,
-            );
+            return Err(match () {
+                () if (kind(&stat), link, stat.st_rdev)
+                    != (kind(&self.stat), self.link.clone(), self.stat.st_rdev) =>
+                {
+                    Hindrance::Clash
+                }
+                () if kind(&stat) == libc::S_IFREG && stat.st_size != self.stat.st_size => {
+                    Hindrance::Differs("size")
+                }
+                () if theirs.mtime != ours.mtime => Hindrance::Differs("modification time"),
+                () if (theirs.mode ^ ours.mode) & !0o6000 != 0
+                    || (site.moves && !theirs.is_like(ours)) =>
+                {
+                    Hindrance::Differs("owner, mode or extended attributes")
+                }
+                () => {
+                    twins.push((path.as_path(), stat.st_ino));
+                    continue;
+                }
+            }
+            .into());
         }
         Ok(twins)
     }
@@ -221,6 +221,12 @@ impl Original {
         {
             Err(Stop::File(Hindrance::WouldLose(loss))) if !site.moves => self.loss = Some(loss),
             result => result?,
+        }
+        if site.moves && !rustix::process::geteuid().is_root() {
+            let made = sys::statat(dir, name, AtFlags::SYMLINK_NOFOLLOW).map_err(in_pool)?;
+            if (made.st_uid, made.st_gid) != (stat.st_uid, stat.st_gid) {
+                return Err(Hindrance::WouldLose(("owner", Errno::PERM.into())).into());
+            }
         }
         Ok(())
     }

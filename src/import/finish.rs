@@ -10,7 +10,7 @@ use anyhow::{Result, bail};
 use rustix::fs::{self as sys, AtFlags, RenameFlags};
 
 use super::copy::{self, Original, Site, is_unchanged};
-use super::outcome::{Hindrance, Stop, in_pool, in_source};
+use super::outcome::{Hindrance, Progress, Stop, in_pool, in_source};
 use super::tree::kind;
 use crate::control::client::Client;
 use crate::control::protocol::Request;
@@ -21,6 +21,7 @@ use crate::digest::Digest;
 const REQUEST_FILES: usize = 2048;
 /// How long a pool with all its disks gets to check them, as it does after a crash.
 const CHECKING: Duration = Duration::from_secs(3600);
+const NOT_REDUNDANT: &str = "the pool survives no further loss, so no source is deleted; mend it as `regenfs status` says, or import without --move";
 /// The `statfs` types of NFS and of SMB, which grant a lease only if the server has.
 const LEASED_BY_A_SERVER: [u32; 3] = [0x6969, 0xff53_4d42, 0xfe53_4d42];
 
@@ -53,25 +54,27 @@ impl Lease {
     }
 }
 
-/// Returns once a pool survives a further loss, as it must before it holds the only copy of a file.
-pub fn await_redundancy(daemon: &mut Client) -> Result<()> {
-    let began = Instant::now();
-    loop {
-        let status: Status = daemon.ask(&Request::Status { probe: true })?;
-        if status.tolerates > 0 {
-            return Ok(());
-        } else if status
-            .disks
-            .iter()
-            .any(|it| it.state.is_away() || it.error.is_some())
-            || began.elapsed() > CHECKING
-        {
-            bail!(
-                "the pool survives no further loss, so no source is deleted; mend it as `regenfs status` says, or import without --move"
-            );
+/// Whether a pool survives a further loss, as it must before it holds the only copy of a file.
+/// It is an error if that will not come by itself.
+pub fn is_redundant(status: &Status) -> Result<bool> {
+    let is_stuck = status.jobs.iter().any(|it| it.paused)
+        || (status.disks.iter()).any(|it| it.state.is_away() || it.error.is_some());
+    if status.tolerates == 0 && is_stuck {
+        bail!("{NOT_REDUNDANT}");
+    }
+    Ok(status.tolerates > 0)
+}
+
+pub fn await_redundancy(daemon: &mut Client, progress: &dyn Progress) -> Result<()> {
+    let (began, mut notice) = (Instant::now(), Some(|| progress.waiting()));
+    while !is_redundant(&daemon.ask(&Request::Status { probe: true })?)? {
+        if began.elapsed() > CHECKING {
+            bail!("{NOT_REDUNDANT}");
         }
+        notice.take().iter().for_each(|tell| tell());
         std::thread::sleep(Duration::from_millis(100));
     }
+    Ok(())
 }
 
 /// Fails unless each name still leads to the file as it was read, and for a move, nobody can write to that.
@@ -107,7 +110,9 @@ impl Arrival {
         self.twins = twins.map(|(path, ino)| (path.to_owned(), ino)).collect();
         self.copies = self.twins.iter().map(|it| it.1).collect();
         self.copies.dedup();
-        if self.copies.is_empty() {
+        if site.moves && self.copies.len() > 1 {
+            return Err(Hindrance::Differs("hard links").into());
+        } else if self.copies.is_empty() {
             let name = self.original.staged.as_ref().ok_or(Hindrance::Changed)?;
             self.copies.push(
                 sys::statat(site.staging, name, AtFlags::SYMLINK_NOFOLLOW)
@@ -130,7 +135,7 @@ impl Arrival {
             return Err(if self.twins.is_empty() {
                 Hindrance::ReadsBackWrong
             } else {
-                Hindrance::Clash
+                Hindrance::Differs("contents")
             }
             .into());
         }
@@ -157,7 +162,12 @@ impl Arrival {
     }
 
     /// Deletes the names that it was given, unless a program has changed the file there.
+    /// If the source does not answer, its disk may have failed, and the copy is all there is.
     fn withdraw(&self, site: Site<'_>) {
+        let (source, path) = &self.original.names[0];
+        if !matches!(site.sources[*source].stat(path), Ok(Some(_))) {
+            return;
+        }
         let twins = self.original.twins(site).unwrap_or_default();
         for (path, _) in twins
             .into_iter()
@@ -169,11 +179,14 @@ impl Arrival {
     }
 
     fn delete_sources(&mut self, site: Site<'_>) -> Result<(), Stop> {
-        let lease = site
-            .moves
-            .then(|| hold(site, &self.original))
-            .transpose()?
-            .flatten();
+        let lease = match site.moves.then(|| hold(site, &self.original)).transpose() {
+            Err(Stop::File(Hindrance::Failed(error))) => {
+                // It is not withdrawn.
+                self.named.clear();
+                return Err(Hindrance::NotDeleted(error).into());
+            }
+            held => held?.flatten(),
+        };
         let (original, mut bytes) = (&mut self.original, None);
         for (source, path) in &original.names {
             let tell = |why| {
@@ -243,7 +256,7 @@ pub fn finish(site: Site<'_>, daemon: &mut Client, batch: Vec<Original>) -> Resu
     (arrivals.iter().filter(|it| !it.twins.is_empty())).for_each(|it| it.original.unstage(site));
     site.target.sync()?;
     if site.moves {
-        await_redundancy(daemon)?;
+        await_redundancy(daemon, site.progress)?;
     }
     for_each(site, &mut arrivals, |it| it.delete_sources(site))
 }

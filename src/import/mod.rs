@@ -9,10 +9,11 @@ mod copy;
 mod directories;
 mod finish;
 mod outcome;
+mod remains;
 mod run;
 mod survey;
 mod tree;
 
 pub use outcome::{Hindrance, Progress};
 pub use run::Import;
-pub use tree::holds_files;
+pub use tree::{holds_files, snapraid_bytes};

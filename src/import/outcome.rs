@@ -12,6 +12,10 @@ use crate::attributes::Loss;
 pub enum Hindrance {
     /// The pool has something else of that name.
     Clash,
+    /// The pool's file of that name differs in this.
+    Differs(&'static str),
+    /// The pool had that directory already, and it lets other users in or has other attributes.
+    UnlikeDirectory,
     Changed,
     OpenForWriting,
     /// Another name of the same file has had to stay.
@@ -35,6 +39,8 @@ pub trait Progress: Sync {
     /// A name is in the pool for good. `is_new` unless the pool had it already.
     fn arrived(&self, bytes: u64, is_new: bool);
     fn hindered(&self, source: &Path, why: Hindrance);
+    /// The pool has to regain its redundancy first.
+    fn waiting(&self);
 }
 
 /// What has stopped the work on one file.

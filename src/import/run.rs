@@ -1,25 +1,31 @@
 //! An import from its checks to its end.
 
 use std::collections::HashSet;
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use parking_lot::Mutex;
-use rustix::fs::{self as sys, AtFlags};
+use rustix::fs::{self as sys, AtFlags, Mode};
+use rustix::io::Errno;
 
 use super::conveyor::convey;
 use super::copy::Site;
 use super::directories::Staging;
-use super::finish::await_redundancy;
+use super::finish::{await_redundancy, is_redundant};
 use super::outcome::{Hindrance, Progress};
+use super::remains;
 use super::survey::Survey;
-use super::tree::{LOST_AND_FOUND, Tree, kind};
+use super::tree::{STAGING, Tree};
 use crate::control::client::Client;
 use crate::control::protocol::Request;
 use crate::daemon::mounts::Mount;
 use crate::daemon::moving_in::Room;
+use crate::daemon::status::Status;
 use crate::disk::BackingDir;
+use crate::format::rows::ROOT;
+use crate::fs::SNAPSHOTS_TOP;
 use crate::replica::member_dir;
 use crate::text;
 
@@ -57,6 +63,16 @@ impl Import {
         );
         let (mut daemon, staging) = (Client::serving(&mount)?, Staging::find(&target)?);
         daemon.require_format_2()?;
+        let status: Status = daemon.ask(&Request::Status { probe: true })?;
+        if let Some(why) = &status.read_only {
+            bail!("the pool is read-only: {why}");
+        } else if moves {
+            is_redundant(&status)?;
+        }
+        let is_to_root = sys::fstat(target.top())?.st_ino == ROOT;
+        trees
+            .iter()
+            .try_for_each(|it| check_names(it, is_to_root))?;
         let mut filesystems = Vec::new();
         for source in sources {
             filesystems.push(
@@ -113,11 +129,15 @@ impl Import {
         self.room_bytes
     }
 
+    pub fn rehearse(&self, progress: &dyn Progress) -> io::Result<()> {
+        remains::foresee(&self.sources, &self.target, self.mount.device, progress)
+    }
+
     pub fn run(mut self, progress: &dyn Progress) -> Result<()> {
         // It comes when a program wants a file on which there is a lease.
         signal_hook::flag::register(libc::SIGIO, Arc::default())?;
         if self.moves {
-            await_redundancy(&mut self.daemon)?;
+            await_redundancy(&mut self.daemon, progress)?;
         }
         let progress = &Once {
             progress,
@@ -136,6 +156,10 @@ impl Import {
             &std::mem::take(&mut self.survey.directories),
             hindered,
         )?;
+        if let Some(source) = (self.sources.iter()).find(|it| self.moves && is_the_target(it)) {
+            staging.conclude(&self.target)?;
+            bail!(second_staging(source));
+        }
         let site = Site {
             sources: &self.sources,
             target: &self.target,
@@ -146,9 +170,42 @@ impl Import {
         let lines = [&mut self.daemon, &mut Client::serving(&self.mount)?];
         convey(site, lines, &self.makes_room, &mut self.survey)?;
         staging.conclude(&self.target)?;
-        (self.sources.iter().filter(|_| self.moves))
-            .try_for_each(|it| tidy(it, &self.target, self.mount.device, progress))
+        if self.moves {
+            remains::tidy(&self.sources, &self.target, self.mount.device, progress)?;
+        }
+        Ok(())
     }
+}
+
+/// Refuses a source with a name at its top that means something else in the pool.
+fn check_names(source: &Tree, is_to_root: bool) -> Result<()> {
+    let names = source.list("".as_ref())?;
+    let is_held = |name: &str| names.iter().any(|it| it == name);
+    if is_held(STAGING) && source.list(STAGING.as_ref()).is_ok_and(|it| !it.is_empty()) {
+        bail!(second_staging(source));
+    } else if is_to_root && is_held(SNAPSHOTS_TOP) {
+        bail!(
+            "{} would hide the pool's snapshots; rename it first",
+            text::path(&source.path().join(SNAPSHOTS_TOP))
+        );
+    }
+    Ok(())
+}
+
+fn second_staging(source: &Tree) -> String {
+    format!(
+        "{} holds the {STAGING} of an import. If it is the pool itself, seen through NFS or the like, give another source; or else rename that directory",
+        text::path(source.path())
+    )
+}
+
+/// Whether the source is the target, seen through another filesystem, so that each file would pass
+/// for its own copy. The target's staging directory must hold something. Changes are tried, since no cache answers those.
+fn is_the_target(source: &Tree) -> bool {
+    let _ = sys::mkdirat(source.top(), STAGING, Mode::RWXU);
+    let removed = sys::unlinkat(source.top(), STAGING, AtFlags::REMOVEDIR);
+    removed.is_err() && source.list(STAGING.as_ref()).is_ok_and(|it| !it.is_empty())
+        || removed == Err(Errno::NOTEMPTY)
 }
 
 /// Tells of no path twice.
@@ -166,38 +223,13 @@ impl Progress for Once<'_> {
         self.progress.arrived(bytes, is_new);
     }
 
+    fn waiting(&self) {
+        self.progress.waiting();
+    }
+
     fn hindered(&self, source: &Path, why: Hindrance) {
         if self.told.lock().insert(source.to_owned()) {
             self.progress.hindered(source, why);
         }
     }
-}
-
-/// Deletes the emptied directories of a source, and names the files that are still there.
-fn tidy(source: &Tree, target: &Tree, pool: u64, progress: &Once<'_>) -> Result<()> {
-    let mut directories = Vec::new();
-    for entry in source.walk(pool)?.flatten() {
-        let path = source.path().join(&entry.path);
-        if kind(&entry.stat) != libc::S_IFDIR {
-            progress.hindered(
-                &path,
-                if entry.stat.st_nlink > 1 {
-                    Hindrance::LinkedToOneLeft
-                } else {
-                    Hindrance::Changed
-                },
-            );
-        } else if entry.path != Path::new(LOST_AND_FOUND)
-            && target.dir(&entry.path).is_ok()
-            && !progress.told.lock().contains(&path)
-        {
-            directories.push(entry.path);
-        }
-    }
-    for path in directories.iter().rev() {
-        // One that is not empty stays.
-        let _ = (source.place(path))
-            .and_then(|(dir, name)| sys::unlinkat(dir, name, AtFlags::REMOVEDIR));
-    }
-    Ok(())
 }

@@ -55,18 +55,15 @@ impl Survey {
                 if kind(&entry.stat) != libc::S_IFDIR {
                     survey.add_file((number, source), entry, there);
                 } else if there.is_none() || is_half_made(&entry.path) {
-                    survey.add_directory((number, source), entry);
+                    survey.add_directory((number, source), entry.path);
                 }
             }
         }
         Ok(survey)
     }
 
-    fn add_directory(&mut self, (number, source): (usize, &Tree), Entry { path, stat }: Entry) {
-        let found = source
-            .dir(&path)
-            .ok()
-            .and_then(|dir| Attributes::read(&dir, ".".as_ref(), &stat).ok());
+    fn add_directory(&mut self, (number, source): (usize, &Tree), path: PathBuf) {
+        let found = source.attributes(&path).ok();
         let is_newest = |it: &Attributes| {
             self.directories
                 .get(&path)

@@ -4,12 +4,14 @@ use std::ffi::{OsStr, OsString};
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{self as sys, AtFlags, Mode, OFlags, Stat};
 use rustix::io::Errno;
 
 use super::outcome::Hindrance;
+use crate::attributes::Attributes;
 use crate::daemon::paths;
 use crate::format::label;
 
@@ -65,6 +67,15 @@ fn is_snapraids(name: &OsStr) -> bool {
             .any(|it| name.ends_with(it))
 }
 
+/// What SnapRAID's own files take in `dir`.
+pub fn snapraid_bytes(dir: &Path) -> u64 {
+    let entries = dir.read_dir().into_iter().flatten().flatten();
+    let own = entries.filter(|it| is_snapraids(&it.file_name()));
+    own.flat_map(|it| it.metadata())
+        .map(|it| it.blocks() * 512)
+        .sum()
+}
+
 /// Whether an import would find anything in `dir`.
 pub fn holds_files(dir: &Path) -> bool {
     let tree = Tree::open(dir).ok();
@@ -109,6 +120,12 @@ impl Tree {
             Err(Errno::NOENT) => Ok(None),
             found => found.map(Some),
         }
+    }
+
+    /// Of a directory.
+    pub fn attributes(&self, path: &Path) -> io::Result<Attributes> {
+        let dir = self.dir(path)?;
+        Attributes::read(&dir, ".".as_ref(), &sys::fstat(&dir)?)
     }
 
     /// Last first.

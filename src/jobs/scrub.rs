@@ -48,7 +48,10 @@ pub fn start(txn: &mut Transaction, percent: Option<u8>) -> Result<u64> {
         (jobs.scrub_cursor, jobs.scrub) = (Some(StripeId(first)), ScrubReport::default())
     })?;
     progress::edit_scrub_turn(txn, |turn| {
-        (turn.begun, turn.may_wrap) = (ScrubScope { number, percent }, first != 0)
+        (turn.begun, turn.may_wrap) = (ScrubScope { number, percent }, first != 0);
+        if percent.is_none() {
+            turn.unrepaired = [turn.unrepaired[0].max(turn.unrepaired[1]), 0];
+        }
     })?;
     Ok(number)
 }
@@ -64,7 +67,18 @@ pub fn size(pool: &Pool, view: &View) -> Result<u64> {
 }
 
 /// Notes that the stripes before `reached` are checked. Returns where the scrub goes on.
-fn take_turn(turn: &mut ScrubTurn, reached: StripeId, has_enough: bool) -> StripeId {
+fn take_turn(
+    turn: &mut ScrubTurn,
+    reached: StripeId,
+    unrepaired: u64,
+    has_enough: bool,
+) -> StripeId {
+    let so_far = turn.unrepaired[1].saturating_add(unrepaired);
+    turn.unrepaired = if reached == StripeId::MAX {
+        [so_far, 0]
+    } else {
+        [turn.unrepaired[0], so_far]
+    };
     if turn.begun.percent.is_some() || reached.0 > turn.next {
         turn.next = if reached == StripeId::MAX {
             0
@@ -213,8 +227,11 @@ impl Scrub {
             .disks()
             .those(|disk| disk.is_present() || disk.failure().is_some());
         let failing = (at_hand & pool.roster().voters()) - pool.disks().writable();
+        let [last_round, this_round] = pool.read(progress::scrub_turn)?.unrepaired;
         let conclude = |jobs: &mut JobState| {
             let mut report = std::mem::take(&mut jobs.scrub);
+            // A scrub of other stripes has not mended those.
+            report.unrepaired = report.unrepaired.max(last_round).max(this_round);
             report.add(&ScrubReport {
                 repaired,
                 unrepaired: failing.len() as u64,
@@ -257,7 +274,12 @@ impl Job for Scrub {
                     None => u64::MAX,
                 };
                 let reached = self.check_stripes(step, cursor, left, &mut found)?;
-                cursor = take_turn(&mut turn, reached, found.checked_bytes >= left);
+                cursor = take_turn(
+                    &mut turn,
+                    reached,
+                    found.unrepaired,
+                    found.checked_bytes >= left,
+                );
             }
             (None, _) => {
                 found.repaired = pool.monitor().verify_superblocks()?.len() as u64;

@@ -288,7 +288,7 @@ impl Pool {
 
     fn save_and_collect(&self, lock: &BlockLock<'_>) -> Result<()> {
         self.committer.save_health()?;
-        self.logbook.save_in_passing()?;
+        self.logbook.save_in_passing();
         self.commit(Flush::Seal)?;
         self.data.reclaimer().collect_all(lock)
     }
@@ -329,7 +329,7 @@ impl Pool {
         if !self.membership().is_writable() && (!is_dirty() || self.monitor.look(true).is_err()) {
             return self.commit(Flush::Changes);
         }
-        self.logbook.save()?;
+        self.logbook.save();
         self.save_and_collect(&self.data.reclaimer().lock_blocks())?;
         let mut state = self.replicas.lock();
         let away = self.roster().voters() - self.disks().writable();

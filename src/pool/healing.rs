@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::admission::{bring_up_to_date, change_roster};
 use super::assembly::Pool;
-use super::membership::{check_drain, restart_rebuild_report, without};
+use super::membership::{check_drain, lift_pauses, restart_rebuild_report, without};
 use super::standby::{self, Candidate};
 use crate::catalog::settings::{self, Duty};
 use crate::catalog::{View, stripes};
@@ -146,6 +146,7 @@ fn heal(pool: &Pool, member: &Member) -> Result<()> {
     let (roster, slot) = without(pool, member.id)?;
     // First, so that a crash cannot leave the disk retired for good.
     standby::record(pool, member.disk, Duty::Awaited { slot }, &path)?;
+    lift_pauses(pool)?;
     let onto = match spare {
         None => change_roster(pool, roster, None, false).map(|()| "the other disks".to_owned())?,
         Some(spare) => {

@@ -46,26 +46,25 @@ impl Logbook {
     }
 
     /// Puts what waits in the tables, if those have changed since.
-    pub(super) fn save_in_passing(&self) -> Result<()> {
+    pub(super) fn save_in_passing(&self) {
         let first = self.waiting.lock().front().map(|it| it.0);
-        match first.is_some_and(|then| then != self.catalog.database().version()) {
-            true => self.save(),
-            false => Ok(()),
+        if first.is_some_and(|then| then != self.catalog.database().version()) {
+            self.save();
         }
     }
 
-    /// Puts what waits in the tables, unless the pool is read-only.
-    pub fn save(&self) -> Result<()> {
+    /// Puts what waits in the tables, unless the pool is read-only. No commit may fail for the sake of that.
+    pub fn save(&self) {
         let mut waiting = self.waiting.lock();
         if !waiting.is_empty() && self.replicas.membership().is_writable() {
-            (self.catalog).change(|txn| {
-                waiting
+            let entries = std::mem::take(&mut *waiting);
+            let saved = (self.catalog).change(|txn| {
+                entries
                     .iter()
                     .try_for_each(|it| logbook::append(txn, &it.1))
-            })?;
-            waiting.clear();
+            });
+            saved.unwrap_or_else(|error| log::warn!("cannot add to the history: {error}"));
         }
-        Ok(())
     }
 
     /// Oldest first.

@@ -224,16 +224,19 @@ pub fn drop_drained(pool: &Pool, _lock: &BlockLock<'_>) -> Result<bool> {
 fn disown(pool: &Pool, old: MemberId) -> Result<()> {
     let disk = pool.roster().get(old).ok_or(Refusal::JustRetired)?.disk;
     pool.catalog()
-        .change(|txn| settings::forget_standby(txn, disk))
+        .change(|txn| settings::forget_standby(txn, disk))?;
+    lift_pauses(pool)
+}
+
+/// A pause was meant for the jobs of its time, and must not hold the rebuild of a further disk.
+pub(super) fn lift_pauses(pool: &Pool) -> Result<()> {
+    pool.catalog()
+        .change(|txn| progress::edit_paused(txn, |all| *all = 0))
 }
 
 pub(super) fn restart_rebuild_report(pool: &Pool, old: MemberId) -> Result<()> {
     if pool.roster().leaving() != Members::of(old) {
         return Ok(());
     }
-    pool.change(|txn| {
-        // A pause was meant for the jobs of its time.
-        progress::edit_paused(txn, |all| *all = 0)?;
-        progress::edit(txn, |jobs| jobs.rebuild = RebuildReport::default())
-    })
+    pool.change(|txn| progress::edit(txn, |jobs| jobs.rebuild = RebuildReport::default()))
 }

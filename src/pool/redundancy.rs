@@ -86,7 +86,9 @@ impl Redundancy {
         groups: &[Members],
     ) -> Result<(usize, usize)> {
         let (readable, layouts) = (replicas.disks().readable(), view.layouts()?);
-        let certain = readable - replicas.sweep_marks().doubted();
+        // One that is leaving is in no group, and may fail with any.
+        let certain =
+            (readable & replicas.membership().roster().voters()) - replicas.sweep_marks().doubted();
         let groups = Vec::from_iter(
             groups
                 .iter()

@@ -281,5 +281,10 @@ pub fn recall(pool: &Pool) -> Result<Option<PathBuf>> {
         .read(|view| all(pool, view))?
         .into_iter()
         .find(|it| it.disk == member.disk);
-    take_back(pool, &lock, &found.ok_or(Refusal::JustTakenIn)?, false).map(|()| Some(path))
+    let taken = take_back(pool, &lock, &found.ok_or(Refusal::JustTakenIn)?, false);
+    if taken.is_err() {
+        pool.catalog()
+            .change(|txn| settings::forget_standby(txn, member.disk))?;
+    }
+    taken.map(|()| Some(path))
 }

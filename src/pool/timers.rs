@@ -109,7 +109,7 @@ impl Timer for CommitTimer {
             buf::trim();
         }
         pool.committer().save_health()?;
-        pool.logbook().save_in_passing()?;
+        pool.logbook().save_in_passing();
         let is_writable = pool.membership().is_writable();
         let waited = self.longest_wait(database, now);
 

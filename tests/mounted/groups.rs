@@ -28,6 +28,7 @@ fn stripes_are_spread_over_named_groups_old_ones_too() {
     fs::write(pool.path("old"), noise(1, 8 * MIB)).unwrap();
     pool.sync();
     assert!(crowded(&pool) > 0);
+    pool.run("set", &[&"groups=a:0+9"]).refused("no slot 9");
     pool.run("set", &[&"groups=a:0+1,b:2+3,c:4+5"]).ok();
     eventually("the rebalance has ended", || {
         pool.status()["jobs"] == json!([])

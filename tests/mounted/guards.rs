@@ -157,6 +157,24 @@ fn create_points_to_import_and_status_keeps_that_until_it_is_cleared() {
 }
 
 #[test]
+#[ignore = "needs root"]
+fn plan_counts_snapraids_parity_as_free_and_says_when_the_files_do_not_fit() {
+    let scratch = Scratch::new();
+    let disks = ["data0", "data1", "parity"].map(|name| scratch.loop_disk(name, 128));
+    let rooms = || plan(&disks.clone().map(|it| it.display().to_string()))["room_bytes"].clone();
+    let empty = rooms()[2].as_f64().unwrap();
+    for (disk, name) in disks.iter().zip(["film", "film2", "snapraid.parity"]) {
+        support::LoopDevice::under(disk);
+        fs::write(disk.join(name), noise(1, 70 * MIB)).unwrap();
+    }
+    assert!((rooms()[2].as_f64().unwrap() / empty - 1.0).abs() < 0.02);
+    for (parity, fits) in [("--parity=1", true), ("--parity=2", false)] {
+        let ran = regenfs(&[&"plan", &parity, &disks[0], &disks[1], &disks[2]]);
+        assert_eq!(ran.err.contains("more than"), !fits, "{ran:?}");
+    }
+}
+
+#[test]
 fn a_dry_run_refuses_what_the_command_would_and_changes_nothing() {
     let pool = Pool::new(4, "--data 2 --parity 1");
     fs::write(pool.path("file"), noise(1, MIB)).unwrap();

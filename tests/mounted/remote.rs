@@ -353,3 +353,18 @@ fn mounts_of_one_export_are_named_as_sharing_it() {
         "{warnings}"
     );
 }
+
+#[test]
+fn a_move_from_another_view_of_the_pool_is_refused() {
+    let pool = Pool::new(3, "");
+    fs::write(pool.path("photo"), "only copy").unwrap();
+    // SFTP has whole seconds.
+    let file = fs::File::open(pool.path("photo")).unwrap();
+    file.set_modified(std::time::UNIX_EPOCH).unwrap();
+    let view = pool.scratch.dir("view");
+    let _connection = Connection::open(&pool.scratch, &pool.mountpoint, &view);
+    pool.run("import", &[&"--move", &view])
+        .refused("the pool itself");
+    assert_eq!(fs::read_dir(&pool.mountpoint).unwrap().count(), 1);
+    assert_eq!(fs::read(pool.path("photo")).unwrap(), b"only copy");
+}

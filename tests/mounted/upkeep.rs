@@ -113,6 +113,53 @@ fn cancelling_ends_a_scrub_and_undoes_a_reshape_or_a_remove() {
 }
 
 #[test]
+fn a_pause_does_not_hold_the_rebuild_of_a_further_disk() {
+    let mut pool = filled(5, "--data 2 --parity 2");
+    start_and_pause(&pool, &["remove", "1"]);
+    pool.pull(2);
+    pool.disks[2] = pool.scratch.dir("new");
+    pool.run("replace", &[&"--no-wait", &"2", &pool.disks[2]])
+        .ok();
+    assert_whole(&mut pool);
+}
+
+#[test]
+fn a_disk_that_is_leaving_may_still_fail_with_its_group() {
+    let pool = filled(4, "--data 2 --parity 2");
+    pool.run("set", &[&"groups=a:0+1+2"]).ok();
+    eventually("the rebalance has ended", || {
+        pool.status()["jobs"] == json!([])
+    });
+    start_and_pause(
+        &pool,
+        &["replace", "2", pool.scratch.dir("new").to_str().unwrap()],
+    );
+    pool.run("set", &[&"groups=a:0+1"]).ok();
+    assert_eq!(pool.status()["groupings"][1]["extractable"], 0);
+}
+
+#[test]
+fn scrubs_of_other_stripes_do_not_hide_damage() {
+    let pool = filled(3, "");
+    let blocks = [0, 1].map(|disk| pool.block_files(disk)[0].clone());
+    let sound = blocks.clone().map(|it| fs::read(it).unwrap());
+    blocks
+        .iter()
+        .for_each(|it| fs::write(it, noise(2, sound[0].len())).unwrap());
+    let left = || {
+        pool.run("scrub", &[&"--percent=40%"]);
+        pool.status()["last_scrub"]["unrepaired"].clone()
+    };
+    assert_eq!([left(), left()], [2, 2]);
+    blocks
+        .iter()
+        .zip(sound)
+        .for_each(|(it, bytes)| fs::write(it, bytes).unwrap());
+    // The second round finds nothing.
+    assert_eq!([left(), left(), left(), left()].last().unwrap(), 0);
+}
+
+#[test]
 fn a_scrub_that_is_cancelled_does_not_pass_for_done() {
     let pool = filled(3, "");
     let waiting = {

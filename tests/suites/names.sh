@@ -8,6 +8,9 @@ install_by_hand
 field() { { regenfs status --json "$1" || true; } | jq -r "$2"; }
 is() { [[ $(field "$1" "$2") == "$3" ]]; }
 
+# Before Linux 6.9 only udev does, and none runs here.
+knows_uuids() { [[ $(printf '%s\n' 6.9 "$(uname -r)" | sort -V | head -n 1) == 6.9 ]]; }
+
 DISK_SIZE=64M new_disks disk{0..4} small{0,1}
 mkdir pool other small{0,1}/below
 regenfs create --name tank --parity 1 disk{0..3} | grep -x '  regenfs mount tank MOUNTPOINT'
@@ -32,8 +35,7 @@ uuid=$(blkid --probe --output value --match-tag UUID "$device")
 umount disk2
 regenfs mount tank pool 2> /dev/null
 expect "Slot 2 was last seen on $device, model image $scratch/disk2.img" regenfs status tank
-# Before Linux 6.9 only udev knows it, and none runs here.
-if [[ $(printf '%s\n' 6.9 "$(uname -r)" | sort -V | head -n 1) == 6.9 ]]; then
+if knows_uuids; then
     is tank '.disks[2].drive.uuid' "$uuid" || fail "its UUID is not known"
 else
     is tank '.disks[2].drive.uuid' null || fail "it has a UUID from nowhere"
@@ -59,11 +61,30 @@ is tank '[.warnings[], .disks[].path] | join(" ")' "$scratch/moved $scratch/disk
 cmp photo pool/photo
 umount pool
 
+echo "Neither a copy of its disks nor a stranger's pool passes for it, and it is not mounted over a disk"
+expect "$scratch/disk1" regenfs mount tank disk1
+DISK_SIZE=64M new_disks backup
+cp -a moved disk{1,3,4} backup
+umount moved bound disk{1,3,4}
+if knows_uuids; then
+    expect "only copies of the disks of tank" regenfs mount tank pool
+else
+    expect "$scratch/backup/moved" regenfs status tank
+fi
+chmod 1777 backup && chown -R 65534 backup/*
+expect "no pool called tank" regenfs mount tank pool
+umount backup
+mount -o loop disk0.img moved
+for disk in disk{1,3,4}; do plug "$disk"; done
+
 echo "Two pools of one name are told apart by their ids"
 regenfs set other name=tank
+[[ $(regenfs list) == *"regenfs mount $(field moved .pool) MOUNTPOINT"* ]] || fail "$(regenfs list)"
+
 expect "2 pools are called tank" regenfs mount tank pool
 regenfs mount "$(field moved .pool | cut -c -8)" pool
 expect "2 mounted pools are called tank" regenfs scrub tank
+expect "is called tank too" regenfs create --dry-run --name tank small0 small1
 regenfs umount other
 regenfs umount pool
 

@@ -72,7 +72,8 @@ fn everything_about_a_file_arrives_by_copy_and_by_move() {
 
     let ran = regenfs(&[&"import", &"--move", &pool.path("move"), &dir]);
     assert!(
-        ran.err.contains("SnapRAID can no longer restore"),
+        ran.err
+            .contains("SnapRAID protects these disks, it can no longer restore"),
         "{ran:?}"
     );
     ran.ok();
@@ -113,15 +114,69 @@ fn a_clash_is_left_and_a_duplicate_is_not() {
     );
     assert_eq!(left(&pool.path("shared")), ["one", "twin", "two"]);
     assert_eq!(left(&two).len(), 3, "{:?}", left(&two));
-    for path in ["one/taken", "one/linked/file", "two/alike"] {
-        assert!(
-            report.contains(&format!("{path}: left: the pool has something else")),
-            "{report}"
-        );
+    for (path, why) in [
+        ("one/taken", "its modification time"),
+        ("one/linked/file", "something else"),
+        ("two/alike", "its contents"),
+    ] {
+        let is_told = |line: &str| line.contains(&format!("{path}: left: ")) && line.contains(why);
+        assert!(report.lines().any(is_told), "{report}");
     }
     let read = |name: &str| fs::read_to_string(pool.path(name)).unwrap();
     assert_eq!([read("taken"), read("alike")], ["mine", "aaa\n"]);
     assert!(left(&outside).is_empty() && !pool.path("taken-too").exists());
+}
+
+#[test]
+fn what_the_pools_own_entries_lack_is_not_deleted() {
+    let pool = Pool::new(3, "");
+    let files = "echo 1 > a; echo 1 > dated; mkdir -m 755 private";
+    shell(
+        &pool.mountpoint,
+        &format!("{files}; echo 1 > b; touch -d 2020-01-01 a b dated"),
+    );
+    let dir = source(
+        &pool,
+        "source",
+        &format!("{files}; ln a b; touch -d 2020-01-01 a; chmod 700 private"),
+    );
+    let (before, foreseen) = (
+        describe(&dir),
+        pool.run("import", &[&"--move", &"--dry-run", &dir])
+            .exits(1),
+    );
+    let report = pool.run("import", &[&"--move", &dir]).exits(1);
+    for why in [
+        "its hard links",
+        "its modification time",
+        "private: left: the pool's directory",
+    ] {
+        assert!(report.contains(why), "{report}");
+    }
+    assert!(foreseen.contains("its modification time"), "{foreseen}");
+    assert_eq!(describe(&dir), before);
+}
+
+#[test]
+fn a_copy_stays_when_its_source_vanishes() {
+    let pool = Pool::new(3, "");
+    let dir = source(&pool, "source", "seq 1000 2500 | xargs touch");
+    let mut command = Command::new(&pool.program);
+    command
+        .args(["import", "--move"])
+        .args([&pool.mountpoint, &dir]);
+    let mut import = command
+        .stdout(Stdio::null())
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
+    // The first has its name, and waits for the others.
+    while !pool.path("1000").exists() {
+        assert_eq!(import.try_wait().unwrap(), None);
+    }
+    let _ = fs::remove_file(dir.join("1000"));
+    import.wait().unwrap();
+    assert_eq!(describe(&pool.mountpoint).len(), 1501);
 }
 
 #[test]
@@ -187,7 +242,13 @@ fn an_import_that_makes_no_sense_is_refused() {
         .refused("does not exist");
     regenfs(&[&"import", &dir, &pool.mountpoint]).refused("no pool is mounted at");
     regenfs(&[&"import", &pool.path("absent"), &dir]).refused("make that directory");
+    for name in [".regenfs", ".regenfs-import"] {
+        let odd = source(&pool, name, &format!("mkdir {name}; touch {name}/file"));
+        pool.run("import", &[&odd]).refused("rename");
+    }
     pool.pull(0);
+    pool.run("import", &[&"--move", &"--dry-run", &dir])
+        .refused("survives no further loss");
     pool.run("import", &[&"--move", &dir])
         .refused("survives no further loss");
     assert!(describe(&pool.mountpoint).is_empty() && dir.join("file").exists());
