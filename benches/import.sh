@@ -13,7 +13,7 @@ need rsync
 fill() {
     local dir count=0
     while (($(df --output=pcent "$1" | tr -dc 0-9) < 89)); do
-        dir=$1/$1-$((count / 16))
+        printf -v dir '%s/album%05d-%s' "$1" $((count / 16)) "$1"
         mkdir -p "$dir"
         cp photo "$dir/$count.jpg"
         tee "$dir/$count".{xmp,json} < small > "$dir/$count.thumb"
@@ -40,14 +40,9 @@ set_up() {
     regenfs mount disk{0..4} pool
 }
 
-# rsync cannot take from the fullest disk, so it is given one folder of each in turn. It syncs once, at the end.
+# rsync goes by name, and so takes one album of each disk in turn. It syncs once, at the end.
 by_rsync() {
-    local folder dir
-    for folder in $(find disk0 -maxdepth 1 -name 'disk0-*' | cut -d - -f 2 | xargs); do
-        for dir in disk[0-3]/disk?-"$folder"; do
-            rsync -aHAXS --remove-source-files "$dir" pool/
-        done
-    done
+    rsync -aHAX --remove-source-files disk{0..3}/album* pool/
     regenfs sync pool
 }
 
@@ -64,7 +59,7 @@ for ((run = 0; run < ${RUNS:-3}; run++)); do
         began=$EPOCHREALTIME
         "by_$way"
         awk "BEGIN { printf \"%-6s %5.0f MB/s\n\", \"$way\", $bytes / ($EPOCHREALTIME - $began) / 1e6 }"
-        [[ ! $(find disk{0..3}/disk* -type f 2> /dev/null) ]] || fail "$way has left files"
+        [[ ! $(find disk{0..3}/album* -type f 2> /dev/null) ]] || fail "$way has left files"
         regenfs unmount pool
         umount disk{0..4}
     done

@@ -19,7 +19,7 @@ if [[ ! ${REGENFS_OWN_MACHINE-} ]]; then
 fi
 
 scratch=$REGENFS_OWN_MACHINE
-checkout=$(realpath "$(dirname "$0")/../..")
+checkout=$(realpath "$(dirname "${BASH_SOURCE[0]}")/../..")
 chmod 755 "$scratch"
 
 # Our private copies of other tests' mounts would keep those from ending.
