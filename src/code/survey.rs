@@ -49,7 +49,7 @@ pub fn check(disks: usize, parity: Option<usize>) -> Result<(), CodeError> {
             format!("a layout needs from 2 to {MAX_BLOCKS} disks, not {disks}")
         }
         Some(r) if !(1..disks).contains(&r) => format!(
-            "of {disks} disks, at least 1 and at most {} can be for parity, not {r}",
+            "with {disks} disks, the parity is from 1 to {}, not {r}",
             disks - 1
         ),
         _ => return Ok(()),
