@@ -202,6 +202,7 @@ pub enum Refusal {
         value: String,
     },
     NotForDirectories(String),
+    NotForFiles(String),
     NotSealed,
 
     BadSnapshotName(Vec<u8>),

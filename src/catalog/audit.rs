@@ -9,6 +9,7 @@ use std::ops::Range;
 use serde::Serialize;
 use serde_bytes::ByteBuf;
 
+use super::columns::{self, ColumnSums, Columns};
 use super::scattered::Finder;
 use super::span::Span;
 use super::tables::{
@@ -20,10 +21,11 @@ use super::transaction::View;
 use super::walk::Walk;
 use super::{pasts, shares};
 use crate::error::{Error, Result};
+use crate::format::arranging::ColumnUsage;
 use crate::format::rows::{Extent, Inode, ROOT, StripeRecord, Totals, Usage};
 use crate::format::snapshots::{Share, Snapshot};
 use crate::format::wire;
-use crate::ids::{Dated, Generation, Ino, StripeId};
+use crate::ids::{Dated, Generation, Ino, MemberId, StripeId};
 
 const EXAMPLES: usize = 20;
 
@@ -119,6 +121,11 @@ impl Tally {
         self.claim(what, (&fact, 1u8), side(usage.file_bytes));
     }
 
+    fn column(&mut self, member: MemberId, usage: ColumnUsage, side: fn(u64) -> u64) {
+        self.claim(Balance::DiskUsage, (member, "live"), side(usage.live));
+        self.claim(Balance::DiskUsage, (member, "len"), side(usage.len));
+    }
+
     fn stripe(&mut self, view: &View, id: StripeId, record: StripeRecord) -> Result<()> {
         self.claim(Balance::LiveBytes, id, record.live.into());
         self.claim(Balance::Totals, "live", record.live.into());
@@ -126,13 +133,22 @@ impl Tally {
         for list in record.worklists() {
             self.claim(Balance::Worklists, (list, id), 1);
         }
+        for key in columns::keys(id, &record) {
+            self.claim(Balance::Worklists, key, 1);
+        }
         let Some(placement) = record.placement else {
             return Ok(());
         };
         let is_sane = view.geometry.stripe(id, &placement).is_ok()
             && (1..=placement.len).contains(&record.live)
+            && (!placement.is_in_columns()
+                || columns::of(&placement).map(|it| it.1.live).sum::<u64>()
+                    == u64::from(record.live))
             && (placement.owed - placement.member_set()).is_empty();
         self.require(is_sane, || format!("stripe {id} is malformed"));
+        for (member, usage) in columns::of(&placement) {
+            self.column(member, usage, |it| it);
+        }
         let mut usage = Usage::default();
         usage.count(&placement, 1);
         self.book(Balance::Layouts, placement.layout(), usage, |it| it);
@@ -270,6 +286,7 @@ impl Audit {
             };
         }
         confirm!(Worklists, Worklists, key, () => key);
+        confirm!(Columns, Worklists, key, () => key);
         confirm!(Backrefs, BackReferences, key, () => key);
         confirm!(Names, Names, (dir, name), link => (dir, name, link.ino, link.cookie));
         confirm!(Orphans, Orphans, ino, () => ino);
@@ -297,6 +314,10 @@ impl Audit {
         });
         walk.then::<DiskUsage>(|tally, _, member, usage| {
             tally.book(B::DiskUsage, member, usage, u64::wrapping_neg);
+            Ok(())
+        });
+        walk.then::<ColumnSums>(|tally, _, member, usage| {
+            tally.column(member, usage, u64::wrapping_neg);
             Ok(())
         });
         walk.then::<Listings>(|tally, _, (dir, cookie), entry| {

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::extents::{self, Batch};
 use super::span::Span;
 use super::transaction::Transaction;
-use super::{scattered, shares, visible};
+use super::{arranging, scattered, shares, visible};
 use crate::error::Result;
 use crate::format::rows::Extent;
 use crate::ids::Ino;
@@ -69,6 +69,7 @@ pub fn share(
         limit,
     )?;
     make_references(txn, &mut spans)?;
+    arranging::note_file(txn, target)?;
     let (len, birth) = (end - range.start, txn.era.generation);
     let removed = extents::unmap(txn, target, to..to + len, usize::MAX)?.0;
     for span in &spans {

@@ -209,7 +209,7 @@ fn count(
         if span.is_retired() {
             Retained::edit(txn, &(), |sum| *sum = sum.saturating_add_signed(bytes))?;
         }
-        return stripes::add_live(txn, id, bytes, placement);
+        return stripes::add_live(txn, span, step, placement);
     } else if shares::of_file(span.ino).is_some() {
         return Err(Error::Corrupt(format!("a share points into share {id}")));
     }

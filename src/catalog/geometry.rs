@@ -152,8 +152,12 @@ impl Geometry {
             && self.block_size_of(shape) == self.block_size()
     }
 
+    pub fn shapes(&self) -> impl Iterator<Item = u32> {
+        self.codes.keys().copied()
+    }
+
     pub fn outdated_shapes(&self) -> impl Iterator<Item = u32> {
-        (self.codes.keys().copied()).filter(|&shape| !self.is_current(shape))
+        self.shapes().filter(|&shape| !self.is_current(shape))
     }
 
     pub fn block_size(&self) -> usize {
@@ -197,6 +201,24 @@ impl Geometry {
         stripe::sub_len(code, len) * code.data_sub_blocks()
     }
 
+    /// The length of a new stripe in columns that hold so many bytes.
+    pub fn len_in_columns(&self, used: impl Iterator<Item = usize>) -> usize {
+        let code = self.current_code();
+        let subs = stripe::split(0..code.data_sub_blocks(), code.alpha());
+        let sub_len = used
+            .zip(subs)
+            .map(|(used, (_, subs))| used.div_ceil(subs.len()))
+            .max();
+        sub_len.unwrap_or(0).max(1).next_multiple_of(PAGE) * code.data_sub_blocks()
+    }
+
+    /// The lengths of the columns of such a stripe. In some codes the last is shorter.
+    pub fn column_lens(&self, len: usize) -> Vec<usize> {
+        let code = self.current_code();
+        let blocks = stripe::split(0..len, stripe::sub_len(code, len) * code.alpha());
+        blocks.map(|(_, block)| block.len()).collect()
+    }
+
     /// A new stripe of `len` bytes that has no disks yet, and how many it needs.
     pub fn unplaced(&self, len: usize) -> (Placement, usize) {
         let shape = self.shape_for(len);
@@ -210,6 +232,7 @@ impl Geometry {
             short: len < self.stripe_capacity / 4,
             lost: false,
             hashes: Vec::new(),
+            columns: Vec::new(),
         };
         (placement, code.n())
     }
@@ -225,10 +248,12 @@ impl Geometry {
             members: placement.members.clone(),
             owed: placement.owed,
             hashes: placement.hashes.clone(),
+            is_in_columns: placement.is_in_columns(),
         };
         let n = stripe.code.n();
         if (stripe.members.len(), placement.member_set().len()) != (n, n)
             || ![0, n].contains(&stripe.hashes.len())
+            || placement.columns.len() > n
             || stripe.block_len() != placement.block_len as usize
             || stripe.block_len() * n > MAX_STRIPE_BYTES
         {

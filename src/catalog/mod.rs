@@ -3,11 +3,14 @@
 //! Each module here keeps one group of tables consistent.
 
 mod alerts;
+pub mod arranging;
 mod audit;
 mod changes;
 pub mod clones;
+pub mod columns;
 pub mod disputes;
 pub mod extents;
+mod file_layout;
 mod geometry;
 pub mod inodes;
 mod layouts;
@@ -39,6 +42,7 @@ pub mod xattrs;
 pub use alerts::Event;
 pub use audit::{Audit, Problems};
 pub use changes::Delta;
+pub use file_layout::{FileLayout, KnownLayouts};
 pub use geometry::Geometry;
 pub use layouts::LayoutCounts;
 pub use paths::Paths;

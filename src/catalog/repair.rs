@@ -9,6 +9,7 @@
 use std::collections::BTreeMap;
 
 use super::audit::{Balance, Problems};
+use super::columns::{self, ColumnKey, ColumnSums, Columns};
 use super::layouts::LayoutCache;
 use super::stripes::{self, shift};
 use super::tables::{
@@ -18,6 +19,7 @@ use super::tables::{
 use super::transaction::{Transaction, View};
 use super::walk::Walk;
 use crate::error::Result;
+use crate::format::arranging::ColumnUsage;
 use crate::format::rows::{Entry, Inode, Layout, Link, StripeRecord, Totals, Usage};
 use crate::ids::{Ino, MemberId, StripeId};
 
@@ -36,6 +38,7 @@ struct Sums {
     totals: Totals,
     layouts: BTreeMap<Layout, Usage>,
     disks: BTreeMap<MemberId, Usage>,
+    columns: BTreeMap<MemberId, ColumnUsage>,
 }
 
 impl Findings {
@@ -69,6 +72,13 @@ impl Findings {
         self.check::<Worklists>(view, key, |view, (list, id)| {
             let record = Stripes::get_or_default(view, id)?;
             Ok(record.worklists().contains(list).then_some(()))
+        })
+    }
+
+    fn column(&mut self, view: &View, key: ColumnKey, (): ()) -> Result<()> {
+        self.check::<Columns>(view, key, |view, key @ (_, _, (_, id))| {
+            let keys = columns::keys(*id, &Stripes::get_or_default(view, id)?);
+            Ok(keys.contains(key).then_some(()))
         })
     }
 
@@ -114,6 +124,10 @@ impl Findings {
             for member in placement.member_set().iter() {
                 sums.disks.entry(member).or_default().count(placement, 1);
             }
+            for (member, usage) in columns::of(placement) {
+                let sum = sums.columns.entry(member).or_default();
+                (sum.live, sum.len) = (sum.live + usage.live, sum.len + usage.len);
+            }
         }
         Ok(())
     }
@@ -138,7 +152,20 @@ impl Findings {
         Ok(())
     }
 
-    fn correct_sums(&mut self, view: &View, sums: Sums) -> Result<()> {
+    fn correct_sums(&mut self, view: &View, mut sums: Sums) -> Result<()> {
+        let stored = columns::usage(view)?;
+        stored
+            .keys()
+            .for_each(|member| _ = sums.columns.entry(*member).or_default());
+        for (member, right) in sums.columns {
+            let stored = stored.get(&member).copied().unwrap_or_default();
+            self.fixes.push(Box::new(move |txn| {
+                ColumnSums::edit(txn, &member, |usage| {
+                    shift(&mut usage.live, stored.live, right.live);
+                    shift(&mut usage.len, stored.len, right.len);
+                })
+            }));
+        }
         self.usages::<Layouts>(view, sums.layouts)?;
         self.usages::<DiskUsage>(view, sums.disks)?;
         let (stored, right) = (stripes::totals(view)?, sums.totals);
@@ -181,7 +208,10 @@ impl Repair {
         }
         if can_rebuild(&[B::Worklists], &[B::LiveBytes]) {
             walk.then::<Worklists>(Findings::worklist);
+            walk.then::<Columns>(Findings::column);
             walk.then::<Stripes>(|findings, view, id, record| {
+                (columns::keys(id, &record).into_iter())
+                    .try_for_each(|key| findings.column(view, key, ()))?;
                 let mut lists = record.worklists().into_iter();
                 lists.try_for_each(|list| findings.worklist(view, (list, id), ()))
             });

@@ -9,7 +9,7 @@ use super::changes::{self, Progress};
 use super::span::Span;
 use super::tables::{Changes, Counters, Extents, Inodes, Table, decode_key, decode_row};
 use super::transaction::Transaction;
-use super::{extents, inodes, pasts, shares, snapshots};
+use super::{arranging, extents, inodes, pasts, shares, snapshots};
 use crate::error::{Error, Result};
 use crate::format::snapshots::{Bookmark, Moment, Transition, Undo};
 use crate::ids::{Dated, Generation};
@@ -86,6 +86,7 @@ fn restore_extents(
     })?;
     if progress.1.is_none() {
         Changes::remove(txn, &(change.generation, change.key.clone()));
+        arranging::note_file(txn, ino)?;
     }
     Ok(progress)
 }

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use serde_bytes::ByteBuf;
 
+use super::columns;
 use super::span::Span;
 use super::tables::{Counters, DiskUsage, Stripes, Table, Tails, Worklists};
 use super::transaction::{Released, Transaction, View};
@@ -157,17 +158,20 @@ pub fn edit_placement(
     edit(txn, id, change).map(drop)
 }
 
-/// A stripe that was written before anything pointed to it brings its `placement` along.
+/// Counts the bytes of a span in (`step` 1) or out (−1). A stripe that was written before anything
+/// pointed to it brings its `placement` along.
 pub(super) fn add_live(
     txn: &mut Transaction,
-    id: StripeId,
-    bytes: i64,
+    span: &Span,
+    step: i64,
     placement: Option<&Placement>,
 ) -> Result<()> {
+    let (id, bytes) = (span.extent.stripe, step * span.len() as i64);
     let change = |record: &mut StripeRecord| {
         let live = u32::try_from(i64::from(record.live) + bytes);
         record.live = live.map_err(|_| Error::Corrupt(format!("stripe {id} is miscounted")))?;
         record.placement = record.placement.take().or_else(|| placement.cloned());
+        (record.placement.iter_mut()).for_each(|it| columns::count(it, span.in_stripe(), step));
         Ok(())
     };
     edit(txn, id, change).map(drop)
@@ -210,6 +214,10 @@ fn edit(
             Tails::remove(txn, &key);
         }
     }
+    columns::update(txn, id, &old, &new)?;
+    // The live bytes of its columns say nothing about where it lies.
+    let (mut old, mut new) = (old, new);
+    (old.placement.iter_mut().chain(&mut new.placement)).for_each(|it| it.columns.clear());
     if new.placement != old.placement {
         let mut kept = Members::NONE;
         if let Some(placement) = &new.placement {

@@ -122,6 +122,24 @@ fn follow(
     Ok(())
 }
 
+/// Up to `limit` stored extents that a live file shows in `range`, cut to that, each after its offset in the file.
+pub fn stored(view: &View, ino: Ino, range: Range<u64>, limit: usize) -> Result<Vec<(u64, Span)>> {
+    let mut found = Vec::new();
+    for whole in extents::spans(view, ino, range.clone(), limit)? {
+        match whole.clip(range.clone()).filter(|_| found.len() < limit) {
+            Some(part) if part.is_reference() => {
+                let (owner, shared) =
+                    (shares::file_of(part.extent.stripe), shares::range_of(&part));
+                let spans = extents::spans(view, owner, shared.clone(), limit - found.len())?;
+                let spans = spans.iter().filter_map(|it| it.clip(shared.clone()));
+                found.extend(spans.map(|it| (part.start + (it.start - shared.start), it)));
+            }
+            part => found.extend(part.map(|it| (it.start, it))),
+        }
+    }
+    Ok(found)
+}
+
 /// The files that show bytes of these stripes: by snapshot, or `None` for the live ones.
 /// Those of snapshots are left out once there are `limit` of them.
 pub fn files_in(

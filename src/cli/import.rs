@@ -10,13 +10,15 @@ use anyhow::{Result, anyhow, bail};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::guard::Caution;
-use super::{Outcome, say, values};
+use super::progress::{self, Wait};
+use super::{Outcome, arrange, say, values};
 use crate::control::client::Client;
 use crate::control::protocol::{Request, Topic};
 use crate::daemon::mounts::{self, Mount};
 use crate::daemon::paths;
 use crate::format::label;
 use crate::import::{Hindrance, Import, Progress};
+use crate::jobs::JobKind;
 use crate::text::{self, count, size};
 
 const HELP: &str = "\
@@ -234,6 +236,14 @@ pub fn run(
             about: Topic::FilesOutside,
             text: String::new(),
         })?;
+    }
+    if new > 0
+        && daemon.ask(&Request::Arrange { dir: None })?
+        && progress::status(&mut daemon)?.unarranged_bytes > 0
+    {
+        say!("The last of them are being put on single disks. That goes on if you interrupt this.");
+        // They are safe as they are, so it does not matter to the exit code.
+        Wait::default().follow(&mut daemon, JobKind::Arrange, arrange::summarise)?;
     }
     Ok(Outcome::fine_if(hindered == 0))
 }

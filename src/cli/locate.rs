@@ -6,9 +6,12 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail};
 
 use super::say;
+use crate::catalog::FileLayout;
 use crate::control::client::Client;
 use crate::control::protocol::{Range, Request};
 use crate::daemon::mounts::Mount;
+use crate::daemon::place::Place;
+use crate::ids::Dated;
 use crate::text;
 
 #[derive(clap::Args)]
@@ -56,6 +59,13 @@ pub fn run(args: Args) -> Result<()> {
                 at.path
             )
         });
+        // Scripts read the table of a striped file to its end.
+        if daemon.require_format_2().is_ok() && Dated::of(file.ino()).is_none() {
+            let place: Place = daemon.ask(&Request::Place { ino: file.ino() })?;
+            if !place.disks.is_empty() || place.layout == FileLayout::Whole.name() {
+                say!("The file {}.", place.in_words());
+            }
+        }
     }
     Ok(())
 }

@@ -5,6 +5,7 @@
 
 mod add;
 mod advice;
+mod arrange;
 mod create;
 mod exporter;
 mod extract;
@@ -104,6 +105,8 @@ enum Command {
     Set(settings::SetArgs),
     /// Show the settings
     Get(settings::GetArgs),
+    /// Lay files out as the settings of their directories say, and wait for that
+    Arrange(arrange::Args),
     /// Make, list, compare and delete snapshots, or go back to one
     #[command(subcommand, after_help = snapshot::HELP)]
     Snapshot(snapshot::Command),
@@ -213,6 +216,7 @@ fn run() -> anyhow::Result<Outcome> {
         Command::Reshape(args) => reshape::run(args),
         Command::Set(args) => settings::set(args).map(fine),
         Command::Get(args) => settings::get(args).map(fine),
+        Command::Arrange(args) => arrange::run(args),
         Command::Snapshot(command) => snapshot::run(command).map(fine),
         Command::Send(args) => transfer::send(args).map(fine),
         Command::Receive(args) => transfer::receive(args),

@@ -16,7 +16,7 @@ const POLL: Duration = Duration::from_millis(50);
 /// A job may be held up for this many polls before waiting for it is given up.
 const PATIENCE: u32 = 60;
 
-#[derive(clap::Args)]
+#[derive(Default, clap::Args)]
 pub struct Wait {
     /// Return at once; the job goes on, and `regenfs status` shows it
     #[arg(long)]

@@ -147,6 +147,7 @@ impl Page<'_> {
             ("files", "Files, directories and links.", Some(status.files)),
             ("snapshots", "Snapshots.", Some(status.snapshots)),
             ("snapshot_bytes", "Space that only snapshots keep.", Some(status.snapshot_bytes)),
+            ("unarranged_bytes", "Data that waits to be laid out.", Some(status.unarranged_bytes)),
             ("lost_stripes", "Stripes beyond repair.", Some(status.lost_stripes)),
             ("spares", "Spares that are present.", Some(status.spares.iter().filter(|it| it.free_bytes.is_some()).count() as u64)),
             ("awaited_disks", "Disks that healing has retired.", Some(status.awaited.len() as u64)),
@@ -185,6 +186,9 @@ impl Page<'_> {
         );
         self.per_disk("disk_used_bytes", "Block files on the disk.", |disk| {
             plain(disk.used_bytes)
+        });
+        self.per_disk("disk_whole_bytes", "Whole files on the disk.", |disk| {
+            plain(disk.whole_bytes)
         });
         self.per_disk("disk_free_bytes", "Free on its filesystem.", |disk| {
             disk.free_bytes.and_then(plain)

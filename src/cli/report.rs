@@ -262,6 +262,22 @@ fn awaited_line(
     )
 }
 
+/// Where the whole files lie, if there are any.
+pub fn whole_files_line(status: &Status) -> Option<String> {
+    let holders = status
+        .disks
+        .iter()
+        .chain(&status.leaving)
+        .filter(|it| it.whole_bytes > 0);
+    let mut parts =
+        Vec::from_iter(holders.map(|it| format!("{} on slot {}", size(it.whole_bytes), it.slot)));
+    parts.extend(
+        (status.unarranged_bytes > 0)
+            .then(|| format!("{} yet to be arranged", size(status.unarranged_bytes))),
+    );
+    (!parts.is_empty()).then(|| format!("Whole files: {}", parts.join(", ")))
+}
+
 pub fn overview(status: &Status, colour: bool, all_drives: bool) -> String {
     let paint = |code: &str, text: String| {
         if colour {
@@ -308,6 +324,7 @@ if status.name.is_empty() { String::new() } else { format!("called {}, ", status
     lines.extend(status.spares.iter().map(|spare| spare_line(spare, &paint)));
     lines.push(String::new());
     lines.extend(drive_lines(status, all_drives));
+    lines.extend(whole_files_line(status));
     lines.extend((status.snapshots > 0).then(|| {
         format!(
             "Snapshots: {}, which alone keep {}",
@@ -366,6 +383,12 @@ if status.name.is_empty() { String::new() } else { format!("called {}, ", status
             .iter()
             .filter(|_| status.state != PoolState::Damaged)
             .map(grouping_line),
+    );
+    lines.extend(
+        status
+            .file
+            .iter()
+            .map(|it| format!("The file {}.", it.in_words())),
     );
     lines.extend(next_step(status).map(|step| format!("Next: {step}")));
     lines.join("\n")

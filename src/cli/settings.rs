@@ -30,13 +30,17 @@ Settings of the pool:
   snapshots=KIND:N,...    make snapshots, and keep N of each kind: minutely, hourly, daily, weekly
                           or monthly; `off` makes none, and leaves those that there are
 
+Settings of a directory, which hold for all below it:
+  layout=striped|whole    whole puts each file on a single disk, so that the others may sleep
+
 Example:
-  regenfs set /mnt/pool heal-after=2h snapshots=hourly:24,daily:14";
+  regenfs set /mnt/pool heal-after=2h snapshots=hourly:24,daily:14
+  regenfs set /mnt/pool/films layout=whole";
 
 #[derive(clap::Args)]
 #[command(after_help = SETTINGS)]
 pub struct SetArgs {
-    /// Where the pool is mounted
+    /// Where the pool is mounted, or a directory in it
     path: PathBuf,
     #[arg(value_name = "KEY=VALUE", required = true, value_parser = assignment)]
     changes: Vec<(String, String)>,
@@ -63,7 +67,7 @@ fn assignment(typed: &str) -> Result<(String, String), &'static str> {
 }
 
 /// The daemon that serves `path`, and the inode that it is.
-fn reach(path: &Path) -> Result<(Client, Ino)> {
+pub fn reach(path: &Path) -> Result<(Client, Ino)> {
     let name = text::path(path);
     let (mount, found) = (Mount::at(path)?, path.metadata());
     // Root may not be let into another user's mount, and nobody into a dead one.

@@ -14,6 +14,7 @@ use crate::control::search;
 use crate::daemon::mounts::Mount;
 use crate::daemon::paths;
 use crate::daemon::status::{PoolState, Status};
+use crate::ids::Dated;
 use crate::text;
 
 const REQUEST: Request = Request::Status { probe: true };
@@ -32,7 +33,7 @@ pub struct Args {
     /// Show the device, model and serial number of every disk, and not only of those in trouble
     #[arg(long, short)]
     verbose: bool,
-    /// A path in a mounted pool, the name of a pool, or its directories [default: every mounted pool]
+    /// A path in a mounted pool, the name of a pool, or its directories; of a file, it also tells the disk [default: every mounted pool]
     #[arg(value_name = "MOUNTPOINT | NAME | DIR")]
     paths: Vec<PathBuf>,
 }
@@ -59,7 +60,27 @@ impl Args {
     fn of_mount(&self, mount: &Mount) -> Result<Status> {
         match Client::serving(mount)? {
             daemon if self.prometheus && daemon.greeting.is_err() => Client::metrics(mount),
-            mut daemon => daemon.ask(&REQUEST),
+            mut daemon => {
+                let mut status: Status = daemon.ask(&REQUEST)?;
+                // The mount point is not looked at, since a busy pool may not answer.
+                let file = self
+                    .paths
+                    .first()
+                    .filter(|it| **it != mount.path)
+                    .and_then(|it| {
+                        paths::in_time(std::slice::from_ref(it), |it| it.metadata().ok())
+                            .pop()??
+                    });
+                if let Some(file) = file.filter(|it| {
+                    it.is_file()
+                        && it.dev() == mount.device
+                        && Dated::of(it.ino()).is_none()
+                        && daemon.require_format_2().is_ok()
+                }) {
+                    status.file = Some(daemon.ask(&Request::Place { ino: file.ino() })?);
+                }
+                Ok(status)
+            }
         }
     }
 

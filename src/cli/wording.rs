@@ -3,6 +3,7 @@
 use std::fmt::{self, Display, Formatter};
 use std::path::PathBuf;
 
+use crate::catalog::FileLayout;
 use crate::catalog::settings::Setting;
 use crate::catalog::snapshots;
 use crate::error::Stopped;
@@ -365,15 +366,23 @@ impl Display for Refusal {
             Self::NoSuchSetting(name) => tell!(
                 "there is no setting '{}'; the settings are {}",
                 text::name(name.as_bytes()),
-                text::list(Setting::ALL.map(Setting::name))
+                text::list(
+                    Setting::ALL
+                        .map(Setting::name)
+                        .into_iter()
+                        .chain([FileLayout::SETTING])
+                )
             ),
             Self::BadSetting { name, value } => tell!(
                 "{name} cannot be '{}'; give {}",
                 text::name(value.as_bytes()),
-                Setting::named(name).map_or("", values_of)
+                Setting::named(name).map_or("striped or whole", values_of)
             ),
             Self::NotForDirectories(name) => {
                 tell!("{name} holds for the whole pool; set it on the mount point")
+            }
+            Self::NotForFiles(name) => {
+                tell!("{name} is a setting of directories; set it on the one that holds the file")
             }
             Self::NotSealed => tell!(
                 "part of the file is not in block files yet; try again once it is idle and the \

@@ -59,6 +59,7 @@ pub fn line(request: &Request) -> Option<String> {
             .fold("set".to_owned(), |line, (name, value)| {
                 format!("{line} {name}={value}")
             }),
+        Request::Arrange { dir: Some(_) } => "arrange".to_owned(),
         Request::Scrub => "scrub".to_owned(),
         Request::ScrubPart(percent) => format!("scrub --percent {percent}"),
         Request::Pause(kind) => job("pause", kind),

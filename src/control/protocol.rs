@@ -65,6 +65,18 @@ pub enum Request {
     Get {
         ino: Ino,
     },
+    /// Answered with a [`Place`](crate::daemon::place::Place).
+    Place {
+        ino: Ino,
+    },
+    /// See [`Scheduler::arrange`](crate::jobs::Scheduler::arrange).
+    Arrange {
+        dir: Option<Ino>,
+    },
+    /// Answered with the bytes that it would move.
+    ForecastArrange {
+        dir: Ino,
+    },
     /// Answered with advice on shapes that the present disks allow.
     Prospects,
     /// Answered with a forecast. See [`of_disks`](crate::daemon::forecast::of_disks).
@@ -197,6 +209,8 @@ pub struct Range {
     pub length: u64,
     pub path: String,
     pub block_offset: u64,
+    #[serde(default)]
+    pub slot: Option<u8>,
 }
 
 pub type Answer<T> = Result<T, String>;

@@ -16,7 +16,7 @@ use super::protocol::{
 use super::session::Session;
 use super::{history, socket};
 use crate::catalog::{logbook, progress};
-use crate::daemon::{Daemon, Named, forecast, moving_in, upkeep};
+use crate::daemon::{Daemon, Named, choices, forecast, moving_in, place, upkeep};
 use crate::data::BlockRange;
 use crate::jobs::JobKind;
 use crate::pool::logbook::COMMAND;
@@ -195,6 +195,7 @@ impl Server {
                     length: at.length,
                     path: text::path(&at.path),
                     block_offset: at.block_offset,
+                    slot: place::slot_of(pool, at.member),
                 };
                 to_value(
                     daemon
@@ -212,8 +213,11 @@ impl Server {
             Request::Add { new, spare: true } => to_value(daemon.add_spare(Path::new(&new))?),
             Request::Remove { old } => to_value(daemon.remove(self.find(old)?)?),
             Request::Reshape(new) => to_value(daemon.reshape(new)?.to_string()),
-            Request::Set { ino, changes } => to_value(daemon.set(ino, &changes)?),
-            Request::Get { .. } => to_value(daemon.settings()?),
+            Request::Set { ino, changes } => to_value(choices::set(daemon.fs(), ino, &changes)?),
+            Request::Get { ino } => to_value(choices::get(pool, ino)?),
+            Request::Place { ino } => to_value(place::of(pool, ino)?),
+            Request::Arrange { dir } => to_value(daemon.jobs().arrange(dir)?),
+            Request::ForecastArrange { dir } => to_value(jobs::misplaced_bytes(pool, dir)?),
             Request::Snapshot(request) => Ok(session.answer(daemon, request)?),
             Request::Prospects => to_value(forecast::prospects(pool)?),
             Request::ForecastDisks {

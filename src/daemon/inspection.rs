@@ -8,13 +8,13 @@ use super::status::{
     PoolState, Shape, Spare, Status,
 };
 use crate::catalog::settings::{self, Setting};
-use crate::catalog::{Geometry, View, disputes, logbook, progress, snapshots, stripes};
+use crate::catalog::{Geometry, View, columns, disputes, logbook, progress, snapshots, stripes};
 use crate::data::groups::{self, Bond};
 use crate::error::Result;
 use crate::format::roster::{Member, Roster};
 use crate::format::rows;
 use crate::ids::{DiskId, MemberId, Members};
-use crate::jobs::Scheduler;
+use crate::jobs::{self, Scheduler};
 use crate::pool::standby::{self, Candidate};
 use crate::pool::{Pool, Redundancy, healing};
 use crate::reasons::{Notice, ReadOnly};
@@ -149,6 +149,7 @@ fn disk_status(
         state: disk_state(pool, roster, redundancy, member.id),
         role: role(roster, view.geometry(), member.id).to_owned(),
         used_bytes: stripes::usage_of(view, member.id)?.file_bytes,
+        whole_bytes: columns::usage_of(view, member.id)?.live,
         free_bytes: space.map(|space| space.free_bytes),
         owed_bytes: redundancy.owed_bytes.get(&member.id).copied().unwrap_or(0),
         read_errors: faults.read,
@@ -331,6 +332,8 @@ pub fn status(pool: &Pool, jobs: &Scheduler, mounted: Option<(&Path, Duration)>)
             files: stripes::totals(view)?.inodes,
             snapshots: view.era().count.into(),
             snapshot_bytes: snapshots::retained_bytes(view)?,
+            unarranged_bytes: jobs::waiting_bytes(view)?,
+            file: None,
             receiving: commands::receipt(view)?.map(|it| text::name(&it.snapshot.name)),
             block_size: view.geometry().block_size() as u64,
             jobs: jobs.reports(view, &redundancy)?,

@@ -1,6 +1,7 @@
 //! A pool as a service on this host: its directories, its mount, its status and its alerts.
 
 pub mod alert;
+pub mod choices;
 pub mod dirs;
 pub mod events;
 pub mod forecast;
@@ -9,6 +10,7 @@ pub mod mounts;
 pub mod moving_in;
 pub mod options;
 pub mod paths;
+pub mod place;
 pub mod process;
 mod service;
 pub mod spelling;

@@ -14,19 +14,18 @@ use serde::{Deserialize, Serialize};
 use super::options::MountOptions;
 use super::status::Status;
 use super::{inspection, paths};
-use crate::catalog::progress;
-use crate::catalog::settings::{self, Setting};
+
 use crate::code::{CodeKind, CodeRequest, CodeSpec};
 use crate::disk::BackingDir;
-use crate::format::rows::ROOT;
+
 use crate::fs::Fs;
 use crate::fuse::Connection;
-use crate::ids::{Ino, MemberId};
+use crate::ids::MemberId;
 use crate::jobs::{JobKind, Scheduler};
 use crate::pool::shape::{self, Shape};
 use crate::pool::standby::{self, Candidate};
-use crate::pool::{Flush, Pool, membership, timers};
-use crate::reasons::{Notice, Refusal};
+use crate::pool::{Pool, membership, timers};
+use crate::reasons::Notice;
 use crate::replica::member_dir;
 use crate::snapshots::commands::Stale;
 use crate::{runtime, text};
@@ -329,51 +328,5 @@ impl Daemon {
         shape::adopt(self.fs.pool(), &chosen, new.force)?;
         self.jobs.set_paused(&[JobKind::Reshape], false)?;
         Ok(chosen.0)
-    }
-
-    /// Makes all of these changes to the settings of a directory durable, or none.
-    pub fn set(&self, ino: Ino, changes: &[(String, String)]) -> Result<()> {
-        let pool = self.fs.pool();
-        pool.change(|txn| {
-            for (name, value) in changes.iter().cloned() {
-                let setting = Setting::named(&name).ok_or(Refusal::NoSuchSetting(name.clone()))?;
-                if ino != ROOT {
-                    return Err(Refusal::NotForDirectories(name).into());
-                } else if setting == Setting::Groups {
-                    progress::start_rebalance(txn)?;
-                }
-                settings::set(
-                    txn,
-                    setting,
-                    &setting
-                        .check(&value)
-                        .ok_or(Refusal::BadSetting { name, value })?,
-                );
-            }
-            let (groups, slots) = (
-                settings::groups(txn)?,
-                Vec::from_iter(pool.roster().active().map(|it| it.slot)),
-            );
-            let absent = groups
-                .iter()
-                .flat_map(|it| it.1)
-                .find(|it| !slots.contains(it));
-            match absent.filter(|_| changes.iter().any(|it| it.0 == Setting::Groups.name())) {
-                Some(&slot) => Err(Refusal::NoSuchSlot { slot, slots }.into()),
-                None => Ok(()),
-            }
-        })?;
-        Ok(pool.commit(Flush::Changes)?)
-    }
-
-    /// Each setting's name and value.
-    pub fn settings(&self) -> Result<Vec<(&'static str, String)>> {
-        let pair = |it: Setting| {
-            Ok((
-                it.name(),
-                self.fs.pool().read(|view| settings::get(view, it))?,
-            ))
-        };
-        Setting::ALL.into_iter().map(pair).collect()
     }
 }

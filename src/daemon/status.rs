@@ -3,6 +3,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::place::Place;
 use crate::data::groups::Bond;
 use crate::jobs::JobReport;
 use crate::meter::Traffic;
@@ -57,6 +58,12 @@ pub struct Status {
     /// The part of `used_bytes` that only snapshots keep.
     #[serde(default)]
     pub snapshot_bytes: u64,
+    /// Of files that do not yet lie as their directories say.
+    #[serde(default)]
+    pub unarranged_bytes: u64,
+    /// If `status` was given one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub file: Option<Place>,
     /// The snapshot of which a part has arrived.
     #[serde(default)]
     pub receiving: Option<String>,
@@ -170,6 +177,9 @@ pub struct DiskStatus {
     /// `data`, `parity`, `mixed` where it varies by stripe, or `leaving`.
     pub role: String,
     pub used_bytes: u64,
+    /// The bytes of whole files on it.
+    #[serde(default)]
+    pub whole_bytes: u64,
     /// Of its filesystem, if it is present.
     pub free_bytes: Option<u64>,
     pub owed_bytes: u64,

@@ -74,6 +74,9 @@ pub fn cancel(daemon: &Daemon, named: Option<JobKind>) -> Result<String> {
                 text::path(&path)
             )
         }
+        JobKind::Arrange => bail!(
+            "files are arranged as their directories say; `regenfs pause` holds that, and `regenfs set DIR layout=striped` takes it back"
+        ),
         JobKind::Rebuild | JobKind::CatchUp => bail!(
             "the {} restores redundancy, and cannot be cancelled; `regenfs pause` holds it, and `regenfs replace` sends it to another disk",
             kind.name()

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::mover::{Mover, Purpose};
 use super::space::Space;
-use crate::catalog::{Span, View, scattered, stripes};
+use crate::catalog::{Span, View, columns, scattered, stripes};
 use crate::error::Result;
 use crate::format::rows::worklist;
 use crate::ids::{Members, StripeId};
@@ -20,6 +20,8 @@ const MERGE_COUNT: usize = 8;
 /// A pool that is never idle merges them once there are this many.
 const BUSY_MERGE_COUNT: usize = 64;
 const CANDIDATES: usize = 4096;
+/// For each disk.
+const COLUMN_CANDIDATES: usize = 256;
 
 /// How hard to try.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -135,7 +137,9 @@ impl Cleaner {
         }
         let (live, dead, free) = (
             totals.live_bytes,
-            totals.dead_bytes,
+            totals
+                .dead_bytes
+                .saturating_sub(columns::unused_bytes(view)?),
             self.space.free_bytes(view)?,
         );
         let lists = worklist::BY_LIVE_SHARE.start
@@ -184,6 +188,33 @@ impl Cleaner {
             spans if spans.is_empty() => self.mergeable(view, urgency),
             spans => Ok(spans),
         }
+    }
+
+    /// The last resort: bytes of whole files, which the copy stripes. They are laid out again when there is room.
+    pub fn choose_columns(&self, view: &View, urgency: Urgency) -> Result<Vec<Span>> {
+        let mut sources = Vec::new();
+        for id in columns::loose(view, COLUMN_CANDIDATES)? {
+            sources.extend(
+                stripes::record(view, id)?
+                    .filter(|it| it.dead_bytes() > 0)
+                    .map(|_| id),
+            );
+        }
+        let mut spans = self.gather(view, &sources, urgency)?;
+        if spans.iter().map(Span::len).sum::<usize>() == view.geometry().stripe_capacity() {
+            leave_last_source(view, &mut spans)?;
+        }
+        Ok(spans)
+    }
+
+    /// Whether padding is in the way of a writer, or of a disk that is to be drained.
+    pub fn needs_padding(&self, view: &View, urgency: Urgency) -> Result<bool> {
+        let is_draining = !self.replicas.membership().roster().leaving().is_empty();
+        Ok(urgency == Urgency::Desperate
+            || (is_draining
+                && columns::unused_bytes(view)? > 0
+                && *self.in_vain.lock() != Some(self.conditions(view)?)
+                && self.space.free_bytes(view)? == 0))
     }
 
     /// Call after what was chosen has been read, with whether any of it `moved`.

@@ -2,6 +2,7 @@
 
 pub mod capacity;
 mod cleaner;
+mod column_load;
 mod disk_sets;
 mod extent_cache;
 mod file_map;
@@ -12,6 +13,7 @@ mod lanes;
 mod load;
 mod loans;
 mod mover;
+mod packer;
 mod parts;
 mod prefetcher;
 mod reader;
@@ -28,7 +30,8 @@ pub use cleaner::Urgency;
 pub use disk_sets::DiskSets;
 pub use file_map::FileMap;
 pub use loans::Loan;
-pub use mover::Purpose;
+pub use mover::{Copied, Purpose};
+pub use packer::{Packing, run_errands, save_remainders};
 pub use parts::Data;
 pub use reader::BlockRange;
 pub use reclaimer::BlockLock;

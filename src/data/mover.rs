@@ -9,11 +9,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::column_load::ColumnLoad;
 use super::gatherer::{Gatherer, Piece};
 use super::load::{self, Load};
 use super::reclaimer::{BlockLock, Reclaimer};
 use super::rooms::Rooms;
-use super::space::Space;
+use super::space::{Booking, Space};
 use super::unsealed::Unsealed;
 use super::write_buffer::WriteBuffer;
 use crate::buf::Buf;
@@ -25,7 +26,7 @@ use crate::replica::Replicas;
 use crate::stripe::{self, Install, ReadCache};
 
 /// Bounds the rows that one new stripe changes.
-const MAX_SPANS: usize = 1 << 15;
+pub(super) const MAX_SPANS: usize = 1 << 15;
 const REPOINT_BATCH: usize = 256;
 
 pub struct Mover {
@@ -82,6 +83,15 @@ impl Copied {
         }
         Ok(())
     }
+}
+
+/// Gives `spans` their places from `at` on, each file in order.
+fn lay_out(mut spans: Vec<Span>, mut at: usize) -> impl Iterator<Item = Move> {
+    load::put_in_order(&mut spans);
+    spans.into_iter().map(move |span| {
+        at += span.len();
+        (span, at - span.len())
+    })
 }
 
 impl Mover {
@@ -195,17 +205,10 @@ impl Mover {
             .transpose()
     }
 
-    /// Reads `spans` into `data`, each file in order. Returns those that could be read, and
-    /// their total length. The lock keeps their blocks in place.
-    fn read_all(
-        &self,
-        _lock: &BlockLock<'_>,
-        mut spans: Vec<Span>,
-        data: Buf,
-    ) -> (Buf, Vec<Move>, usize) {
-        load::put_in_order(&mut spans);
-        let (mut sources, mut moves, mut end) = (BTreeMap::new(), Vec::<Move>::new(), 0);
-        for span in spans {
+    /// Reads each span to its place in `data`, and returns those that could be read. The lock keeps their blocks in place.
+    fn read_all(&self, _lock: &BlockLock<'_>, wanted: Vec<Move>, data: Buf) -> (Buf, Vec<Move>) {
+        let (mut sources, mut moves) = (BTreeMap::new(), Vec::new());
+        for (span, to) in wanted {
             let source = sources.entry(span.extent.stripe).or_insert_with(|| {
                 let stripe = self.catalog.read(|view| stripes::holding(view, &span));
                 Some((stripe.ok()??, Vec::new()))
@@ -216,26 +219,15 @@ impl Mover {
                 pieces.push(Piece {
                     number: moves.len(),
                     from: span.in_stripe(),
-                    to: end,
+                    to,
                 });
-                moves.push((span, end));
-                end += span.len();
+                moves.push((span, to));
             }
         }
-        let (mut data, failed) =
-            (self.gatherer).read(sources.into_values().flatten().collect(), data);
+        let (data, failed) = (self.gatherer).read(sources.into_values().flatten().collect(), data);
         let mut numbers = 0..;
         moves.retain(|_| numbers.next().is_some_and(|it| !failed.contains(&it)));
-
-        // A gap would be dead bytes in the copy, and the cleaner would never end.
-        let mut len = 0;
-        for (span, at) in &mut moves {
-            if *at != len {
-                data.copy_within(*at..*at + span.len(), len);
-            }
-            (*at, len) = (len, len + span.len());
-        }
-        (data, moves, len)
+        (data, moves)
     }
 
     /// Copies `spans`, which fit in one stripe, to a new one. Those that cannot be read are left out.
@@ -257,11 +249,61 @@ impl Mover {
             purpose,
         )?;
         let data = Buf::new(geometry.padded_len(wanted));
-        let (mut data, moves, len) = self.read_all(lock, spans, data);
+        let (mut data, mut moves) = self.read_all(lock, lay_out(spans, 0).collect(), data);
+
+        // A gap would be dead bytes in the copy, and the cleaner would never end.
+        let mut len = 0;
+        for (span, at) in &mut moves {
+            if *at != len {
+                data.copy_within(*at..*at + span.len(), len);
+            }
+            (*at, len) = (len, len + span.len());
+        }
+        data[len..].fill(0);
+        self.write(data, moves, purpose, |view| self.space.book(view, len))
+    }
+
+    /// The same for a stripe in columns.
+    pub fn copy_columns(
+        &self,
+        lock: &BlockLock<'_>,
+        load: &ColumnLoad,
+        purpose: Purpose,
+    ) -> Result<Option<Copied>> {
+        let (geometry, columns) = (self.catalog.geometry(), load.columns());
+        let len = geometry.len_in_columns(columns.iter().map(|it| it.used));
+        let placement = Placement {
+            members: load.members().to_vec(),
+            columns: vec![0; columns.len()],
+            ..geometry.unplaced(len).0
+        };
+        self.check_room(
+            &placement,
+            self.catalog.read(|view| self.space.rooms(view))?,
+            purpose,
+        )?;
+        let starts = (0..).step_by(placement.block_len as usize);
+        let wanted =
+            (columns.iter().zip(starts)).flat_map(|(it, start)| lay_out(it.spans.clone(), start));
+        let mut data = Buf::new(len);
+        data.fill(0);
+        let (data, moves) = self.read_all(lock, wanted.collect(), data);
+        self.write(data, moves, purpose, |view| {
+            self.space.book_as(view, |_| placement.clone())
+        })
+    }
+
+    fn write<'a>(
+        &'a self,
+        data: Buf,
+        moves: Vec<Move>,
+        purpose: Purpose,
+        book: impl Fn(&View) -> Result<Booking<'a>>,
+    ) -> Result<Option<Copied>> {
         if moves.is_empty() {
             return Ok(None);
         }
-        data[len..].fill(0);
+        let geometry = self.catalog.geometry();
         let (sources, mut needed) = (moves.iter().map(|(span, _)| span.extent.stripe), 0);
         for source in BTreeSet::from_iter(sources) {
             let source = self.catalog.read(|view| stripes::placement(view, source))?;
@@ -272,7 +314,7 @@ impl Mover {
 
         self.replicas.membership().check_writable()?;
         let id = self.catalog.change(stripes::new_id)?;
-        let booking = self.catalog.read(|view| self.space.book(view, len))?;
+        let booking = self.catalog.read(book)?;
         let mut placement = booking.placement.clone();
         self.check_room(&placement, booking.rooms.clone(), purpose)?;
         let install = if purpose.frees_room {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::cleaner::Cleaner;
 use super::loans::Loans;
 use super::mover::Mover;
+use super::packer::Packer;
 use super::reader::Reader;
 use super::reclaimer::Reclaimer;
 use super::sealer::Sealer;
@@ -26,6 +27,7 @@ pub struct Data {
     writer: Writer,
     sealer: Sealer,
     cleaner: Cleaner,
+    packer: Packer,
     reader: Reader,
 }
 
@@ -63,6 +65,7 @@ impl Data {
                 reclaimer.clone(),
             ),
             cleaner: Cleaner::new(members(), space.clone(), mover.clone()),
+            packer: Packer::new(members(), space.clone(), mover.clone()),
             reader: Reader::new(
                 tables(),
                 members(),
@@ -113,6 +116,10 @@ impl Data {
 
     pub fn cleaner(&self) -> &Cleaner {
         &self.cleaner
+    }
+
+    pub fn packer(&self) -> &Packer {
+        &self.packer
     }
 
     pub fn reclaimer(&self) -> &Reclaimer {

@@ -223,7 +223,8 @@ impl Prefetcher {
     ) -> (Pattern, Option<Advance>) {
         let (mut readers, now) = (self.readers.lock(), self.runtime.now());
         // A file that is longer than a stripe is best read ahead by its own extents.
-        let on_trail = spot.filter(|_| size <= view.geometry().stripe_capacity() as u64);
+        let on_trail = spot
+            .filter(|it| !it.is_in_a_column && size <= view.geometry().stripe_capacity() as u64);
         let streak = on_trail.map_or(0, |spot| readers.follow(ino, spot, now));
         if streak > STEP {
             readers.streams.pop(&ino);
@@ -340,7 +341,7 @@ fn along_stripes(
             range.start.max(base),
             range.end.min(base + u64::from(placement.len)),
         );
-        if start < end {
+        if start < end && !placement.is_in_columns() {
             let stripe = Arc::new(view.geometry().stripe(id, &placement)?);
             let (range, useful) = (
                 (start - base) as usize..(end - base) as usize,

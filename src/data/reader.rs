@@ -17,7 +17,7 @@ use crate::buf::{self, Buf};
 use crate::catalog::{Catalog, Span, View, inodes, stripes, visible};
 use crate::error::{Error, Result};
 use crate::format::block;
-use crate::ids::Ino;
+use crate::ids::{Ino, MemberId};
 use crate::reasons::Refusal;
 use crate::replica::Replicas;
 use crate::stripe::{self, ReadCache, Stripe};
@@ -64,6 +64,7 @@ impl Piece {
 pub struct BlockRange {
     pub offset: u64,
     pub length: u64,
+    pub member: MemberId,
     pub path: PathBuf,
     pub block_offset: u64,
 }
@@ -229,6 +230,7 @@ impl Reader {
                     at: span.extent.at.into(),
                     len: span.len() as u64,
                     begins_file: offset == 0,
+                    is_in_a_column: stripe.is_in_columns,
                 });
             (self.prefetcher).observe(
                 (view, &lease),
@@ -337,6 +339,7 @@ impl Reader {
                 found.push(BlockRange {
                     offset,
                     length,
+                    member,
                     path,
                     block_offset: within.start as u64,
                 });

@@ -228,6 +228,37 @@ impl Rooms {
         rooms.into_iter().map(|(&member, _)| member).collect()
     }
 
+    /// The `width` members of a stripe whose first `count` blocks are columns. Those go to the `wanted`
+    /// ones, as far as they have room and do not crowd the stripe.
+    pub(super) fn around(
+        &self,
+        wanted: &[MemberId],
+        count: usize,
+        width: usize,
+        block_len: usize,
+    ) -> Option<Vec<MemberId>> {
+        let best = Members::from_iter(self.roomiest(width, block_len));
+        let company = |set: Members| set.iter().map(|it| self.groups.company(set, it)).max();
+        let mut columns = Members::NONE;
+        for &member in wanted {
+            let more = columns | Members::of(member);
+            if more.len() <= count
+                && self.accepts(member, block_len)
+                && company(more) <= company(best)
+            {
+                columns = more;
+            }
+        }
+        let mut all = columns;
+        while all.len() < width {
+            all.insert(self.best_outside(all, block_len)?);
+        }
+        let mut members = Vec::from_iter(all.iter());
+        members.sort_by_key(|it| (!columns.contains(*it), self.rooms[it].slot));
+        members[..count].sort_by_key(|it| self.rooms[it].slot);
+        Some(members)
+    }
+
     pub fn accepts(&self, member: MemberId, block_len: usize) -> bool {
         self.rooms
             .get(&member)

@@ -163,10 +163,18 @@ impl Space {
     }
 
     pub(super) fn book(&self, view: &View, len: usize) -> Result<Booking<'_>> {
+        self.book_as(view, |rooms| self.placement_in(rooms, view.geometry(), len))
+    }
+
+    pub(super) fn book_as(
+        &self,
+        view: &View,
+        place: impl Fn(&Rooms) -> Placement,
+    ) -> Result<Booking<'_>> {
         let rooms = self.measured_rooms(view)?;
         let in_flight = &mut self.accounts.lock().in_flight;
         let rooms = rooms.expecting(in_flight);
-        let placement = self.placement_in(&rooms, view.geometry(), len);
+        let placement = place(&rooms);
         for member in &placement.members {
             in_flight.start(*member, rooms[member].rank, placement.file_len() as u32);
         }
@@ -194,7 +202,7 @@ impl Space {
     }
 
     /// Data that can be accepted now.
-    pub(super) fn free_bytes(&self, view: &View) -> Result<u64> {
+    pub fn free_bytes(&self, view: &View) -> Result<u64> {
         let buffered = self.buffered();
         Ok(free_with(view, &self.rooms(view)?, buffered, |_, _| 0))
     }

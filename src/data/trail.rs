@@ -20,6 +20,8 @@ pub struct Spot {
     pub at: u64,
     pub len: u64,
     pub begins_file: bool,
+    /// What follows it in the stripe lies on other disks, and is of no use to its reader.
+    pub is_in_a_column: bool,
 }
 
 /// Its offsets count through the stripes, laid end to end.
@@ -112,6 +114,7 @@ mod tests {
                 at: number << 20,
                 len: 1 << 20,
                 begins_file,
+                is_in_a_column: false,
             };
             let mut trail = Trail::new(10, spot(0));
             assert!((1..4).all(|number| trail.follow(10 + number, spot(number))));

@@ -34,7 +34,7 @@ const QUICK: Duration = Duration::from_millis(1);
 
 /// No disk spins down after less rest than this.
 const MAY_SLEEP_AFTER: Duration = Duration::from_secs(60);
-const SPIN_UP: Duration = Duration::from_secs(20);
+pub const SPIN_UP: Duration = Duration::from_secs(20);
 
 pub struct Disk {
     pub member: MemberId,

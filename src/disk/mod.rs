@@ -32,6 +32,6 @@ pub use io::DiskIo;
 pub use io::{DirLock, FileOwner, FsStats, LONGEST_CALL, Medium, host_error};
 #[cfg(test)]
 pub use local::LocalDir;
-pub use member::Disk;
+pub use member::{Disk, SPIN_UP};
 pub use set::{DiskSet, GLANCE};
 pub use topology::Topology;

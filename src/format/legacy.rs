@@ -46,8 +46,8 @@ impl PageTable {
 /// The value that format 2 has for a row of format 1.
 pub fn upgrade(key: &[u8], value: &[u8]) -> Vec<u8> {
     match (key, value) {
-        // A placement ends with the hashes of its blocks, of which these stripes have none.
-        ([STRIPES_TAG, ..], [_, _, _, _, 1, ..]) => [value, &0u64.to_le_bytes()].concat(),
+        // A placement ends with the hashes of its blocks and its columns, of which these stripes have none.
+        ([STRIPES_TAG, ..], [_, _, _, _, 1, ..]) => [value, &[0; 16]].concat(),
         // Extents were all born in generation 0, and inodes have no home.
         ([EXTENTS_TAG, ..], _) => [value, &0u32.to_le_bytes()].concat(),
         ([INODES_TAG, ..], _) => [value, &[0]].concat(),

@@ -2,6 +2,7 @@
 //!
 //! `docs/format.md` describes the same in prose.
 
+pub mod arranging;
 pub mod bitmap;
 pub mod block;
 pub mod files;

@@ -145,6 +145,8 @@ pub struct Placement {
     pub lost: bool,
     /// Of each block, made before it left memory. A stripe of format 1 has none, and 0 is unknown.
     pub hashes: Vec<u128>,
+    /// The live bytes of each data block, if the stripe is in columns. Then `len` includes the padding.
+    pub columns: Vec<u32>,
 }
 
 impl StripeRecord {
@@ -164,9 +166,10 @@ impl StripeRecord {
             return Vec::new();
         };
         let (live, len) = (u64::from(self.live), u64::from(placement.len).max(1));
-        let is_short = placement.short && live * 2 >= len && !placement.lost;
+        let is_striped = !placement.is_in_columns();
+        let is_short = is_striped && placement.short && live * 2 >= len && !placement.lost;
         let lists = [
-            (self.dead_bytes() > 0).then_some((live * 32 / len) as u8),
+            (is_striped && self.dead_bytes() > 0).then_some((live * 32 / len) as u8),
             is_short.then(|| worklist::SHORT.start + len.ilog(8) as u8),
             (!placement.owed.is_empty()).then_some(worklist::OWED),
             placement.lost.then_some(worklist::LOST),
@@ -183,6 +186,10 @@ impl Placement {
     /// The length of each of its block files.
     pub fn file_len(&self) -> u64 {
         block::file_len(self.block_len as usize) as u64
+    }
+
+    pub fn is_in_columns(&self) -> bool {
+        !self.columns.is_empty()
     }
 
     pub fn member_set(&self) -> Members {

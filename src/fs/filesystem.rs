@@ -577,6 +577,11 @@ impl Fs {
         work()
     }
 
+    /// Runs `work` as a change to the files, which a stream that has not ended cannot be resumed after.
+    pub fn change_of_settings(&self, work: impl Fn() -> Result<()>) -> Result<()> {
+        self.changing(&[], |_| work())
+    }
+
     pub fn transitions(&self) -> Transitions<'_> {
         let Shared {
             pool,

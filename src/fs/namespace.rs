@@ -7,7 +7,7 @@ use super::{attributes, browse};
 
 use super::caller::Caller;
 use super::stat::Attr;
-use crate::catalog::{NAME_MAX, Transaction, View, inodes, names, xattrs};
+use crate::catalog::{NAME_MAX, Transaction, View, arranging, inodes, names, xattrs};
 use crate::error::Result;
 use crate::format::label;
 use crate::format::rows::{Directory, Home, Inode, Link, Time};
@@ -111,6 +111,7 @@ pub(super) fn attach(
     (ino, child): (Ino, &mut Inode),
     cookie: Option<u64>,
 ) -> Result<()> {
+    arranging::note_entry(txn, place.0, (ino, child))?;
     let add = |txn: &mut Transaction, parent: &mut Inode| {
         child.home = Some(enter(txn, place, parent, ino, cookie)?);
         parent.ctime = child.ctime;

@@ -13,12 +13,13 @@ use super::flags::{FLAGS, Flags};
 use super::namespace::{self, LINK_MAX, NAME_COST, TARGET_MAX};
 use super::trimming::{self, MAX_FILE_SIZE};
 use super::{rename, xattr};
-use crate::catalog::{Transaction, inodes, names, snapshots, xattrs};
+use crate::catalog::{FileLayout, Transaction, arranging, inodes, names, snapshots, xattrs};
 use crate::error::{Error, Result, Waiting};
+use crate::format::arranging::LAYOUT_XATTR;
 use crate::format::rows::{Directory, Inode, ROOT};
 use crate::format::snapshots::Transition;
 use crate::format::stream::{Attributes, INOS, Record};
-use crate::ids::Ino;
+use crate::ids::{Ino, StripeId};
 use crate::pool::Pool;
 use crate::reasons::BadStream;
 
@@ -185,6 +186,11 @@ fn set_xattr(
                 "a file's flags are malformed",
             )?;
             flags.store(txn, ino, value);
+        }
+        Some(value) if name == LAYOUT_XATTR => {
+            let layout = FileLayout::named(value);
+            require(layout.is_some(), "a directory has an unknown layout")?;
+            arranging::set_layout(txn, ino, layout.unwrap_or_default(), StripeId::MIN)?;
         }
         Some(value) => {
             xattr::check(name, value)?;

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use super::job::{Job, Step};
-use crate::catalog::{Span, Transaction, View, extents, inodes, scattered};
+use crate::catalog::{Span, Transaction, View, extents, inodes, scattered, stripes};
 use crate::data::{Purpose, Urgency};
 use crate::error::{Error, Result};
 use crate::format::rows::Time;
@@ -64,6 +64,11 @@ impl Plan {
             STEP_BATCHES * limit,
         );
         let (is_movable, mut seen) = (pool.data().mover().movable(view, Members::NONE)?, 0);
+        // A copy would not be whole.
+        let is_wanted = |id| -> Result<bool> {
+            Ok(is_movable(id)?
+                && stripes::placement(view, id)?.is_some_and(|it| !it.is_in_columns()))
+        };
         let mut sources = BTreeMap::new();
         for &ino in files {
             // Regions overlap if the stripes have had another capacity.
@@ -87,7 +92,7 @@ impl Plan {
                     let id = span.extent.stripe;
                     let moves = sources
                         .get(&id)
-                        .map_or_else(|| is_movable(id), |it| Ok(*it))?;
+                        .map_or_else(|| is_wanted(id), |it| Ok(*it))?;
                     sources.insert(id, moves);
                     plan.spans.extend(moves.then_some(*span));
                 }

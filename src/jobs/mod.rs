@@ -3,11 +3,15 @@
 //! What is left to do follows from the tables, so every job resumes after a crash by looking.
 
 mod agreement;
+mod arrange;
 mod audit;
+mod census;
 mod chores;
 mod defragment;
 mod examination;
 mod heal;
+mod homes;
+mod homing;
 mod job;
 mod maker;
 mod packing;
@@ -24,6 +28,7 @@ mod scheduler;
 mod scrub;
 mod sweep;
 
+pub use census::{misplaced_bytes, waiting_bytes};
 pub use report::{JobKind, JobReport};
 pub use salvage::lost_files;
 pub use scheduler::Scheduler;

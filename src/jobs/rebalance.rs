@@ -6,7 +6,7 @@
 use super::job::{Job, Step};
 use super::pass::SCAN;
 use super::rewrite::{self, Moves};
-use crate::catalog::{progress, stripes};
+use crate::catalog::{columns, progress, stripes};
 use crate::data::{DiskSets, Rooms};
 use crate::error::Result;
 use crate::format::block;
@@ -26,7 +26,7 @@ fn best_move(
         return None;
     }
     let block_len = placement.block_len as usize;
-    let sources = rooms.ranks(|member, room| room.writable && !placement.owed.contains(member));
+    let mut sources = rooms.ranks(|member, room| room.writable && !placement.owed.contains(member));
     let mut targets = rooms.ranks(|member, _| rooms.accepts(member, block_len));
     let worthwhile = 2 * block::file_len(block_len.max(block_size / 2)) as i64;
     let sizes = (block::file_len(block_size) as i64, worthwhile);
@@ -36,7 +36,13 @@ fn best_move(
         rooms.ranks(|_, _| true),
     );
     let [from, to] = [&sources, &targets].map(|it| it.keys().copied().collect());
-    let fullest = (set & from).iter().min_by_key(|it| sources[it])?;
+    // Whole files move as files, so their blocks leave their disk only for the sake of safety.
+    let columns = columns::of(placement).filter(|it| it.1.live > 0);
+    columns.for_each(|(member, _)| _ = sources.remove(&member));
+    let fullest = set
+        .iter()
+        .filter(|it| sources.contains_key(it))
+        .min_by_key(|it| sources[it])?;
     targets.retain(|target, _| groups.allow(&all, set, (fullest, *target), sizes.0));
     let (source, target) = groups.loosening(&all, set, from, to, sizes.0).or_else(|| {
         (sets.for_move(set, &sources, &targets, sizes))

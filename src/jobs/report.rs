@@ -6,7 +6,7 @@ use std::time::Instant;
 use serde::{Deserialize, Serialize};
 
 use super::pass::Conditions;
-use super::{rebuild, scrub};
+use super::{arrange, rebuild, scrub};
 use crate::catalog::{View, progress};
 use crate::data::{Room, Rooms};
 use crate::error::{Error, Result};
@@ -22,15 +22,17 @@ pub enum JobKind {
     Rebalance,
     Reshape,
     Scrub,
+    Arrange,
 }
 
 impl JobKind {
-    pub const ALL: [JobKind; 5] = [
+    pub const ALL: [JobKind; 6] = [
         JobKind::Rebuild,
         JobKind::CatchUp,
         JobKind::Rebalance,
         JobKind::Reshape,
         JobKind::Scrub,
+        JobKind::Arrange,
     ];
 
     pub fn name(self) -> &'static str {
@@ -40,6 +42,7 @@ impl JobKind {
             JobKind::Rebalance => "rebalance",
             JobKind::Reshape => "reshape",
             JobKind::Scrub => "scrub",
+            JobKind::Arrange => "arrange",
         }
     }
 
@@ -50,6 +53,7 @@ impl JobKind {
             JobKind::Rebalance => 2,
             JobKind::Reshape => 4,
             JobKind::Scrub => 8,
+            JobKind::Arrange => 16,
         }
     }
 }
@@ -130,6 +134,10 @@ pub fn running(pool: &Pool, view: &View, redundancy: &Redundancy) -> Result<Vec<
     if let left @ 1.. = redundancy.outdated_bytes {
         let pass = Some((JobKind::Reshape, Conditions::now(pool, view, left)?));
         add(JobKind::Reshape, left, Some(redundancy.current_bytes), pass);
+    }
+    if let Some(left) = arrange::left(view)? {
+        let pass = Some((JobKind::Arrange, arrange::conditions(pool, view)?));
+        add(JobKind::Arrange, left, None, pass);
     }
     if let Some(cursor) = saved.scrub_cursor {
         let done = saved.scrub.checked_bytes;

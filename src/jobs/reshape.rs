@@ -37,6 +37,9 @@ impl Reshape {
         found.retain(|(_, it)| {
             !geometry.is_current(it.shape) && tight.is_none_or(|tight| it.members.contains(&tight))
         });
+        // A copy of these is striped, so the others get their turn first.
+        let has_striped = found.iter().any(|it| !it.1.is_in_columns());
+        found.retain(|it| !(has_striped && it.1.is_in_columns()));
         let sources: Vec<StripeId> = found.into_iter().map(|(id, _)| id).collect();
         Ok(Some((
             pool.data().mover().gather(view, &sources, Members::NONE)?,
@@ -47,6 +50,13 @@ impl Reshape {
 
 impl Job for Reshape {
     fn step(&mut self, Step { pool, lock, .. }: &Step<'_>) -> Result<bool> {
+        if let Some(packing) = pool.read(|view| pool.data().packer().for_reshape(view))? {
+            match pool.pack(lock, &packing) {
+                // Then whole files are striped below, and laid out again later.
+                Ok(false) | Err(Error::NoSpace) => {}
+                moved => return moved,
+            }
+        }
         let Some((spans, next)) = pool.read(|view| self.plan(pool, view))? else {
             return Ok(false);
         };

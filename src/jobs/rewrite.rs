@@ -16,12 +16,12 @@ use super::maker::{Failure, Made, Maker};
 pub use super::maker::{Moves, Rewrite};
 use super::salvage;
 use crate::catalog::stripes::{self, Scanned};
-use crate::catalog::{View, disputes, progress};
+use crate::catalog::{View, arranging, disputes, progress};
 use crate::data::Rooms;
 use crate::disk::LONGEST_CALL;
 use crate::error::{Error, Result};
 use crate::format::roster::Roster;
-use crate::format::rows::Placement;
+use crate::format::rows::{Placement, ROOT};
 use crate::ids::{Members, StripeId};
 use crate::pool::{Pool, standby};
 
@@ -99,16 +99,26 @@ fn finish(pool: &Pool, rewrite: &Rewrite, Made { writes, report }: Made) -> Resu
         moves,
         lost,
     } = rewrite;
-    let (durable, leaving) = (writes.finish().durable, pool.roster().leaving());
+    let (durable, roster) = (writes.finish().durable, pool.roster());
+    let leaving = roster.leaving();
     let arrived = || moves.iter().filter(|(_, to)| durable.contains(*to));
     pool.change(|txn| {
+        let mut is_torn = false;
         stripes::edit_placement(txn, stripe.id, |placement| {
             for &(index, target) in arrived() {
+                let old = placement.members[index];
+                is_torn |= placement.columns.get(index).is_some_and(|live| *live > 0)
+                    && target != old
+                    && Some(target) != roster.heir(old);
                 placement.owed.remove(placement.members[index]);
                 placement.members[index] = target;
             }
             placement.lost &= !lost;
         })?;
+        // Whole files have been parted from the rest of their bytes.
+        if is_torn {
+            arranging::note_tree(txn, ROOT)?;
+        }
         if report.rebuilt_bytes > 0
             && moves
                 .iter()

@@ -7,6 +7,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::arrange::Arrange;
+use super::census::Census;
 use super::chores::{Clean, CleanInTurn, DropDrained, FreeOrphans, Prune, RepairBlocks, RollBack};
 use super::defragment::Defragment;
 use super::heal::Heal;
@@ -21,11 +23,11 @@ use super::reshape::Reshape;
 use super::schedule::Schedule;
 use super::scrub::{self, Scrub};
 use super::sweep::Sweep;
-use crate::catalog::{View, progress, settings};
+use crate::catalog::{View, arranging, progress, settings, stripes};
 use crate::data::Urgency;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
-use crate::ids::Members;
+use crate::ids::{Ino, Members};
 use crate::pool::{Flush, Pool, Redundancy};
 
 const POLL: Duration = Duration::from_millis(50);
@@ -65,6 +67,8 @@ fn by_priority() -> Vec<(Option<JobKind>, Box<dyn Job>)> {
         (None, Box::new(DropDrained)),
         (None, Box::<PackPages>::default()),
         (None, Box::<CleanInTurn>::default()),
+        (None, Box::<Census>::default()),
+        (Some(JobKind::Arrange), Box::<Arrange>::default()),
         (Some(JobKind::Rebalance), Box::new(Rebalance)),
         (Some(JobKind::Reshape), Box::<Reshape>::default()),
         (Some(JobKind::Scrub), Box::<Scrub>::default()),
@@ -258,6 +262,26 @@ impl Scheduler {
     #[cfg(any(test, feature = "fuzzing"))]
     pub fn start_scrub(&self) -> Result<()> {
         self.scrub(None).map(drop)
+    }
+
+    /// Has the files that wait laid out without delay, and all below `dir`. Returns false in a pool where
+    /// no directory has a layout.
+    pub fn arrange(&self, dir: Option<Ino>) -> Result<bool> {
+        let pool = self.fs.pool();
+        if pool.read(arranging::state)?.is_none() {
+            return Ok(false);
+        }
+        pool.commit(Flush::Seal)?;
+        dir.map_or(Ok(()), |_| self.set_paused(&[JobKind::Arrange], false))?;
+        let _lock = pool.data().reclaimer().lock_blocks();
+        pool.change(|txn| {
+            let last = stripes::last_id(txn)?;
+            arranging::edit_state(txn, |it| it.urged = Some(last))?;
+            dir.map_or(Ok(()), |dir| arranging::note_tree(txn, dir))
+        })?;
+        pool.data().packer().retry();
+        self.retry.store(true, SeqCst);
+        pool.commit(Flush::Changes).map(|()| true)
     }
 
     /// Pauses or resumes jobs of these kinds, once the step that is under way has ended.

@@ -14,7 +14,7 @@ use super::monitor::Monitor;
 use super::options::Limits;
 use super::redundancy::Redundancy;
 use crate::catalog::{Catalog, Span, Transaction, View, progress, pruning};
-use crate::data::{BlockLock, BlockRange, Data, Obstacle, Purpose, Urgency};
+use crate::data::{BlockLock, BlockRange, Copied, Data, Obstacle, Packing, Purpose, Urgency};
 use crate::db::Database;
 use crate::disk::{BackingDir, DiskSet, FsStats};
 use crate::error::{Error, Result, Waiting};
@@ -248,8 +248,17 @@ impl Pool {
         spans: Vec<Span>,
         purpose: Purpose,
     ) -> Result<bool> {
+        self.move_with(|| self.data.mover().copy(lock, spans, purpose))
+    }
+
+    /// The same for a stripe in columns.
+    pub fn pack(&self, lock: &BlockLock<'_>, packing: &Packing) -> Result<bool> {
+        self.move_with(|| (self.data.mover()).copy_columns(lock, &packing.load, packing.purpose()))
+    }
+
+    fn move_with(&self, copy: impl FnOnce() -> Result<Option<Copied>>) -> Result<bool> {
         let loan = self.data.loans().borrow_a_stripe(&self.catalog.geometry());
-        let Some(copied) = self.data.mover().copy(lock, spans, purpose)? else {
+        let Some(copied) = copy()? else {
             return Ok(false);
         };
         drop(loan);
@@ -257,11 +266,31 @@ impl Pool {
         Ok(true)
     }
 
+    /// Writes one new stripe from loose columns, if that is worth it or their room `is_needed`. Returns whether it did.
+    pub fn tighten(&self, lock: &BlockLock<'_>, is_needed: bool) -> Result<bool> {
+        let packer = self.data.packer();
+        let Some(packing) = self.read(|view| packer.for_tightening(view, is_needed))? else {
+            return Ok(false);
+        };
+        match self.pack(lock, &packing) {
+            Ok(false) | Err(Error::NoSpace) => {
+                self.read(|view| packer.give_up_round(view)).map(|()| false)
+            }
+            moved => moved,
+        }
+    }
+
     /// Writes one new stripe from the live bytes of wasteful ones. Returns
     /// whether it did. The space comes back after a commit and a collection.
     pub fn clean(&self, lock: &BlockLock<'_>, urgency: Urgency) -> Result<bool> {
         let cleaner = self.data.cleaner();
-        let spans = self.read(|view| cleaner.choose(view, urgency))?;
+        let mut spans = self.read(|view| cleaner.choose(view, urgency))?;
+        if spans.is_empty() && self.read(|view| cleaner.needs_padding(view, urgency))? {
+            if self.tighten(lock, true)? {
+                return Ok(true);
+            }
+            spans = self.read(|view| cleaner.choose_columns(view, urgency))?;
+        }
         if spans.is_empty() {
             return Ok(false);
         }

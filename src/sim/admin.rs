@@ -184,6 +184,7 @@ impl Run {
         }
         self.resume_receiving()?;
         self.finish_jobs()?;
+        self.check_layouts()?;
         must("a sync", pool.sync())?;
         self.acknowledge(Ok(()))?;
         self.check()?;

@@ -5,6 +5,7 @@
 //! `docs/faults.md` has the fault model, and how to replay a seed.
 
 mod admin;
+mod arranging;
 mod bench;
 mod clock;
 mod crowding;

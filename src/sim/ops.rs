@@ -64,7 +64,7 @@ fn nth(inos: impl Iterator<Item = Ino>, pick: Pick) -> Option<Ino> {
     inos.get(usize::from(pick) % inos.len().max(1)).copied()
 }
 
-fn of_kind(model: &Model, kind: u32, pick: Pick) -> Option<Ino> {
+pub fn of_kind(model: &Model, kind: u32, pick: Pick) -> Option<Ino> {
     let fitting = model.files.iter().filter(|(_, file)| file.kind() == kind);
     nth(fitting.map(|(&ino, _)| ino), pick)
 }

@@ -431,6 +431,8 @@ impl Run {
             Step::Heal => self.heal()?,
             Step::Renew => self.renew()?,
             Step::Empty => self.empty()?,
+            Step::SetLayout(dir, is_whole) => self.set_layout(dir, is_whole)?,
+            Step::Arrange(steps) => self.arrange(steps)?,
             Step::Snapshot(name) => self.snapshot(name)?,
             Step::DeleteSnapshot(pick) => self.delete_snapshot(pick)?,
             Step::RollBack(pick) => self.roll_back(pick)?,

@@ -106,6 +106,10 @@ pub enum Step {
     Renew,
     /// Deletes everything, and checks that the space comes back.
     Empty,
+    /// Of a directory: whole, or else striped.
+    SetLayout(Pick, bool),
+    /// `regenfs arrange`, and so many steps of the jobs.
+    Arrange(u8),
     /// Under one of a few names.
     Snapshot(u8),
     /// These two pick by how far a snapshot is from the newest.
@@ -320,6 +324,23 @@ impl Schedule {
                 at = (at + 1 + gap).min(self.steps.len() - 2);
             }
         }
+        self
+    }
+
+    /// Has most files kept whole, from some step on.
+    pub fn with_layouts(mut self) -> Schedule {
+        let rng = &mut Rng::with_seed(self.seed ^ 0xa22a);
+        let last = self.steps.len() - 2;
+        for _ in 0..rng.usize(1..5) + last / 20 {
+            let step = match rng.u8(..8) {
+                0 => Step::SetLayout(rng.u8(..), rng.bool()),
+                1 => Step::Do(Op::Append(rng.u8(..), rng.usize(1..60_000))),
+                _ => Step::Arrange(rng.u8(..40)),
+            };
+            self.steps.insert(rng.usize(3..=last), step);
+        }
+        self.steps
+            .insert(rng.usize(2..=last.min(8)), Step::SetLayout(0, true));
         self
     }
 

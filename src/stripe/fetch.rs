@@ -19,7 +19,7 @@ use super::layout::Stripe;
 use super::read::{BlockReader, read_unchecked};
 use crate::buf::{Buf, PAGE};
 use crate::code::Plan;
-use crate::disk::{self, Batch, Dir, Disk, DiskSet, Priority};
+use crate::disk::{self, Batch, Dir, Disk, DiskSet, Priority, SPIN_UP};
 use crate::error::{Error, Result};
 use crate::ids::{MemberId, Members, StripeId};
 
@@ -128,14 +128,20 @@ impl Fetcher {
         suspects.len() < SUSPECT_LIMIT && suspects.insert((stripe, member))
     }
 
+    /// How long to wait for a block before the others are asked. A whole file is worth waiting for
+    /// its disk to spin up, however lately that was used, so that the others may sleep.
+    fn patience(&self, stripe: &Stripe, least: Duration) -> Duration {
+        self.disks
+            .patience(if stripe.is_in_columns { SPIN_UP } else { least })
+    }
+
     /// The blocks that a fetch tries first.
     pub(super) fn prompt_blocks(&self, stripe: &Stripe) -> Vec<bool> {
         let prompt = |&member: &MemberId| {
             !stripe.owed.contains(member)
-                && self
-                    .disks
-                    .get(member)
-                    .is_some_and(|disk| disk.is_readable() && !disk.is_slow())
+                && self.disks.get(member).is_some_and(|disk| {
+                    disk.is_readable() && (stripe.is_in_columns || !disk.is_slow())
+                })
         };
         stripe.members.iter().map(prompt).collect()
     }
@@ -203,7 +209,7 @@ impl Fetcher {
         let (block, mut batch) = (stripe.block(index), Batch::default());
         let (mut left, mut unchecked) = (ranges.iter().cloned().enumerate(), Vec::new());
         loop {
-            let limit = disk.patience_until(self.disks.patience(SLUGGISH / 2));
+            let limit = disk.patience_until(self.patience(stripe, SLUGGISH / 2));
             // With a second one waiting, the disk never stands idle.
             while batch.unfinished().count() < 2
                 && let Some((number, range)) = left.next()
@@ -314,10 +320,13 @@ struct Attempt<'a> {
 
 impl Attempt<'_> {
     fn run(&mut self, wanted: &[usize]) -> Option<Fetched> {
-        let patience = self.fetcher.disks.patience(match self.manner {
-            Manner::Urgent => Duration::from_millis(150),
-            Manner::Patient | Manner::Unchecked => Duration::from_secs(5),
-        });
+        let patience = self.fetcher.patience(
+            self.stripe,
+            match self.manner {
+                Manner::Urgent => Duration::from_millis(150),
+                Manner::Patient | Manner::Unchecked => Duration::from_secs(5),
+            },
+        );
         let mut prompt = self.fetcher.prompt_blocks(self.stripe);
         let mut routes: Vec<Route> = Vec::new();
         let mut overdue = Vec::new();

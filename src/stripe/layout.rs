@@ -27,6 +27,8 @@ pub struct Stripe {
     pub owed: Members,
     /// Of each block, or empty if they are not known.
     pub hashes: Vec<u128>,
+    /// Each data block holds files that lie on its disk alone.
+    pub is_in_columns: bool,
 }
 
 /// The length of each sub-block of a stripe that holds `len` bytes.

@@ -6,8 +6,7 @@ use serde_json::json;
 
 use crate::support::{MIB, Pool, Scratch, noise, regenfs};
 
-const DEFAULTS: &str =
-    "alerts=health\ngroups=none\nheal-after=30m\njob-share=33\nname=tank\nsnapshots=off\n";
+const DEFAULTS: &str = "alerts=health\ngroups=none\nheal-after=30m\njob-share=33\nlayout=striped\nname=tank\nsnapshots=off\n";
 
 #[test]
 fn settings_are_durable_on_return() {
@@ -25,7 +24,7 @@ fn settings_are_durable_on_return() {
         found,
         json!({
             "alerts": "health", "groups": "none", "heal-after": "2h", "job-share": "50",
-            "name": "tank", "snapshots": "off",
+            "layout": "striped", "name": "tank", "snapshots": "off",
         })
     );
     assert_eq!(pool.run("get", &[&"job-share"]).ok(), "job-share=50\n");

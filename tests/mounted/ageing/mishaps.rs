@@ -235,6 +235,27 @@ pub fn snapshots(life: &mut Life) {
         .for_each(|name| _ = snapshot(life, &["delete"], name).ok());
 }
 
+/// All files are arranged, with overwrites and a kill on the way. Every other time they stay whole for later episodes.
+pub fn whole_files(life: &mut Life) {
+    life.make_room();
+    let image = new_image(life);
+    life.pool.set_layout("", "whole");
+    life.pool.run("arrange", &[&"--no-wait"]).ok();
+    kill_under_a_writer(life, image, Way::Buffered);
+    life.pool.run("arrange", &[]).ok();
+    for id in life.shuffled_ids().into_iter().take(20).chain([image]) {
+        let path = life.model.file(id).path.clone();
+        let slots = life.pool.slots_of(path.to_str().unwrap());
+        assert!(slots.len() <= 1, "{path:?} lies on {slots:?}");
+    }
+    checks::redundancy(life);
+    if life.rng.bool() {
+        life.pool.set_layout("", "striped");
+        life.pool.run("arrange", &[]).ok();
+        assert_eq!(life.pool.status()["disks"][0]["whole_bytes"], 0);
+    }
+}
+
 /// No episode damages a disk, so a scrub has nothing to repair.
 pub fn scrub(life: &mut Life) {
     life.pool.run("scrub", &[]).ok();

@@ -33,6 +33,7 @@ const EPISODES: &[Episode] = &[
     ("swap-disk", mishaps::swap_disk),
     ("reshape", mishaps::reshape),
     ("snapshots", mishaps::snapshots),
+    ("whole-files", mishaps::whole_files),
     ("small-files", workloads::small_files),
     ("full-delete", workloads::full_delete),
     ("full-overwrite", workloads::full_overwrite),

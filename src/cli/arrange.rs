@@ -1,0 +1,73 @@
+//! `regenfs arrange`.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, bail};
+
+use super::progress::Wait;
+use super::{Outcome, report, say, settings};
+use crate::control::protocol::Request;
+use crate::daemon::paths;
+use crate::daemon::status::Status;
+use crate::ids::Dated;
+use crate::jobs::JobKind;
+use crate::text;
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "The pool does this by itself for files that are left alone. Exits with 1 if it cannot finish.
+
+Example:
+  regenfs set /mnt/pool/films layout=whole
+  regenfs arrange /mnt/pool/films"
+)]
+pub struct Args {
+    /// Only show how much would be moved
+    #[arg(long)]
+    dry_run: bool,
+    #[command(flatten)]
+    wait: Wait,
+    /// A directory in a mounted pool; a file stands for its directory
+    path: PathBuf,
+}
+
+pub fn summarise(status: &Status) -> Outcome {
+    say!(
+        "{}.",
+        report::whole_files_line(status).unwrap_or("All files are striped".to_owned())
+    );
+    Outcome::Fine
+}
+
+pub fn run(
+    Args {
+        dry_run,
+        wait,
+        mut path,
+    }: Args,
+) -> Result<Outcome> {
+    if path.is_file() {
+        path = paths::existing(&path)?;
+        path.pop();
+    }
+    let (mut daemon, dir) = settings::reach(&path)?;
+    daemon.require_format_2()?;
+    if Dated::of(dir).is_some() {
+        bail!(
+            "{} belongs to the snapshots, whose files cannot be arranged; name a directory of the pool itself",
+            text::path(&path)
+        );
+    } else if dry_run {
+        say!(
+            "It would move about {}.",
+            text::size(daemon.ask(&Request::ForecastArrange { dir })?)
+        );
+        return Ok(Outcome::rehearsed());
+    } else if !daemon.ask(&Request::Arrange { dir: Some(dir) })? {
+        say!(
+            "All files are striped, as their directories say. `regenfs set DIR layout=whole` changes that."
+        );
+        return Ok(Outcome::Fine);
+    }
+    wait.follow(&mut daemon, JobKind::Arrange, summarise)
+}

@@ -1,0 +1,147 @@
+//! A library over the years: where its files lie, the room that they take, and the disks that they wake.
+
+use std::collections::BTreeSet;
+use std::fs;
+
+use super::{Library, arranged};
+use crate::support::{LoopDevice, MIB, Pool, eventually, regenfs};
+
+#[track_caller]
+fn assert_tight(pool: &Pool, library: &Library, shape: [usize; 2], after: &str) {
+    eventually(
+        &format!("the blocks take little room after {after}"),
+        || {
+            pool.status()["jobs"][0].is_null() && library.overhead(pool, shape) <= 1.05 && {
+                // Files may be on their way to even out the disks.
+                std::thread::sleep(std::time::Duration::from_millis(300));
+                pool.status()["jobs"][0].is_null()
+            }
+        },
+    );
+    library.assert_whole(pool);
+    println!(
+        "after {after}: {:.3} times n/k",
+        library.overhead(pool, shape)
+    );
+}
+
+#[test]
+fn files_stay_whole_and_tight_through_deletes_and_changes_of_disks() {
+    let (mut pool, mut library) = arranged(Pool::new(6, "--parity 2"), 16);
+    assert_tight(&pool, &library, [4, 2], "arranging");
+    let homes = library.assert_whole(&pool);
+    let is_together = |album: &usize| {
+        let tracks = homes
+            .iter()
+            .filter(|it| it.0.starts_with(&format!("media/music/{album}/")));
+        BTreeSet::from_iter(tracks.map(|it| it.1)).len() == 1
+    };
+    assert!((0..16).filter(is_together).count() >= 15, "{homes:?}");
+
+    library.delete_a_third(&pool);
+    assert_tight(&pool, &library, [4, 2], "deleting a third");
+
+    pool.pull(1);
+    pool.disks[1] = pool.scratch.dir("new1");
+    pool.run("replace", &[&"1", &pool.disks[1]]).ok();
+    assert_tight(&pool, &library, [4, 2], "replace");
+
+    pool.disks.push(pool.scratch.dir("disk6"));
+    pool.run("add", &[&pool.disks[6]]).ok();
+    assert_tight(&pool, &library, [4, 2], "add");
+
+    pool.run("reshape", &[&"--data=5"]).ok();
+    assert_tight(&pool, &library, [5, 2], "reshape");
+
+    pool.run("reshape", &[&"--data=4"]).ok();
+    pool.run("remove", &[&"0"]).ok();
+    pool.run("arrange", &[]).ok();
+    assert_tight(&pool, &library, [4, 2], "remove");
+    pool.run("scrub", &[]).ok();
+    assert_eq!(pool.status()["last_scrub"]["inconsistencies"], 0);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_rebuild_reads_what_the_code_says_and_a_film_is_read_from_one_disk() {
+    let (mut pool, library) = arranged(
+        Pool::on_loop_disks(&[96; 6], "--parity 2 --code clay --block-size 2M"),
+        8,
+    );
+    let (homes, film) = (library.assert_whole(&pool), "media/films/3.mkv");
+    pool.remount();
+    pool.path(film).metadata().unwrap();
+    let read =
+        |pool: &Pool, slot: usize| LoopDevice::under(&pool.disks[slot]).read_bytes() as usize;
+    let before = Vec::from_iter((0..6).map(|it| read(&pool, it)));
+    assert!(fs::read(pool.path(film)).unwrap() == library.bytes_of(film));
+    for (slot, before) in before.into_iter().enumerate() {
+        // Without a fast disk, some disk has to give the file's extents.
+        let (taken, least) = (
+            read(&pool, slot) - before,
+            if slot == homes[film] {
+                library.0[film].1
+            } else {
+                0
+            },
+        );
+        assert!(
+            (least..least * 5 / 4 + MIB / 16).contains(&taken),
+            "slot {slot} has read {taken}"
+        );
+    }
+
+    pool.sync();
+    let lost: u64 = pool
+        .block_files(2)
+        .iter()
+        .map(|it| it.metadata().unwrap().len())
+        .sum();
+    LoopDevice::under(&pool.disks[2]).unmount();
+    pool.disks[2] = pool.scratch.loop_disk("new", 96);
+    let helped = |pool: &Pool| {
+        [0, 1, 3, 4, 5]
+            .map(|it| read(pool, it))
+            .iter()
+            .sum::<usize>()
+    };
+    let before = helped(&pool);
+    pool.run("replace", &[&"2", &pool.disks[2]]).ok();
+    // Clay 4+2 reads half of each of five blocks.
+    let ratio = (helped(&pool) - before) as f64 / lost as f64 / 2.5;
+    println!("the rebuild has read {ratio:.3} times its bound");
+    assert!((0.9..=1.1).contains(&ratio), "{ratio}");
+    assert_eq!(library.assert_whole(&pool), homes);
+}
+
+#[test]
+fn files_are_arranged_unasked_and_status_tells_where() {
+    let (pool, mut library) = (Pool::new(3, ""), Library::default());
+    pool.set_layout("media", "whole");
+    library.put(&pool, "media/new/film", 3 * MIB);
+    fs::write(pool.path("other"), vec![1; 2 * MIB]).unwrap();
+    pool.sync();
+    let status = |name| regenfs(&[&"status", &pool.path(name)]).ok();
+    assert!(status("media/new/film").contains("waits to be arranged"));
+    assert_eq!(pool.status()["unarranged_bytes"], 3 * MIB);
+    eventually("the film is arranged", || {
+        pool.status()["unarranged_bytes"] == 0
+    });
+    let slot = library.assert_whole(&pool)["media/new/film"];
+    let sentence = format!(
+        "The file lies whole on slot {slot} ({}).",
+        pool.disks[slot].display()
+    );
+    assert!(status("media/new/film").contains(&sentence));
+    assert!(
+        regenfs(&[&"locate", &pool.path("media/new/film")])
+            .ok()
+            .contains(&sentence)
+    );
+    assert_eq!(pool.status()["disks"][slot]["whole_bytes"], 3 * MIB);
+    assert!(status("other").contains("The file is striped over the disks."));
+    assert_eq!(
+        regenfs(&[&"get", &pool.path("media/new"), &"layout"]).ok(),
+        "layout=whole\n"
+    );
+}
