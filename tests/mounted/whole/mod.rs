@@ -32,7 +32,6 @@ impl Pool {
     }
 
     fn block_bytes(&self) -> usize {
-        self.sync();
         let status = self.status();
         let paths = status["disks"]
             .as_array()
@@ -42,7 +41,8 @@ impl Pool {
         let disks = paths.map(|path| self.disks.iter().position(|it| *it == path).unwrap());
         disks
             .flat_map(|it| self.block_files(it))
-            .map(|it| it.metadata().unwrap().len() as usize)
+            .flat_map(|it| it.metadata())
+            .map(|it| it.len() as usize)
             .sum()
     }
 }

@@ -7,7 +7,7 @@ use crate::support::{MIB, Pool, eventually, noise, regenfs};
 
 #[test]
 fn a_layout_is_refused_where_it_cannot_hold_and_can_be_taken_back() {
-    let (mut pool, library) = arranged(Pool::new(4, ""), 2);
+    let (mut pool, library) = arranged(Pool::new(4, "--parity 1"), 2);
     let set = |path: &str, change: &str| regenfs(&[&"set", &pool.path(path), &change]);
     set("media", "layout=hole").refused("give striped or whole");
     set("media/films/0.mkv", "layout=whole").refused("a setting of directories");
