@@ -136,6 +136,13 @@ pub enum Refusal {
     NotOneDisk(PathBuf),
     JustRetired,
     AlreadyMember(PathBuf),
+    IsTheFastDisk(PathBuf),
+    HasAFastDisk(PathBuf),
+    NoRoomForMetadata {
+        dir: PathBuf,
+        free: u64,
+        needed: u64,
+    },
     CannotTakeBack(PathBuf),
     TooLittleFree {
         dir: PathBuf,

@@ -44,7 +44,7 @@ pub enum Setting {
     Snapshots,
 }
 
-/// A disk that is not an active member, and that the pool may make one by itself.
+/// A disk that the pool knows and looks for, and that is not an active member.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Standby {
     pub duty: Duty,
@@ -61,6 +61,8 @@ pub enum Duty {
     Awaited {
         slot: u8,
     },
+    /// It holds a copy of the metadata, and never becomes a member.
+    Fast,
 }
 
 fn parse_delay(typed: &str) -> Option<Duration> {
@@ -133,7 +135,7 @@ impl Duty {
     /// The slot that it had.
     pub fn slot(self) -> Option<u8> {
         match self {
-            Duty::Spare => None,
+            Duty::Spare | Duty::Fast => None,
             Duty::Awaited { slot } => Some(slot),
         }
     }
@@ -182,6 +184,12 @@ pub fn retention(view: &View) -> Result<Option<Retention>> {
 pub fn standbys(view: &View) -> Result<Vec<(DiskId, Standby)>> {
     let rows = Standbys::scan(view, 0..=u64::MAX, MOST_STANDBYS)?.into_iter();
     Ok(rows.map(|(id, standby)| (DiskId(id), standby)).collect())
+}
+
+pub fn fast_disk(view: &View) -> Result<Option<(DiskId, Standby)>> {
+    Ok(standbys(view)?
+        .into_iter()
+        .find(|(_, it)| it.duty == Duty::Fast))
 }
 
 pub fn put_standby(txn: &mut Transaction, disk: DiskId, standby: &Standby) {

@@ -1,29 +1,34 @@
 //! `regenfs add`.
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 
 use super::guard::{self, Caution};
-use super::{Outcome, progress, say, values};
+use super::{Outcome, progress, report, say, values};
 use crate::catalog::settings::Setting;
 use crate::control::client::Client;
 use crate::control::protocol::Request;
 use crate::control::search;
 use crate::daemon::forecast::Prospect;
 use crate::daemon::paths;
+use crate::daemon::status::DiskState;
 use crate::format::rows::ROOT;
 use crate::jobs::JobKind;
 use crate::text;
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Example:\n  regenfs add /mnt/pool /mnt/disk7\n  regenfs add --spare /mnt/pool /mnt/disk8"
+    after_help = "Example:\n  regenfs add /mnt/pool /mnt/disk7\n  regenfs add --spare /mnt/pool /mnt/disk8\n  regenfs add --fast /mnt/pool /mnt/ssd"
 )]
 pub struct Args {
     /// Keep it idle, for the pool to rebuild onto once a disk has been gone for heal-after
     #[arg(long)]
     spare: bool,
+    /// Keep a copy of the metadata on this SSD and read that first, so that listing files wakes no hard disk
+    #[arg(long, conflicts_with = "spare")]
+    fast: bool,
     #[command(flatten)]
     caution: Caution,
     #[command(flatten)]
@@ -76,11 +81,51 @@ fn add_spare(daemon: &mut Client, args: &Args, new: &Path) -> Result<()> {
     Ok(())
 }
 
+fn add_fast(daemon: &mut Client, args: &Args, dirs: &[PathBuf]) -> Result<Outcome> {
+    let [new] = dirs else {
+        bail!("a pool has one fast disk at most; give a single directory");
+    };
+    daemon.require_format_2()?;
+    let (name, dry_run) = (text::path(new), args.caution.dry_run);
+    let len = text::size(daemon.ask(&Request::AddFast {
+        new: new.into(),
+        dry_run,
+    })?);
+    if dry_run {
+        say!(
+            "{name} would get a copy of the metadata, {len} at present. The room for files stays the same."
+        );
+        return Ok(Outcome::rehearsed());
+    }
+    say!("{name} is the fast disk, and gets a copy of the metadata, {len} at present.");
+    let mut outcome = Outcome::Fine;
+    while !args.wait.no_wait
+        && let status = progress::status(daemon)?
+        && let Some(fast) = status.fast
+    {
+        // A disk that is only slow for a moment goes on by itself, as long as the pool is writable.
+        let is_filling = fast.state == DiskState::Behind
+            || (fast.state == DiskState::Hung && fast.free_bytes.is_some());
+        if !is_filling || status.read_only.is_some() {
+            fast.error
+                .iter()
+                .for_each(|it| eprintln!("warning: {name}: {it}"));
+            say!("{}", report::fast_outlook(&fast));
+            outcome = Outcome::fine_if(fast.up_to_date);
+            break;
+        }
+        std::thread::sleep(Duration::from_millis(100));
+    }
+    progress::print_mount_line(daemon).map(|()| outcome)
+}
+
 pub fn run(args: Args) -> Result<Outcome> {
     let mut daemon = search::daemon(&args.mountpoint)?;
     let dirs = values::existing_dirs(&args.newdirs)?;
     paths::check_distinct(&dirs)?;
-    if !args
+    if args.fast {
+        return add_fast(&mut daemon, &args, &dirs);
+    } else if !args
         .caution
         .before_changing(&mut daemon, None, &dirs, [args.spare, false])?
     {

@@ -136,6 +136,12 @@ pub fn next_step(status: &Status) -> Option<String> {
             spare.path,
             shell_word(spare.alias.as_ref().unwrap_or(&spare.path))
         )
+    } else if let Some(fast) = status.fast.as_ref().filter(|it| it.state.is_away()) {
+        format!(
+            "check the fast disk {}, or run: regenfs remove {at} {}",
+            fast.path,
+            shell_word(fast.alias.as_ref().unwrap_or(&fast.path))
+        )
     } else if status.last_scrub.is_none_or(|scrub| scrub.unrepaired > 0) {
         format!("regenfs scrub {at}")
     } else {

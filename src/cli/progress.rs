@@ -20,7 +20,7 @@ const PATIENCE: u32 = 60;
 pub struct Wait {
     /// Return at once; the job goes on, and `regenfs status` shows it
     #[arg(long)]
-    no_wait: bool,
+    pub no_wait: bool,
 }
 
 pub fn status(daemon: &mut Client) -> Result<Status> {

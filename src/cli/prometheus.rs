@@ -150,6 +150,7 @@ impl Page<'_> {
             ("unarranged_bytes", "Data that waits to be laid out.", Some(status.unarranged_bytes)),
             ("lost_stripes", "Stripes beyond repair.", Some(status.lost_stripes)),
             ("spares", "Spares that are present.", Some(status.spares.iter().filter(|it| it.free_bytes.is_some()).count() as u64)),
+            ("fast_disk_up_to_date", "Whether the fast disk has all the metadata.", status.fast.as_ref().map(|it| it.up_to_date.into())),
             ("awaited_disks", "Disks that healing has retired.", Some(status.awaited.len() as u64)),
             ("warnings", "Warnings that status shows.", Some(status.warnings.len() as u64)),
             ("saved_bytes_total", "Reads that repair by transfer has saved.", Some(status.saved_bytes)),

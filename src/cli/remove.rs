@@ -20,7 +20,7 @@ pub struct Args {
     wait: progress::Wait,
     /// Where the pool is mounted, or its name
     mountpoint: PathBuf,
-    /// The slot or the path of the disk; it may be dead, or a spare
+    /// The slot or the path of the disk; it may be dead, a spare or the fast disk
     old: OsString,
 }
 

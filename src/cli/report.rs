@@ -10,7 +10,7 @@ use jiff::tz::TimeZone;
 use super::advice::next_step;
 use crate::control::search;
 use crate::daemon::status::{
-    Awaited, DiskState, DiskStatus, Grouping, Healing, PoolState, Spare, Status,
+    Awaited, DiskState, DiskStatus, FastDisk, Grouping, Healing, PoolState, Spare, Status,
 };
 use crate::format::rows::Time;
 use crate::ids::Slots;
@@ -42,7 +42,8 @@ pub fn mount_line_of(status: &Status) -> String {
     });
     let paths = (status.disks.iter().chain(draining).map(|it| &it.path))
         .chain(status.spares.iter().map(|it| &it.path))
-        .chain(status.awaited.iter().map(|it| &it.path));
+        .chain(status.awaited.iter().map(|it| &it.path))
+        .chain(status.fast.iter().map(|it| &it.path));
     let mut seen = std::collections::HashSet::new();
     let dirs = Vec::from_iter(paths.filter(|path| seen.insert(*path)).cloned());
     mount_line(&dirs, status.mountpoint.as_deref())
@@ -132,6 +133,14 @@ fn drive_lines(status: &Status, all: bool) -> Vec<String> {
             it.free_bytes.is_none(),
         )
     }))
+    .chain(status.fast.iter().map(|it| {
+        (
+            format!("The fast disk {}", it.path),
+            &it.drive,
+            it.state.is_away(),
+            it.state.is_away(),
+        )
+    }))
     .chain(
         status
             .awaited
@@ -169,17 +178,27 @@ pub fn job(job: &JobReport) -> String {
     )
 }
 
-fn disk_line(disk: &DiskStatus, paint: &impl Fn(&str, String) -> String) -> String {
-    let colour = match disk.state {
+fn state_cell(state: DiskState, paint: &impl Fn(&str, String) -> String) -> String {
+    let colour = match state {
         DiskState::Ok => GREEN,
         DiskState::Behind | DiskState::Rebuilding => YELLOW,
         DiskState::Missing | DiskState::Failed | DiskState::Hung | DiskState::ReadOnly => RED,
     };
+    paint(colour, format!("{:<10}", state.name()))
+}
+
+fn aside(error: &Option<String>) -> String {
+    error
+        .as_ref()
+        .map_or(String::new(), |error| format!(" ({error})"))
+}
+
+fn disk_line(disk: &DiskStatus, paint: &impl Fn(&str, String) -> String) -> String {
     format!(
         "{:>4}  {:<7}  {}  {:>10}  {:>10}  {:>4}  {:>5}  {:>8}  {:>8}  {}{}",
         disk.slot,
         disk.role,
-        paint(colour, format!("{:<10}", disk.state.name())),
+        state_cell(disk.state, paint),
         size(disk.used_bytes),
         disk.free_bytes.map_or("-".to_owned(), size),
         disk.read_errors,
@@ -187,30 +206,55 @@ fn disk_line(disk: &DiskStatus, paint: &impl Fn(&str, String) -> String) -> Stri
         disk.checksum_errors,
         disk.repaired,
         disk.path,
-        disk.error
-            .as_ref()
-            .map_or(String::new(), |error| format!(" ({error})"))
+        aside(&disk.error)
     )
 }
 
 fn spare_line(spare: &Spare, paint: &impl Fn(&str, String) -> String) -> String {
-    let (colour, state) = match (spare.free_bytes, &spare.error) {
-        (None, _) => (RED, DiskState::Missing),
-        (_, Some(_)) => (RED, DiskState::Failed),
-        _ => (GREEN, DiskState::Ok),
+    let state = match (spare.free_bytes, &spare.error) {
+        (None, _) => DiskState::Missing,
+        (_, Some(_)) => DiskState::Failed,
+        _ => DiskState::Ok,
     };
+    let sizes = [None, spare.free_bytes];
+    slotless_line("spare", state_cell(state, paint), sizes, &spare.path) + &aside(&spare.error)
+}
+
+fn fast_line(fast: &FastDisk, paint: &impl Fn(&str, String) -> String) -> String {
+    let sizes = [Some(fast.used_bytes), fast.free_bytes];
+    slotless_line("fast", state_cell(fast.state, paint), sizes, &fast.path) + &aside(&fast.error)
+}
+
+fn slotless_line(role: &str, state: String, sizes: [Option<u64>; 2], path: &str) -> String {
+    let [used, free] = sizes.map(|it| it.map_or("-".to_owned(), size));
     format!(
-        "   -  spare    {}  {:>10}  {:>10}  {:33}{}{}",
-        paint(colour, format!("{:<10}", state.name())),
-        "-",
-        spare.free_bytes.map_or("-".to_owned(), size),
-        "",
-        spare.path,
-        spare
-            .error
-            .as_ref()
-            .map_or(String::new(), |error| format!(" ({error})"))
+        "   -  {role:<7}  {state}  {used:>10}  {free:>10}  {:33}{path}",
+        ""
     )
+}
+
+pub fn fast_outlook(fast: &FastDisk) -> &'static str {
+    match fast.state {
+        DiskState::Ok => "The fast disk is up to date.",
+        DiskState::Behind => {
+            "The fast disk is not up to date. What it lacks is read from the other disks."
+        }
+        _ => {
+            "The fast disk is out of use, which loses nothing. The metadata is read from the other disks."
+        }
+    }
+}
+
+/// What whoever reads from a salvage mount or from copies should know.
+fn caveats(status: &Status) -> impl Iterator<Item = String> {
+    let copy = status
+        .copy_of
+        .as_ref()
+        .map(|at| format!("These disks are copies. The pool itself is mounted at {at}."));
+    let salvage = (status.salvage && status.state == PoolState::Damaged).then(|| {
+"Salvage: bytes that these disks cannot supply give an I/O error, and if the disks had fallen behind, the files are older versions.".to_owned()
+});
+    copy.into_iter().chain(salvage)
 }
 
 fn ago(seconds_since_1970: u64) -> HumanDuration {
@@ -322,9 +366,12 @@ if status.name.is_empty() { String::new() } else { format!("called {}, ", status
     let disks = status.disks.iter().chain(&status.leaving);
     lines.extend(disks.map(|disk| disk_line(disk, &paint)));
     lines.extend(status.spares.iter().map(|spare| spare_line(spare, &paint)));
+    lines.extend(status.fast.iter().map(|fast| fast_line(fast, &paint)));
     lines.push(String::new());
     lines.extend(drive_lines(status, all_drives));
     lines.extend(whole_files_line(status));
+    lines.extend(status.fast.iter().map(|it| fast_outlook(it).to_owned()));
+    lines.extend(caveats(status));
     lines.extend((status.snapshots > 0).then(|| {
         format!(
             "Snapshots: {}, which alone keep {}",

@@ -262,6 +262,20 @@ impl Display for Refusal {
             Self::JustRetired => {
                 tell!("that disk has just been replaced or removed; see `regenfs status`")
             }
+            Self::IsTheFastDisk(dir) => tell!(
+                "{} is the pool's fast disk; to use it for something else, first `regenfs remove` it",
+                path(dir)
+            ),
+            Self::HasAFastDisk(dir) => tell!(
+                "the pool has a fast disk already, {}; first `regenfs remove` that",
+                path(dir)
+            ),
+            Self::NoRoomForMetadata { dir, free, needed } => tell!(
+                "{} has {} free, and the metadata takes {}; free some space, or choose another disk",
+                path(dir),
+                size(*free),
+                size(*needed)
+            ),
             Self::AlreadyMember(dir) => tell!("{} is a disk of this pool already", path(dir)),
             Self::CannotTakeBack(dir) => tell!(
                 "{} holds a disk of this pool, which cannot be read or has other changes; see \

@@ -38,6 +38,10 @@ pub fn line(request: &Request) -> Option<String> {
             word(new)
         ),
         Request::Add { new, spare } => format!("add{} {}", flag("spare", *spare), word(new)),
+        Request::AddFast {
+            new,
+            dry_run: false,
+        } => format!("add --fast {}", word(new)),
         Request::Remove { old } => format!("remove {}", disk(old)),
         Request::Reshape(NewShape {
             data,

@@ -126,6 +126,7 @@ pub fn run(
     );
     let access = Access {
         read_only: options.read_only,
+        salvage: options.salvage,
         takeover: options.takeover,
         force_newer: options.force_newer,
         host: this_host(),

@@ -49,6 +49,11 @@ pub enum Request {
         #[serde(default)]
         spare: bool,
     },
+    /// Answered with the length of the metadata.
+    AddFast {
+        new: OsString,
+        dry_run: bool,
+    },
     /// Answered with whether blocks have to be moved.
     Remove {
         old: Old,
@@ -200,6 +205,8 @@ pub struct Greeting {
     pub allow_idmap: bool,
     pub alert: Option<PathBuf>,
     pub memory_bytes: u64,
+    /// See [`Daemon::dirs`](crate::daemon::Daemon::dirs). An earlier release names none.
+    pub dirs: Vec<OsString>,
 }
 
 /// A run of a file's bytes in a block file.

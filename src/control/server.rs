@@ -170,6 +170,7 @@ impl Server {
                 allow_idmap: options.is_some_and(|options| options.allow_idmap),
                 alert: options.and_then(|options| options.alert.clone()),
                 memory_bytes: pool.catalog().geometry().memory().bytes(),
+                dirs: daemon.dirs().into_iter().map(Into::into).collect(),
             }),
             Request::AwaitExit => to_value(()),
             Request::Status { probe } => {
@@ -183,7 +184,9 @@ impl Server {
             Request::Sync => {
                 // A file that was deleted a moment ago may not have been freed yet.
                 daemon.fs().free_orphans();
-                to_value(pool.sync()?)
+                let synced = pool.sync();
+                pool.replicas().mirror().await_fast();
+                to_value(synced?)
             }
             Request::Dirsync(on) => {
                 daemon.fs().set_dirsync(on);
@@ -211,6 +214,9 @@ impl Server {
             }
             Request::Add { new, spare: false } => to_value(daemon.add(Path::new(&new))?),
             Request::Add { new, spare: true } => to_value(daemon.add_spare(Path::new(&new))?),
+            Request::AddFast { new, dry_run } => {
+                to_value(daemon.add_fast(Path::new(&new), dry_run)?)
+            }
             Request::Remove { old } => to_value(daemon.remove(self.find(old)?)?),
             Request::Reshape(new) => to_value(daemon.reshape(new)?.to_string()),
             Request::Set { ino, changes } => to_value(choices::set(daemon.fs(), ino, &changes)?),

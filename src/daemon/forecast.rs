@@ -94,6 +94,9 @@ pub fn of_disks(
     rehearsal: Option<bool>,
 ) -> Result<Forecast> {
     let (pool, geometry) = (daemon.fs().pool(), daemon.fs().pool().catalog().geometry());
+    if let Some(old) = old.as_ref().filter(|_| !new.is_empty()) {
+        old.check_replaceable()?;
+    }
     let leaving = match old {
         Some(Named::Member(member)) => Some(member),
         _ => None,

@@ -4,11 +4,13 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::status::{
-    Awaited, DiskState, DiskStatus, Drive, Group, Grouping, Healing, LastRebuild, LastScrub,
-    PoolState, Shape, Spare, Status,
+    Awaited, DiskState, DiskStatus, Drive, FastDisk, Group, Grouping, Healing, LastRebuild,
+    LastScrub, PoolState, Shape, Spare, Status,
 };
-use crate::catalog::settings::{self, Setting};
+
+use crate::catalog::settings::{self, Duty, Setting};
 use crate::catalog::{Geometry, View, columns, disputes, logbook, progress, snapshots, stripes};
+
 use crate::data::groups::{self, Bond};
 use crate::error::Result;
 use crate::format::roster::{Member, Roster};
@@ -205,8 +207,35 @@ fn warnings(pool: &Pool, view: &View, more: impl Iterator<Item = Notice>) -> Res
         .collect())
 }
 
-fn spares_and_awaited(pool: &Pool, view: &View) -> Result<(Vec<Spare>, Vec<Awaited>)> {
-    let (mut spares, mut awaited) = (Vec::new(), Vec::new());
+/// `found` is what would be said of a spare in `dir`.
+fn fast_disk(pool: &Pool, dir: &Path, found: Spare) -> FastDisk {
+    let mirror = pool.replicas().mirror();
+    let (copy, published) = (mirror.fast(), mirror.published());
+    let error = copy.as_ref().and_then(|it| it.error());
+    let is_stalled = (pool.monitor().backing_at(dir)).is_some_and(|it| it.is_stalled());
+    let state = match &copy {
+        None if is_stalled => DiskState::Hung,
+        None => DiskState::Missing,
+        Some(copy) if copy.is_slow() => DiskState::Hung,
+        Some(_) if error.is_some() => DiskState::Failed,
+        Some(copy) if copy.has(&published) => DiskState::Ok,
+        Some(_) => DiskState::Behind,
+    };
+    FastDisk {
+        path: found.path,
+        alias: found.alias,
+        state,
+        up_to_date: state == DiskState::Ok,
+        used_bytes: published.file_len(),
+        free_bytes: found.free_bytes,
+        error,
+        drive: found.drive,
+        traffic: copy.map_or_else(Default::default, |it| it.backing().meters().traffic()),
+    }
+}
+
+fn standbys(pool: &Pool, view: &View) -> Result<(Vec<Spare>, Vec<Awaited>, Option<FastDisk>)> {
+    let (mut spares, mut awaited, mut fast) = (Vec::new(), Vec::new(), None);
     let standbys = standby::all(pool, view)?;
     let mut paths = Vec::from_iter(standbys.iter().map(|it| it.path.clone()));
     paths.extend(
@@ -233,13 +262,19 @@ fn spares_and_awaited(pool: &Pool, view: &View) -> Result<(Vec<Spare>, Vec<Await
             .sighting(disk)
             .map(|it| it.space.free_bytes);
         match candidate.slot() {
-            None => spares.push(Spare {
-                drive: drive(pool, view, disk)?,
-                path,
-                alias,
-                free_bytes,
-                error,
-            }),
+            None => {
+                let found = Spare {
+                    drive: drive(pool, view, disk)?,
+                    path,
+                    alias,
+                    free_bytes,
+                    error,
+                };
+                match candidate.duty {
+                    Duty::Fast => fast = Some(fast_disk(pool, &candidate.path, found)),
+                    _ => spares.push(found),
+                }
+            }
             Some(slot) => awaited.push(Awaited {
                 drive: drive(pool, view, disk)?,
                 slot,
@@ -253,7 +288,7 @@ fn spares_and_awaited(pool: &Pool, view: &View) -> Result<(Vec<Spare>, Vec<Await
     }
     spares.sort_by(|a, b| a.path.cmp(&b.path));
     awaited.sort_by_key(|it| it.slot);
-    Ok((spares, awaited))
+    Ok((spares, awaited, fast))
 }
 
 fn outlooks(pool: &Pool, view: &View) -> Result<Vec<Healing>> {
@@ -303,7 +338,7 @@ pub fn status(pool: &Pool, jobs: &Scheduler, mounted: Option<(&Path, Duration)>)
             || (read_only.as_ref()).is_some_and(|it| *it != ReadOnly::ByChoice);
         let inconsistent = saved.last_scrub.is_some_and(|it| it.inconsistencies > 0);
         let (used_bytes, available_bytes) = pool.data().space().used_and_available(view)?;
-        let (spares, awaited) = spares_and_awaited(pool, view)?;
+        let (spares, awaited, fast) = standbys(pool, view)?;
         Ok(Status {
             name: settings::get(view, Setting::Name)?,
             mounted_seconds: mounted.map_or(0.0, |it| it.1.as_secs_f64()),
@@ -311,6 +346,9 @@ pub fn status(pool: &Pool, jobs: &Scheduler, mounted: Option<(&Path, Duration)>)
             traffic: pool.meters().traffic(),
             spares,
             awaited,
+            fast,
+            salvage: false,
+            copy_of: None,
             healing: if mountpoint.is_some() {
                 outlooks(pool, view)?
             } else {

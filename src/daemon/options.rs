@@ -37,6 +37,8 @@ pub fn split(list: &str) -> impl Iterator<Item = &str> {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct MountOptions {
     pub read_only: bool,
+    /// Mount with however few disks there are. It implies `read_only`.
+    pub salvage: bool,
     pub takeover: bool,
     pub force_newer: bool,
     pub remount: bool,
@@ -70,6 +72,8 @@ impl MountOptions {
                 );
             }
         }
+        // mount(8) adds an `rw` of its own, so that word decides nothing here.
+        options.read_only |= options.salvage;
         if options.allow_idmap && !options.allow_other {
             bail!("allow_idmap needs allow_other; give both");
         }
@@ -95,6 +99,7 @@ impl MountOptions {
             ("allow_other", "") => self.allow_other = true,
             ("force_newer", "") => self.force_newer = true,
             ("takeover", "") => self.takeover = true,
+            ("salvage", "") => self.salvage = true,
             ("fsname", name) if !name.is_empty() => self.fsname = Some(name.to_owned()),
             ("wait", seconds) => {
                 let seconds = seconds.parse().ok();

@@ -15,6 +15,7 @@ use super::options::MountOptions;
 use super::status::Status;
 use super::{inspection, paths};
 
+use crate::catalog::settings::Duty;
 use crate::code::{CodeKind, CodeRequest, CodeSpec};
 use crate::disk::BackingDir;
 
@@ -57,6 +58,23 @@ pub enum Named {
     Standby(Candidate),
 }
 
+impl Named {
+    pub(super) fn check_replaceable(&self) -> Result<()> {
+        let Named::Standby(old) = self else {
+            return Ok(());
+        };
+        let (what, flag) = match old.duty {
+            Duty::Awaited { .. } => return Ok(()),
+            Duty::Spare => ("a spare", "spare"),
+            Duty::Fast => ("the fast disk", "fast"),
+        };
+        bail!(
+            "{} is {what}; use `regenfs remove` and `regenfs add --{flag}`",
+            text::path(&old.path)
+        )
+    }
+}
+
 pub struct Daemon {
     fs: Arc<Fs>,
     jobs: Arc<Scheduler>,
@@ -94,7 +112,9 @@ impl Daemon {
         let _ = self.fs.fsync();
         self.fs.pool().stop();
         (self.threads.lock().drain(..)).for_each(|thread| drop(thread.join()));
-        self.fs.close()
+        let closed = self.fs.close();
+        self.fs.pool().replicas().mirror().await_fast();
+        closed
     }
 
     pub fn fs(&self) -> &Arc<Fs> {
@@ -134,11 +154,26 @@ impl Daemon {
     }
 
     pub fn status(&self) -> crate::error::Result<Status> {
-        inspection::status(
-            self.fs.pool(),
-            &self.jobs,
-            Some((&self.mountpoint, self.started.elapsed())),
-        )
+        let mounted = (&*self.mountpoint, self.started.elapsed());
+        Ok(Status {
+            salvage: self.options().is_some_and(|it| it.salvage),
+            ..inspection::status(self.fs.pool(), &self.jobs, Some(mounted))?
+        })
+    }
+
+    /// The directories that no other mount may use. A read-only one may be of copies, whose
+    /// tables name the paths of the originals, so it claims only where it has found disks.
+    pub fn dirs(&self) -> Vec<PathBuf> {
+        let pool = self.fs.pool();
+        let found = pool.disks().all().into_iter().filter_map(|it| it.backing());
+        let mut dirs = Vec::from_iter(found.map(|it| it.path().to_owned()));
+        if !pool.is_read_only_by_choice() {
+            dirs.extend(pool.monitor().dirs());
+            dirs.extend(pool.roster().members.iter().map(|it| it.last_path()));
+        }
+        dirs.sort();
+        dirs.dedup();
+        dirs
     }
 
     /// Refuses a directory that lies in the pool, or the pool in it.
@@ -200,15 +235,20 @@ impl Daemon {
                     text::path(dir)
                 ),
                 (false, None) => bail!(
-                    "{} is where a spare belongs that is missing; mount that disk, or give it up first with `regenfs remove`",
-                    text::path(dir)
+                    "{} is where {} belongs that is missing; mount that disk, or give it up first with `regenfs remove`",
+                    text::path(dir),
+                    if first.duty == Duty::Fast {
+                        "the fast disk"
+                    } else {
+                        "a spare"
+                    }
                 ),
             }
         }
         Ok(())
     }
 
-    /// Looks for spares where they were last seen, also if the mount was not given those directories.
+    /// Looks for spares and the fast disk where they were last seen, also if the mount was not given those directories.
     /// Missing members are looked for too, so that healing retires none that is there.
     pub fn find_spares(&self) -> Result<()> {
         let pool = self.fs.pool();
@@ -285,16 +325,21 @@ impl Daemon {
         )?)
     }
 
+    /// Returns the length of the metadata.
+    pub fn add_fast(&self, dir: &Path, dry_run: bool) -> Result<u64> {
+        let (pool, backing) = (self.fs.pool(), self.backing_outside(dir)?);
+        self.check_apart(&backing, None)?;
+        standby::add_fast(pool, backing, dry_run)?;
+        Ok(pool.replicas().mirror().file_len())
+    }
+
     pub fn replace(&self, old: Named, dir: &Path, force: bool) -> Result<()> {
         let pool = self.fs.pool();
+        old.check_replaceable()?;
         let backing = || self.new_backing(dir, Some(&old), force);
         match &old {
             Named::Member(old) => membership::replace(pool, *old, backing()?, force)?,
-            Named::Standby(old) if old.slot().is_some() => standby::replace(pool, old, backing()?)?,
-            Named::Standby(spare) => bail!(
-                "{} is a spare; use `regenfs remove` and `regenfs add --spare`",
-                text::path(&spare.path)
-            ),
+            Named::Standby(old) => standby::replace(pool, old, backing()?)?,
         }
         Ok(())
     }

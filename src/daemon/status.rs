@@ -7,6 +7,7 @@ use super::place::Place;
 use crate::data::groups::Bond;
 use crate::jobs::JobReport;
 use crate::meter::Traffic;
+use crate::reasons::ReadOnly;
 use crate::text;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -50,6 +51,12 @@ pub struct Status {
     pub groupings: Vec<Grouping>,
     /// Why, if it is.
     pub read_only: Option<String>,
+    /// It was mounted with `-o salvage`.
+    #[serde(default)]
+    pub salvage: bool,
+    /// Where the pool is mounted for writing, if these disks are copies. A command fills it in.
+    #[serde(default)]
+    pub copy_of: Option<String>,
     pub used_bytes: u64,
     pub available_bytes: u64,
     pub files: u64,
@@ -75,6 +82,8 @@ pub struct Status {
     pub leaving: Vec<DiskStatus>,
     #[serde(default)]
     pub spares: Vec<Spare>,
+    #[serde(default)]
+    pub fast: Option<FastDisk>,
     /// What the pool is going to do about each of its disks that is away.
     #[serde(default)]
     pub healing: Vec<Healing>,
@@ -140,6 +149,25 @@ pub struct Spare {
     pub error: Option<String>,
     #[serde(default)]
     pub drive: Drive,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FastDisk {
+    pub path: String,
+    /// What commands call it, if another disk has the same path.
+    pub alias: Option<String>,
+    /// `ok`, `behind`, `missing`, `hung` or `failed`.
+    pub state: DiskState,
+    /// It answers, and has all of the last checkpoint.
+    pub up_to_date: bool,
+    /// What the metadata takes on it, once it has all.
+    pub used_bytes: u64,
+    /// Of its filesystem, if it is present.
+    pub free_bytes: Option<u64>,
+    /// Why it has fallen behind.
+    pub error: Option<String>,
+    pub drive: Drive,
+    pub traffic: Traffic,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -293,16 +321,23 @@ impl Status {
             .chain(&mut self.leaving)
             .map(|it| &mut it.drive);
         let drives = (disks.chain(self.spares.iter_mut().map(|it| &mut it.drive)))
-            .chain(self.awaited.iter_mut().map(|it| &mut it.drive));
+            .chain(self.awaited.iter_mut().map(|it| &mut it.drive))
+            .chain(self.fast.iter_mut().map(|it| &mut it.drive));
         drives.for_each(|drive| *drive = Drive::default());
         self
     }
 
-    /// Where each disk is or was: members, those that are being drained, spares and awaited ones.
+    /// Where each disk is or was: members, those that are being drained, spares, awaited ones and the fast one.
     pub fn paths(&self) -> impl Iterator<Item = &String> {
         (self.disks.iter().chain(&self.leaving).map(|it| &it.path))
             .chain(self.spares.iter().map(|it| &it.path))
             .chain(self.awaited.iter().map(|it| &it.path))
+            .chain(self.fast.iter().map(|it| &it.path))
+    }
+
+    /// Whether it was mounted with `-o ro`.
+    pub fn is_read_only_by_choice(&self) -> bool {
+        self.read_only == Some(ReadOnly::ByChoice.to_string())
     }
 
     /// Whether a scrub has left tables that disagree, and nothing else is wrong.

@@ -41,10 +41,7 @@ impl Dir<'_> {
     }
 
     /// Tries for a lock until it is had, or its holder counts as hung.
-    pub(super) fn wait_for<G>(
-        &self,
-        try_lock_for: impl Fn(Duration) -> Option<G>,
-    ) -> io::Result<G> {
+    pub fn wait_for<G>(&self, try_lock_for: impl Fn(Duration) -> Option<G>) -> io::Result<G> {
         loop {
             (self.heartbeat)()?;
             if let Some(guard) = try_lock_for(Duration::from_millis(100)) {
@@ -177,6 +174,13 @@ impl Dir<'_> {
 
     pub fn release(&self, abandon: bool) {
         self.io.release(abandon);
+    }
+
+    /// The same, but not on a stalled disk. A job then runs in its caller, where closing could hang.
+    pub fn close(&self, abandon: bool) {
+        if (self.heartbeat)().is_ok() {
+            self.release(abandon);
+        }
     }
 
     pub fn is_full(error: &io::Error) -> bool {

@@ -463,10 +463,7 @@ impl Disk {
         }
         if let Some(backing) = self.backing() {
             backing.spawn(Priority::Urgent, self.root.clone(), move |dir| {
-                // On a stalled disk this runs in the caller, where closing could hang.
-                if (dir.heartbeat)().is_ok() {
-                    dir.release(abandon);
-                }
+                dir.close(abandon)
             });
         }
     }

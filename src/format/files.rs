@@ -13,3 +13,5 @@ pub const UNVERIFIED: &str = "unverified";
 pub const UNSWEPT: &str = "unswept";
 /// Tells whoever browses a disk what the directory is.
 pub const README: &str = "README.txt";
+/// Only a fast disk has it. It names a tree of which `pages` there has every page.
+pub const FAST: &str = "fast";

@@ -1,6 +1,7 @@
-//! Checking each disk's copy of the metadata pages, and repairing it.
+//! Checking each disk's copy of the metadata pages, and repairing it. That includes the fast disk's.
 
 use std::collections::BTreeSet;
+use std::io;
 use std::sync::Arc;
 
 use super::job::{Job, Step};
@@ -11,8 +12,8 @@ use crate::format::key::RawKey;
 use crate::format::page::PageRef;
 use crate::ids::Members;
 use crate::pool::Pool;
-use crate::replica::tree::{self, Next, Source};
-use crate::replica::{Version, copies};
+use crate::replica::tree::{self, Lookup, Next, Source};
+use crate::replica::{FastCopy, OnFastDisk, Version, copies};
 
 /// One step covers this many pages, or fewer if they take so many reads.
 const STEP_PAGES: usize = 2048;
@@ -42,6 +43,62 @@ fn repair(pool: &Pool, disk: &Arc<Disk>, mut bad: Vec<PageRef>) -> u64 {
     repaired
 }
 
+/// The pages of `version` for one step, from the key `from` on and without the subtrees to `skip`.
+fn next_pages(
+    pool: &Pool,
+    version: &Version,
+    from: &[u8],
+    mut skip: impl FnMut(&[u8], PageRef) -> bool,
+) -> (Vec<PageRef>, tree::Walked) {
+    let (mut found, mut reads) = (Vec::new(), BTreeSet::new());
+    let visit = |key: &[u8], pages: &[PageRef]| {
+        if (found.len() >= STEP_PAGES || reads.len() >= STEP_READS) && key > from {
+            return Next::Stop;
+        } else if skip(key, pages[0]) {
+            return Next::Skip;
+        }
+        found.extend(pages);
+        reads.extend(pages.iter().map(|page| page.place / copies::WINDOW));
+        Next::Enter
+    };
+    let walked = tree::walk(&**pool.replicas().mirror(), version.index(), from, visit);
+    (found, walked)
+}
+
+/// Gives the fast disk some of the pages that it lacks.
+fn fill(pool: &Pool, fast: &Arc<FastCopy>) -> io::Result<()> {
+    let mirror = pool.replicas().mirror();
+    if fast.fill().is_none() {
+        let _state = pool.replicas().lock();
+        fast.begin_fill(mirror.published());
+    }
+    // If it takes no writes, that shows before a hard disk is woken for it.
+    let Some((version, from)) = fast.ask_in_turn(|_| ()).and_then(|()| fast.fill()) else {
+        return Ok(());
+    };
+    let source = OnFastDisk(fast);
+    let mut marked = Lookup::new(&source, &fast.marked());
+    let (pages, walked) = next_pages(pool, &version, &from, |key, page| marked.has(key, page));
+    walked.result?;
+    match fast.ask_in_turn(|dir| copies::lacking(dir, pages)) {
+        Some(lacking) => mirror.fill_fast(fast, lacking, walked.rest),
+        None => Ok(()),
+    }
+}
+
+/// Has the fast disk filled anew if it lacks some of these `pages` of `version`, and should not.
+fn check_fast(pool: &Pool, version: &Version, pages: Vec<PageRef>) {
+    if let Some(fast) = pool.replicas().mirror().fast().filter(|it| it.has(version))
+        && fast.ask_in_turn(|dir| copies::lacking(dir, pages).is_empty()) == Some(false)
+    {
+        fast.distrust();
+    }
+}
+
+fn fast_to_fill(pool: &Pool) -> Option<Arc<FastCopy>> {
+    pool.replicas().mirror().fast().filter(|it| it.is_due())
+}
+
 impl PageCheck {
     pub fn of(members: Members) -> PageCheck {
         PageCheck {
@@ -56,23 +113,9 @@ impl PageCheck {
 
     /// The next pages of `version`, and the key that follows them.
     fn next_pages(&self, pool: &Pool, version: &Version) -> (Vec<PageRef>, Option<RawKey>) {
-        let (mut found, mut reads) = (Vec::new(), BTreeSet::new());
         // A branch that cannot be read is among the pages, and is counted there.
-        let walked = tree::walk(
-            &**pool.replicas().mirror(),
-            version.index(),
-            &self.next_key,
-            |key, pages| {
-                if (found.len() >= STEP_PAGES || reads.len() >= STEP_READS) && *key > *self.next_key
-                {
-                    return Next::Stop;
-                }
-                found.extend(pages);
-                reads.extend(pages.iter().map(|page| page.place / copies::WINDOW));
-                Next::Enter
-            },
-        );
-        (found, walked.rest)
+        let (pages, walked) = next_pages(pool, version, &self.next_key, |_, _| false);
+        (pages, walked.rest)
     }
 
     /// The disks that lack some of `pages`, and those pages.
@@ -105,6 +148,7 @@ impl PageCheck {
                 repaired += repair(pool, &disk, bad);
             }
         }
+        check_fast(pool, &version, pages.clone());
         let taken = version.taken();
         for page in pages.iter().filter(|page| !taken.contains(page.place)) {
             log::error!("metadata page {} is in use, but marked as free", page.place);
@@ -118,7 +162,7 @@ impl PageCheck {
     }
 }
 
-/// Goes through the disks on which a read met a bad page.
+/// Goes through the disks on which a read met a bad page, and then fills the fast disk.
 #[derive(Default)]
 pub struct RepairPages(PageCheck);
 
@@ -127,6 +171,19 @@ impl Job for RepairPages {
         if self.0.is_done() {
             self.0 = PageCheck::of(pool.replicas().mirror().take_suspects());
         }
-        Ok((!self.0.is_done()).then(|| self.0.advance(pool)).is_some())
+        if !self.0.is_done() {
+            self.0.advance(pool);
+            return Ok(true);
+        }
+        let Some(fast) = fast_to_fill(pool) else {
+            return Ok(false);
+        };
+        fill(pool, &fast).unwrap_or_else(|error| fast.fail(error));
+        // A rebuild matters more, and gets the rest of the step.
+        Ok(pool.roster().leaving().is_empty())
+    }
+
+    fn is_due(&self, pool: &Pool) -> bool {
+        fast_to_fill(pool).is_some()
     }
 }

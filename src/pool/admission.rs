@@ -1,5 +1,6 @@
 //! Committing a new roster, and the disks that enter with one.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use serde_bytes::ByteBuf;
@@ -16,7 +17,7 @@ use crate::ids::{DiskId, MAX_DISKS, MemberId, Members};
 use crate::reasons::{ReadOnly, Refusal};
 use crate::replica::{DiskReport, join, member_dir};
 
-/// A directory that may become a member or a spare.
+/// A directory that may become a member, a spare or the fast disk.
 pub(super) struct Newcomer {
     backing: Arc<BackingDir>,
     space: FsStats,
@@ -36,6 +37,7 @@ impl Newcomer {
         let known = pool.monitor().backing_at(backing.path());
         let backing = known.filter(|known| !known.is_stalled()).unwrap_or(backing);
         let ((found, space), mut leftovers) = (member_dir::examine(&backing)?, Vec::new());
+        let fast = pool.read(settings::fast_disk)?.map(|it| it.0);
         for (of, id) in found {
             let (is_ours, root) = (
                 of == pool.disks().pool() && !pool.monitor().is_barred(id),
@@ -48,6 +50,8 @@ impl Newcomer {
                 };
             if is_ours && pool.disks().all().iter().any(|disk| disk.id == id) {
                 refuse!(AlreadyMember(backing.path().to_owned()));
+            } else if is_ours && Some(id) == fast {
+                refuse!(IsTheFastDisk(backing.path().to_owned()));
             } else if !is_ours || !disk::run(&backing, root.clone(), has_no_block).unwrap_or(false)
             {
                 return Err(member_dir::holds_a_pool(&backing, (of, id)));
@@ -59,6 +63,10 @@ impl Newcomer {
             space,
             leftovers,
         })
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        self.backing.path()
     }
 
     pub(super) fn room(&self, pool: &Pool) -> u64 {

@@ -197,7 +197,7 @@ pub fn take_turn(pool: &Pool, lock: &BlockLock<'_>) -> Result<Turn> {
         if candidate.backing.is_none() {
             // Someone may be seeing to it.
             pool.monitor().vigil().clear_failure(candidate.disk);
-        } else if candidate.duty == Duty::Spare || pool.monitor().is_barred(candidate.disk) {
+        } else if candidate.slot().is_none() || pool.monitor().is_barred(candidate.disk) {
             continue;
         } else if let Some((until, _)) = resting_until(pool, candidate.disk) {
             times.push(until);

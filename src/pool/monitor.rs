@@ -19,7 +19,7 @@ use crate::format::files;
 use crate::ids::{DiskId, MemberId, Members, PoolId};
 use crate::reasons::{Notice, ReadOnly};
 use crate::replica::{
-    self, CommitState, DiskReport, FileSizes, Replicas, Reported, join, member_dir,
+    self, CommitState, DiskReport, FastCopy, FileSizes, Replicas, Reported, join, member_dir,
 };
 
 const PATIENT_LOOKS: usize = 120;
@@ -37,6 +37,8 @@ pub struct Monitor {
     /// The join lock.
     watch: Mutex<Watch>,
     vigil: Vigil,
+    /// The disk that the mirror's fast copy is on, and the identity of its filesystem.
+    fast: Mutex<Option<(DiskId, u64)>>,
 }
 
 /// What the monitor remembers between looks.
@@ -138,6 +140,7 @@ impl Monitor {
             backings: Mutex::new(backings),
             unlisted: Mutex::default(),
             watch: Mutex::default(),
+            fast: Mutex::default(),
         }
     }
 
@@ -165,7 +168,7 @@ impl Monitor {
         self.vigil.start_searching();
     }
 
-    /// Looks for spares, for disks that healing has retired, and for unlisted members.
+    /// Looks for spares, for the fast disk, for disks that healing has retired, and for unlisted members.
     pub fn find_standbys(&self, insist: bool) {
         let (disks, mut vacant) = (self.replicas.disks(), self.backings.lock().clone());
         let missing = self.replicas.membership().roster().voters() - disks.readable();
@@ -179,6 +182,29 @@ impl Monitor {
         let taken = Vec::from_iter(present.iter().map(|disk| disk.path()));
         vacant.retain(|backing| taken.iter().all(|path| path != backing.path()));
         self.vigil.search(disks, vacant, insist);
+        if self.vigil.is_searching()
+            && let Ok(row) = self.catalog.read(settings::fast_disk)
+        {
+            self.follow_fast(row.map(|it| it.0));
+        }
+    }
+
+    /// Gives the mirror a new fast copy if that `disk` has come, gone or been mounted anew.
+    fn follow_fast(&self, disk: Option<DiskId>) {
+        let (mirror, mut known) = (self.replicas.mirror(), self.fast.lock());
+        let seen = disk.and_then(|id| Some((id, self.vigil.sighting(id)?)));
+        let mark = seen.as_ref().map(|(id, it)| (*id, it.space.identity));
+        let has_moved = (mirror.fast().zip(seen.as_ref()))
+            .is_some_and(|(copy, (_, it))| copy.backing().path() != it.backing.path());
+        if std::mem::replace(&mut *known, mark) != mark || has_moved {
+            let pool = self.replicas.disks().pool();
+            mirror.set_fast(seen.map(|(id, it)| FastCopy::new(it.backing, pool, id)));
+        }
+    }
+
+    /// The directories in which the pool looks for its disks.
+    pub fn dirs(&self) -> Vec<PathBuf> {
+        Vec::from_iter(self.backings.lock().iter().map(|it| it.path().to_owned()))
     }
 
     pub fn watch_over(&self, backing: Arc<BackingDir>) {

@@ -1,7 +1,7 @@
-//! Disks that stand by: spares, and those that healing has retired and awaits.
+//! Disks that stand by: spares, those that healing has retired and awaits, and the fast disk.
 //!
-//! Each has a row in the tables, and its own directory on its disk. A spare's is empty. Either
-//! joins with that directory as it is, and a sweep clears out what no stripe names. So nothing is
+//! Each has a row in the tables, and its own directory on its disk. A spare's is empty. The first two
+//! join with that directory as it is, and a sweep clears out what no stripe names. So nothing is
 //! deleted before the pool has committed to the disk, and a crash leaves it standing by, or active.
 
 use std::path::{Path, PathBuf};
@@ -89,7 +89,7 @@ pub fn all(pool: &Pool, view: &View) -> Result<Vec<Candidate>> {
 /// The members that cannot be read and may yet return: active ones, and those that are awaited.
 pub fn expected_back(pool: &Pool, view: &View) -> Result<Members> {
     let (roster, rows) = (pool.roster(), settings::standbys(view)?);
-    let awaited = rows.iter().filter(|(_, it)| it.duty != Duty::Spare);
+    let awaited = rows.iter().filter(|(_, it)| it.duty.slot().is_some());
     let awaited: Members = awaited
         .filter_map(|(disk, _)| Some(roster.member_of(*disk)?.id))
         .collect();
@@ -123,9 +123,47 @@ pub(super) fn record(pool: &Pool, disk: DiskId, duty: Duty, path: &Path) -> Resu
 
 pub fn add_spare(pool: &Pool, backing: Arc<BackingDir>) -> Result<()> {
     let _lock = pool.data().reclaimer().lock_blocks();
-    let (path, newcomer) = (backing.path().to_owned(), Newcomer::check(pool, backing)?);
+    let newcomer = Newcomer::check(pool, backing)?;
     bring_up_to_date(pool, false)?;
     newcomer.require_room(pool)?;
+    enlist(pool, newcomer, Duty::Spare)
+}
+
+/// Makes `backing` the fast disk, or finds the pool's own there. A `rehearsal` only refuses as that would.
+pub fn add_fast(pool: &Pool, backing: Arc<BackingDir>, rehearsal: bool) -> Result<()> {
+    let _lock = pool.data().reclaimer().lock_blocks();
+    let (there, space) = member_dir::examine(&backing)?;
+    bring_up_to_date(pool, false)?;
+    if let Some((id, known)) = pool.read(settings::fast_disk)? {
+        if !there.contains(&(pool.disks().pool(), id)) {
+            refuse!(HasAFastDisk(known.last_path().to_owned()));
+        } else if rehearsal {
+            return Ok(());
+        }
+        record(pool, id, Duty::Fast, backing.path())?;
+        pool.monitor().watch_over(backing);
+        pool.monitor().find_standbys(true);
+        return pool.commit(Flush::Changes);
+    }
+    let (newcomer, needed) = (
+        Newcomer::check(pool, backing)?,
+        pool.replicas().mirror().file_len(),
+    );
+    if space.free_bytes < needed {
+        refuse!(NoRoomForMetadata {
+            dir: newcomer.path().to_owned(),
+            free: space.free_bytes,
+            needed
+        });
+    } else if rehearsal {
+        return Ok(());
+    }
+    enlist(pool, newcomer, Duty::Fast)
+}
+
+fn enlist(pool: &Pool, newcomer: Newcomer, duty: Duty) -> Result<()> {
+    let path = newcomer.path().to_owned();
+
     if pool.read(settings::standbys)?.len() >= MAX_DISKS {
         refuse!(TooManyDisks);
     }
@@ -136,7 +174,7 @@ pub fn add_spare(pool: &Pool, backing: Arc<BackingDir>) -> Result<()> {
             .random(&format!("spare at commit {commit}")) as u64,
     );
     let disk = pool.disks().new_disk(0, id);
-    newcomer.install(pool, &disk, || record(pool, id, Duty::Spare, &path))?;
+    newcomer.install(pool, &disk, || record(pool, id, duty, &path))?;
     let measured = disk.clone();
     if let (Ok(()), Some(drive)) = (disk.run(move |dir| measured.measure(dir)), disk.new_drive()) {
         pool.change(|txn| progress::set_drive(txn, id, &drive))?;
@@ -145,7 +183,7 @@ pub fn add_spare(pool: &Pool, backing: Arc<BackingDir>) -> Result<()> {
     pool.commit(Flush::Changes)
 }
 
-/// Gives up a spare, or ceases to await a disk.
+/// Gives up a spare or the fast disk, or ceases to await a disk.
 pub fn dismiss(pool: &Pool, disk: DiskId) -> Result<()> {
     let _lock = pool.data().reclaimer().lock_blocks();
     let found = pool
@@ -155,7 +193,12 @@ pub fn dismiss(pool: &Pool, disk: DiskId) -> Result<()> {
     let found = found.ok_or(Refusal::JustTakenIn)?;
     pool.change(|txn| settings::forget_standby(txn, disk))?;
     pool.commit(Flush::Changes)?;
-    if let (Duty::Spare, Some(backing)) = (found.duty, found.backing) {
+    if found.duty == Duty::Fast {
+        // A write that is under way would keep its directory from being deleted.
+        pool.replicas().mirror().await_fast();
+        pool.monitor().find_standbys(false);
+    }
+    if let (None, Some(backing)) = (found.slot(), found.backing) {
         member_dir::start_wipe(&backing, label::root_name(pool.disks().pool(), disk));
     }
     Ok(())
@@ -208,7 +251,7 @@ pub(super) fn settle(pool: &Pool) -> Result<bool> {
             .member_of(*disk)
             .is_some_and(|it| pool.disks().writable().contains(it.id));
         pool.change(|txn| {
-            if standby.duty != Duty::Spare && is_back {
+            if standby.duty.slot().is_some() && is_back {
                 progress::start_rebalance(txn)?;
             }
             settings::forget_standby(txn, *disk)

@@ -52,6 +52,10 @@ impl Vigil {
         self.0.lock().searching = true;
     }
 
+    pub(super) fn is_searching(&self) -> bool {
+        self.0.lock().searching
+    }
+
     /// Looks at `vacant`, and waits a moment for the answers. Unless it has to `insist`, it lists
     /// only the directories that have changed, and so asks nothing of a sleeping disk.
     pub(super) fn search(&self, disks: &DiskSet, mut vacant: Vec<Arc<BackingDir>>, insist: bool) {

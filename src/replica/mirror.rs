@@ -14,6 +14,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
 
+use super::fast::{FastCopy, Runs};
 use super::membership::Membership;
 use super::page_cache::{CLUSTER, PageCache};
 use super::tree::{self, Source};
@@ -22,6 +23,7 @@ use crate::buf::{Buf, PAGE};
 use crate::disk::{Batch, Dir, Disk, DiskSet, reserve};
 use crate::format::bitmap::Bitmap;
 use crate::format::files;
+use crate::format::key::RawKey;
 use crate::format::node::Node;
 use crate::format::page::PageRef;
 use crate::ids::{MemberId, Members};
@@ -42,6 +44,7 @@ pub struct Mirror {
     versions: Mutex<Versions>,
     /// Of the longest file in the mirror.
     file_len: AtomicU64,
+    fast: Mutex<Option<Arc<FastCopy>>>,
 }
 
 /// Counts as a read that a member has yet to answer, until it is dropped.
@@ -65,9 +68,6 @@ pub enum Target<'a> {
     /// One disk, whose pages are given up.
     InPlace(&'a Arc<Disk>),
 }
-
-/// Pages that adjoin in the file, as (offset, bytes).
-type Runs = Vec<(u64, Buf)>;
 
 pub(super) fn page_in(bytes: &Bytes, base: u64, page: PageRef) -> Option<Bytes> {
     let found = bytes.get((page.offset() - base) as usize..)?.get(..PAGE)?;
@@ -110,7 +110,7 @@ impl Source for Mirror {
 
 impl Mirror {
     pub(super) fn new(disks: Arc<DiskSet>, membership: Arc<Membership>) -> Mirror {
-        let (suspects, reads, versions, file_len) = Default::default();
+        let (suspects, reads, versions, file_len, fast) = Default::default();
         Mirror {
             disks,
             membership,
@@ -119,6 +119,7 @@ impl Mirror {
             reads,
             versions,
             file_len,
+            fast,
         }
     }
 
@@ -128,6 +129,39 @@ impl Mirror {
 
     pub(super) fn cache(&self) -> MutexGuard<'_, PageCache> {
         self.cache.lock()
+    }
+
+    /// The fast disk's copy, while that is at hand.
+    pub fn fast(&self) -> Option<Arc<FastCopy>> {
+        self.fast.lock().clone()
+    }
+
+    pub fn set_fast(&self, copy: Option<Arc<FastCopy>>) {
+        let old = std::mem::replace(&mut *self.fast.lock(), copy);
+        old.inspect(|it| it.fall_behind());
+    }
+
+    /// Waits a moment for the fast disk to get what is queued for it, and to be closed.
+    pub fn await_fast(&self) {
+        self.fast().and_then(|it| it.ask_in_turn(|_| ()));
+    }
+
+    /// Queues `pages` of a fill for the fast disk. `rest` is the key that follows them.
+    pub fn fill_fast(
+        &self,
+        fast: &Arc<FastCopy>,
+        mut pages: Vec<PageRef>,
+        rest: Option<RawKey>,
+    ) -> io::Result<()> {
+        if !pages.is_empty() {
+            pages.sort_unstable();
+            fast.write(Arc::new(self.read_runs(&pages)?));
+        }
+        fast.advance_fill(rest);
+        // Under the lock, or a later version's mark could get ahead of this one.
+        let versions = self.versions.lock();
+        fast.publish(versions.published(), self.file_len());
+        Ok(())
     }
 
     /// Also empties the cache.
@@ -155,7 +189,10 @@ impl Mirror {
 
     /// Frees the places of every other version that nobody holds.
     pub fn publish(&self, version: Arc<Version>) {
-        self.versions.lock().publish(version);
+        let mut versions = self.versions.lock();
+        self.fast()
+            .inspect(|it| it.publish(&version, self.file_len()));
+        versions.publish(version);
     }
 
     /// Keeps new pages off the places of `version`, until the next is published.
@@ -242,11 +279,27 @@ impl Mirror {
         Some(limit)
     }
 
-    /// Returns a verified page from whichever disk gives one first.
+    /// `page`, from its cluster at `base` on the fast disk.
+    fn read_fast(&self, base: u64, page: PageRef) -> Option<Bytes> {
+        let (fast, published) = (self.fast()?, self.published());
+        // A reader's places are not reused, so the published tree has the same page there or none.
+        let is_expected = fast.has(&published) && published.nodes().contains(page.place);
+        let bytes = fast.read(base, CLUSTER)?;
+        let found = page_in(&bytes, base, page);
+        if found.is_some() {
+            self.cache().put_cluster(base, bytes);
+        } else if is_expected {
+            fast.distrust();
+        }
+        found
+    }
+
+    /// Returns a verified page from the fast disk, or else from whichever member gives one first.
     fn read(&self, page: PageRef) -> io::Result<Bytes> {
         let base = page.offset() / CLUSTER as u64 * CLUSTER as u64;
         let cached = self.cache().cluster(base);
-        if let Some(found) = cached.and_then(|bytes| page_in(&bytes, base, page)) {
+        let cached = cached.and_then(|bytes| page_in(&bytes, base, page));
+        if let Some(found) = cached.or_else(|| self.read_fast(base, page)) {
             return Ok(found);
         }
         let mut sources = self.disks.among(self.disks.readable());
@@ -280,11 +333,17 @@ impl Mirror {
 
     /// Writes `pages` to `target`, without syncing.
     pub(super) fn write(&self, pages: Vec<(PageRef, Bytes)>, target: Target<'_>) -> io::Result<()> {
-        let runs = runs(pages);
+        let runs = Arc::new(runs(pages));
         let Some((offset, last)) = runs.last() else {
             return Ok(());
         };
         self.note_file_len(offset + last.len() as u64);
+        match (self.fast(), target) {
+            (Some(fast), Target::Writable { .. }) => fast.write(runs.clone()),
+            // The places of the version that a fill holds are not spared.
+            (Some(fast), Target::InPlace(_)) => fast.fall_behind(),
+            (None, _) => {}
+        }
         let write = |keep| move |_: &Disk, dir: &Dir<'_>| write_runs(dir, &runs, keep);
         match target {
             Target::Writable { keep, .. } => match self.disks.write_all(write(keep)) {
@@ -295,15 +354,17 @@ impl Mirror {
         }
     }
 
+    fn read_runs(&self, pages: &[PageRef]) -> io::Result<Runs> {
+        // A slice would keep its whole cluster in memory.
+        let read = |&page| Ok((page, Bytes::copy_from_slice(&self.read(page)?)));
+        pages.iter().map(read).collect::<io::Result<_>>().map(runs)
+    }
+
     /// Copies `pages` to `disk` from the others, without syncing.
     pub fn copy_to(&self, disk: &Arc<Disk>, mut pages: Vec<PageRef>) -> io::Result<()> {
         pages.sort_unstable();
         for chunk in pages.chunks(COPIED_PAGES) {
-            // A slice would keep its whole cluster in memory.
-            let read = chunk
-                .iter()
-                .map(|&page| Ok((page, Bytes::copy_from_slice(&self.read(page)?))));
-            let runs = runs(read.collect::<io::Result<_>>()?);
+            let runs = self.read_runs(chunk)?;
             self.disks
                 .write_one(disk, move |_, dir| write_runs(dir, &runs, 0))?;
         }

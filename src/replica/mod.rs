@@ -6,6 +6,7 @@ mod commit_state;
 pub mod copies;
 mod discovery;
 mod election;
+mod fast;
 pub mod join;
 pub mod member_dir;
 mod membership;
@@ -21,6 +22,7 @@ mod version;
 
 pub use commit_state::{CommitState, Draft};
 pub use discovery::{Access, Discovery, identify, is_complete};
+pub use fast::{FastCopy, OnFastDisk};
 pub use member_dir::FileSizes;
 pub use membership::Membership;
 pub use mirror::{Mirror, Target};

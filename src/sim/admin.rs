@@ -191,6 +191,7 @@ impl Run {
         let problems = must("the audit", self.daemon().audit())?;
         require!(problems.count == 0, "the audit finds {problems:?}");
         self.find_leaks()?;
+        self.check_fast()?;
 
         let standing =
             pool.read(|view| Ok((pool.redundancy(view)?, view.geometry().current_code().r())));

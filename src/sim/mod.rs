@@ -10,6 +10,7 @@ mod bench;
 mod clock;
 mod crowding;
 mod deadlines;
+mod fast;
 mod healing;
 mod impostors;
 mod layouts;

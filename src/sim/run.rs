@@ -13,6 +13,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
+use super::fast::FastBay;
 use super::mirror::Mirror;
 use super::model::Model;
 use super::observe::Observation;
@@ -63,6 +64,7 @@ pub struct Run {
     pub copy: Option<(usize, Volume)>,
     pub sent: Option<Sent>,
     pub mirror: Option<Mirror>,
+    pub fast: FastBay,
 }
 
 /// A machine with a new pool. Each rig is made only once.
@@ -107,6 +109,7 @@ pub fn play(schedule: &Schedule, ignored: Option<SyncOf>) -> Verdict<u32> {
         copy: None,
         sent: None,
         mirror: None,
+        fast: FastBay::default(),
     };
     run.mount()?;
     let first = run.machine.lock().calls;
@@ -418,6 +421,7 @@ impl Run {
                 crate::pool::shape::reshape(pool, None, Some(kib << 10), false).map(drop),
             )?,
             Step::AddSpare => self.enlist(standby::add_spare)?,
+            Step::Fast(event) => self.befall_fast(event)?,
             Step::Neglect(minutes) => self.neglect(minutes)?,
             Step::Crowd(count) => self.crowd(count)?,
             Step::Thin(nth) => self.thin(nth)?,

@@ -53,6 +53,22 @@ pub enum Mishap {
     Squeeze(u64),
 }
 
+/// What happens to the fast disk. None of it excuses anything.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FastEvent {
+    Add,
+    Remove,
+    Unplug,
+    Restore,
+    /// With the calls that it spares, and those that it then strikes.
+    Inject(Fault, u32, u32),
+    /// For so many tenths of a second.
+    Hang(u16),
+    Rot,
+    /// Keeps a copy of it, or else puts that in its place.
+    Swap,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Step {
     Do(Op),
@@ -81,6 +97,7 @@ pub enum Step {
     /// To blocks of so many KiB.
     ResizeBlocks(u64),
     AddSpare,
+    Fast(FastEvent),
     /// So many minutes pass with nobody at hand, and then the jobs get a step.
     Neglect(u8),
     /// Makes about so many files with long names.
@@ -342,6 +359,35 @@ impl Schedule {
         self.steps
             .insert(rng.usize(2..=last.min(8)), Step::SetLayout(0, true));
         self
+    }
+
+    /// The same as [`Schedule::faulty`], with a fast disk whose luck is worse still.
+    pub fn with_a_fast_disk(seed: u64) -> Schedule {
+        use FastEvent::*;
+        let (mut schedule, rng) = (Schedule::faulty(seed), &mut Rng::with_seed(seed ^ 0xfa57));
+        for _ in 0..rng.usize(2..12) {
+            let event = match rng.u8(..12) {
+                0..2 => Add,
+                2 => Remove,
+                3..5 => Unplug,
+                5..7 => Restore,
+                7 => Rot,
+                8 => Hang([3, 50, 400, u16::MAX][rng.usize(..4)]),
+                9 => Swap,
+                _ => {
+                    let Mishap::Inject(_, fault, after, lasts) = injection(rng) else {
+                        unreachable!("it injects")
+                    };
+                    Inject(fault, after, lasts)
+                }
+            };
+            let (at, then) = (rng.usize(3..schedule.steps.len() - 1), housekeeping(rng));
+            schedule.steps.splice(at..at, [Step::Fast(event), then]);
+        }
+        schedule
+            .steps
+            .splice(2..2, [Step::Fast(Add), Step::Work(rng.u8(..4))]);
+        schedule
     }
 
     /// A short life with much bad luck.

@@ -7,6 +7,7 @@ mod ageing;
 mod basics;
 mod capacity;
 mod disks;
+mod fast;
 mod frozen;
 mod groups;
 mod guards;

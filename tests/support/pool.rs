@@ -191,6 +191,13 @@ impl Pool {
         });
     }
 
+    #[track_caller]
+    pub fn wait_for_fast_disk(&self, state: &str) {
+        eventually(&format!("the fast disk is {state}"), || {
+            self.status()["fast"]["state"] == state
+        });
+    }
+
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
         self.mountpoint.join(name)
     }

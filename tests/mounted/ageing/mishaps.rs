@@ -169,6 +169,33 @@ pub fn swap_disk(life: &mut Life) {
     checks::redundancy(life);
 }
 
+/// A fast disk lives through a crash, misses changes, catches up, and is removed.
+pub fn fast_disk(life: &mut Life) {
+    life.make_room();
+    let (image, model) = (new_image(life), life.some_disk());
+    let fast = life.buy_disk_like(&model);
+    life.pool.run("add", &[&"--fast", &fast]).ok();
+    kill_under_a_writer(life, image, Way::Buffered);
+    life.pool.wait_for_fast_disk("ok");
+    LoopDevice::under(&fast).unmount();
+    churn(life, image, 2 * MIB);
+    life.pool.wait_for_fast_disk("missing");
+    life.unmount();
+    life.pool.mount();
+    life.wait_for_jobs();
+    Scratch::mount_image(&fast);
+    life.pool.wait_for_fast_disk("ok");
+    life.unmount();
+    life.pool.mount();
+    checks::all_bytes(life);
+    let found = life.pool.status()["fast"].take();
+    assert!(
+        found["error"].is_null() && found["traffic"]["read"]["bytes"] != 0,
+        "{found}"
+    );
+    retire(life, &fast);
+}
+
 /// To another shape, with a crash on the way, and back.
 pub fn reshape(life: &mut Life) {
     life.make_room();

@@ -32,6 +32,7 @@ const EPISODES: &[Episode] = &[
     ("neglect", mishaps::neglect),
     ("swap-disk", mishaps::swap_disk),
     ("reshape", mishaps::reshape),
+    ("fast-disk", mishaps::fast_disk),
     ("snapshots", mishaps::snapshots),
     ("whole-files", mishaps::whole_files),
     ("small-files", workloads::small_files),
