@@ -64,18 +64,26 @@ fn for_failed_disks(status: &Status, at: &str) -> Option<String> {
 fn for_unmounted_pool(status: &Status) -> String {
     let has_failed = |disk: &DiskStatus| disk.state.is_away() || disk.state == DiskState::ReadOnly;
     if status.state == PoolState::Damaged && status.disks.iter().any(has_failed) {
-        "name or bring back the missing disks, or save what is left with: regenfs extract --to OUTDIR DIR...".to_owned()
+        "name or bring back the missing disks, or mount what is left with `-o ro,salvage`, or save it with: regenfs extract --to OUTDIR DIR...".to_owned()
     } else {
         mount_by_name(&status.name, status.paths(), None).unwrap_or_else(|| mount_line_of(status))
     }
 }
 
 pub fn next_step(status: &Status) -> Option<String> {
+    if status.copy_of.is_some() {
+        return None;
+    }
     let Some(at) = status.mountpoint.as_deref().map(shell_word) else {
         return Some(for_unmounted_pool(status));
     };
     let is = |reason: ReadOnly| status.read_only == Some(reason.to_string());
     match () {
+        () if status.salvage && status.state == PoolState::Damaged => {
+            return Some(
+                "copy what you need to somewhere else; see which files are whole with: regenfs extract --list DIR...".to_owned(),
+            );
+        }
         () if is(ReadOnly::ByChoice) => {
             let unwell = status.state != PoolState::Healthy;
             return unwell.then(|| "mount it without -o ro to repair it".to_owned());

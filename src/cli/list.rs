@@ -6,7 +6,7 @@ use serde::Serialize;
 use super::say;
 use super::table::table;
 use crate::control::client::Client;
-use crate::control::search;
+use crate::control::{found, search};
 use crate::daemon::mounts::Mount;
 use crate::daemon::status::{PoolState, Status};
 use crate::text;
@@ -27,6 +27,8 @@ struct Listed {
     pool: String,
     name: Option<String>,
     mountpoint: Option<String>,
+    /// Where the pool itself is mounted, if this is a mount of copies.
+    copy_of: Option<String>,
     state: Option<PoolState>,
     used_bytes: Option<u64>,
     available_bytes: Option<u64>,
@@ -44,6 +46,7 @@ fn listed(status: Status) -> Listed {
         pool: status.pool,
         name: Some(status.name).filter(|it| !it.is_empty()),
         mountpoint: status.mountpoint,
+        copy_of: status.copy_of,
         state: Some(status.state),
         used_bytes: Some(status.used_bytes),
         available_bytes: Some(status.available_bytes),
@@ -56,6 +59,7 @@ pub fn run(args: Args) -> Result<()> {
         Mount::of_each_pool()?
             .iter()
             .flat_map(Client::metrics)
+            .map(found::note_original)
             .map(listed),
     );
     for found in search::all()? {
@@ -65,11 +69,13 @@ pub fn run(args: Args) -> Result<()> {
             error: Some(format!("{error:#}")),
             ..Listed::default()
         };
-        if pools.iter().all(|it| it.pool != found.id.to_string()) {
+        // What is mounted may be only copies of it.
+        let is_unmounted = (found.status.as_ref()).is_ok_and(|it| it.mountpoint.is_none());
+        if is_unmounted || pools.iter().all(|it| it.pool != found.id.to_string()) {
             pools.push(found.status.map_or_else(unread, listed));
         }
     }
-    pools.sort_by_key(|it| (it.name.clone(), it.pool.clone()));
+    pools.sort_by_key(|it| (it.name.clone(), it.pool.clone(), it.copy_of.is_some()));
     if args.json {
         say!("{}", serde_json::to_string_pretty(&pools)?);
         return Ok(());
@@ -92,7 +98,7 @@ pub fn run(args: Args) -> Result<()> {
                 it.disks.map_or("?".to_owned(), |it| it.to_string())
             ),
             it.pool.clone(),
-            or_dash(it.mountpoint.clone()),
+            or_dash(it.mountpoint.clone()) + it.copy_of.as_ref().map_or("", |_| " (a copy)"),
         ]
     });
     say!(
@@ -117,7 +123,8 @@ pub fn run(args: Args) -> Result<()> {
             (_, Some(name))
                 if pool.mountpoint.is_none() && pool.state != Some(PoolState::Damaged) =>
             {
-                let is_shared = pools.iter().filter(|it| it.name == pool.name).count() > 1;
+                let is_shared =
+                    (pools.iter()).any(|it| it.name == pool.name && it.pool != pool.pool);
                 say!(
                     "Mount {name} with: regenfs mount {} MOUNTPOINT",
                     if is_shared { &pool.pool } else { name }

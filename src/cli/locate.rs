@@ -26,6 +26,15 @@ pub struct Args {
     file: PathBuf,
 }
 
+/// Of a regular file that is not in a snapshot.
+pub fn place_of(daemon: &mut Client, file: &std::fs::Metadata) -> Result<Option<Place>> {
+    let has_one =
+        file.is_file() && Dated::of(file.ino()).is_none() && daemon.require_format_2().is_ok();
+    has_one
+        .then(|| daemon.ask(&Request::Place { ino: file.ino() }))
+        .transpose()
+}
+
 pub fn run(args: Args) -> Result<()> {
     let name = text::path(&args.file);
     let file = args
@@ -60,11 +69,10 @@ pub fn run(args: Args) -> Result<()> {
             )
         });
         // Scripts read the table of a striped file to its end.
-        if daemon.require_format_2().is_ok() && Dated::of(file.ino()).is_none() {
-            let place: Place = daemon.ask(&Request::Place { ino: file.ino() })?;
-            if !place.disks.is_empty() || place.layout == FileLayout::Whole.name() {
-                say!("The file {}.", place.in_words());
-            }
+        if let Some(place) = place_of(&mut daemon, &file)?
+            && (!place.disks.is_empty() || place.layout == FileLayout::Whole.name())
+        {
+            say!("The file {}.", place.in_words());
         }
     }
     Ok(())

@@ -95,7 +95,7 @@ enum Command {
     Scrub(scrub::Args),
     /// Copy the files out of a pool without mounting it
     Extract(extract::Args),
-    /// Take in another disk, or a spare
+    /// Take in another disk, a spare or a fast disk
     Add(add::Args),
     /// Move everything off a disk, and drop it from the pool
     Remove(remove::Args),

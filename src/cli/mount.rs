@@ -21,6 +21,8 @@ const EXIT_LIMIT: Duration = Duration::from_secs(5);
 const OPTIONS: &str = "\
 Options for -o:
   ro                 write to no disk
+  salvage            the same, with any number of disks, down to one; what
+                     they cannot supply gives an I/O error
   allow_other        let other users in; permissions apply as usual
   allow_suid         let setuid programs work; the default is nosuid
   allow_dev          let device nodes work; the default is nodev

@@ -1,5 +1,6 @@
 //! The status of pools in the Prometheus text format.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use crate::daemon::status::{DiskState, DiskStatus, PoolState, Status};
@@ -228,7 +229,10 @@ impl Page<'_> {
 /// A mount whose daemon has not answered is given by its path.
 pub fn page(pools: &[Result<Status, PathBuf>]) -> String {
     let mut families = Families::new();
-    for status in pools.iter().flatten() {
+    // Copies have the labels of their pool, and no series may appear twice.
+    let (mut answered, mut seen) = (Vec::from_iter(pools.iter().flatten()), BTreeSet::new());
+    answered.sort_by_key(|it| it.is_read_only_by_choice());
+    for status in answered.into_iter().filter(|it| seen.insert(&it.pool)) {
         let mut page = Page {
             status,
             families: &mut families,

@@ -245,18 +245,6 @@ pub fn fast_outlook(fast: &FastDisk) -> &'static str {
     }
 }
 
-/// What whoever reads from a salvage mount or from copies should know.
-fn caveats(status: &Status) -> impl Iterator<Item = String> {
-    let copy = status
-        .copy_of
-        .as_ref()
-        .map(|at| format!("These disks are copies. The pool itself is mounted at {at}."));
-    let salvage = (status.salvage && status.state == PoolState::Damaged).then(|| {
-"Salvage: bytes that these disks cannot supply give an I/O error, and if the disks had fallen behind, the files are older versions.".to_owned()
-});
-    copy.into_iter().chain(salvage)
-}
-
 fn ago(seconds_since_1970: u64) -> HumanDuration {
     HumanDuration(Duration::from_secs(
         (Time::now().seconds as u64).saturating_sub(seconds_since_1970),
@@ -371,7 +359,7 @@ if status.name.is_empty() { String::new() } else { format!("called {}, ", status
     lines.extend(drive_lines(status, all_drives));
     lines.extend(whole_files_line(status));
     lines.extend(status.fast.iter().map(|it| fast_outlook(it).to_owned()));
-    lines.extend(caveats(status));
+    lines.extend(status.caveats());
     lines.extend((status.snapshots > 0).then(|| {
         format!(
             "Snapshots: {}, which alone keep {}",

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 
-use super::{Outcome, prometheus, report, say, values};
+use super::{Outcome, locate, prometheus, report, say, values};
 use crate::control::client::Client;
 use crate::control::found::{self, Found};
 use crate::control::protocol::Request;
@@ -14,7 +14,7 @@ use crate::control::search;
 use crate::daemon::mounts::Mount;
 use crate::daemon::paths;
 use crate::daemon::status::{PoolState, Status};
-use crate::ids::Dated;
+
 use crate::text;
 
 const REQUEST: Request = Request::Status { probe: true };
@@ -58,30 +58,22 @@ fn mount_around(path: &Path) -> Result<Option<Mount>> {
 
 impl Args {
     fn of_mount(&self, mount: &Mount) -> Result<Status> {
-        match Client::serving(mount)? {
-            daemon if self.prometheus && daemon.greeting.is_err() => Client::metrics(mount),
-            mut daemon => {
-                let mut status: Status = daemon.ask(&REQUEST)?;
-                // The mount point is not looked at, since a busy pool may not answer.
-                let file = self
-                    .paths
-                    .first()
-                    .filter(|it| **it != mount.path)
-                    .and_then(|it| {
-                        paths::in_time(std::slice::from_ref(it), |it| it.metadata().ok())
-                            .pop()??
-                    });
-                if let Some(file) = file.filter(|it| {
-                    it.is_file()
-                        && it.dev() == mount.device
-                        && Dated::of(it.ino()).is_none()
-                        && daemon.require_format_2().is_ok()
-                }) {
-                    status.file = Some(daemon.ask(&Request::Place { ino: file.ino() })?);
-                }
-                Ok(status)
-            }
+        let mut daemon = Client::serving(mount)?;
+        if self.prometheus && daemon.greeting.is_err() {
+            return Client::metrics(mount).map(found::note_original);
         }
+        let mut status: Status = daemon.ask(&REQUEST)?;
+        // The mount point is not looked at, since a busy pool may not answer.
+        if let [path] = &self.paths[..]
+            && *path != mount.path
+            && let Some(file) = paths::in_time(&self.paths, |it| it.metadata().ok())
+                .remove(0)
+                .flatten()
+            && file.dev() == mount.device
+        {
+            status.file = locate::place_of(&mut daemon, &file)?;
+        }
+        Ok(found::note_original(status))
     }
 
     fn of_paths(&self) -> Result<Status> {
@@ -106,7 +98,7 @@ impl Args {
         // A daemon on its way out may not answer. The disks then do.
         match found.daemon()?.map(|mut daemon| daemon.ask(&REQUEST)) {
             Some(Ok(status)) => Ok(status),
-            _ => found::status_of(found.salvage()?),
+            _ => found::status_of(found.salvage()?).map(found::note_original),
         }
     }
 }
@@ -139,9 +131,9 @@ pub fn run(args: Args) -> Result<Outcome> {
         0 if pools.is_empty() => {
             bail!("no pool is mounted; `regenfs list` finds those that could be")
         }
-        0 => Ok(Outcome::fine_if(
-            pools.iter().all(|it| it.state == PoolState::Healthy),
-        )),
+        0 => Ok(Outcome::fine_if(pools.iter().all(|it| {
+            it.state == PoolState::Healthy || (it.copy_of.is_some() && args.paths.is_empty())
+        }))),
         silent => bail!("{} did not answer", text::count(silent, "mounted pool")),
     }
 }

@@ -168,7 +168,7 @@ impl Display for Refusal {
             ),
             Self::NoMetadata(notices) => tell!(
                 "no readable metadata was found{}; name more of the pool's disks, as a user who \
-                 may read them",
+                 may read them. Any one is enough, but not a spare or the fast disk",
                 asides(notices)
             ),
             Self::Forked { theirs, ours } => tell!(
@@ -185,7 +185,8 @@ impl Display for Refusal {
                 notices,
             } => tell!(
                 "too few disks: the pool needs {needed} of its {total}, and lacks {missing} (last \
-                 at {}){}. Mount those disks, or save what is left with `regenfs extract`",
+                 at {}){}. Mount those disks, or see what is left with `-o ro,salvage`, or save it \
+                 with `regenfs extract`",
                 paths(last_at),
                 asides(notices)
             ),

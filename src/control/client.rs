@@ -3,7 +3,7 @@
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
-
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -177,6 +177,12 @@ impl Client {
             );
         }
         Ok(())
+    }
+
+    /// The directories in which it has its disks or looks for them, as far as it has said.
+    pub fn dirs(&self) -> Vec<PathBuf> {
+        let dirs = self.greeting.iter().flat_map(|it| &it.dirs);
+        dirs.map(PathBuf::from).collect()
     }
 
     pub fn socket(&self) -> BorrowedFd<'_> {

@@ -1,6 +1,7 @@
 //! A pool as some directories hold it, mounted or not.
 
 use std::cell::OnceCell;
+use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
@@ -38,6 +39,21 @@ pub fn status_of(pool: Arc<Pool>) -> Result<Status> {
     (status.jobs.iter_mut())
         .for_each(|job| job.blocked = Some("the pool is not mounted".to_owned()));
     Ok(status)
+}
+
+/// Fills in where the pool is mounted for writing, if `status` is of other disks than that mount's.
+pub fn note_original(mut status: Status) -> Status {
+    let original = || {
+        let id = PoolId(u128::from_str_radix(&status.pool, 16).ok()?);
+        let user = rustix::process::geteuid().as_raw();
+        let line = Address::Pool(id).connect(|uid| uid == user, None).ok()?;
+        let greeting = Client::greet(line).ok()??.greeting.ok()?;
+        (!greeting.read_only && !greeting.closing).then_some(greeting.mountpoint)
+    };
+    if status.mountpoint.is_none() || status.is_read_only_by_choice() {
+        status.copy_of = original();
+    }
+    status
 }
 
 /// The pool, the disk and the owner of each member directory in `dir`.
@@ -82,25 +98,80 @@ impl Found {
         })
     }
 
-    /// Only root, this user and the pool's owner may speak for the pool.
-    fn dial(&self, own: Option<&UnixListener>) -> Result<Option<Line>> {
+    /// Those at which a read-only mount of these directories listens.
+    fn reader_addresses(&self) -> BTreeSet<Address> {
+        let hash = |dir: &PathBuf| crate::hash::xxh3_64(dir.as_os_str().as_encoded_bytes());
+        let address = |dir| Address::Reader(self.id, hash(dir));
+        self.dirs().iter().map(address).collect()
+    }
+
+    /// Reaches any listener at one of `addresses` but our `own`. Only root, this user and the
+    /// pool's owner may speak for the pool.
+    fn dial(
+        &self,
+        addresses: impl IntoIterator<Item = Address>,
+        own: &BTreeMap<Address, UnixListener>,
+    ) -> Result<Option<Line>> {
         let user = rustix::process::geteuid().as_raw();
-        Address::Pool(self.id)
-            .connect(|uid| uid == user || Some(uid) == self.owner(), own)
-            .context("cannot reach the daemon")
+        let trusted = |uid| uid == user || Some(uid) == self.owner();
+        let connect = |address: Address| address.connect(trusted, own.get(&address)).transpose();
+        let line = addresses.into_iter().find_map(connect);
+        line.transpose().context("cannot reach the daemon")
     }
 
-    /// The daemon that has the pool open, if there is one.
+    /// The daemon that has the pool open for writing, from whichever directories.
+    pub fn writer(&self) -> Result<Option<Client>> {
+        Client::greet(self.dial([Address::Pool(self.id)], &BTreeMap::new())?)
+    }
+
+    /// The same, unless these directories are none of its own, and so hold copies.
+    pub fn writer_here(&self) -> Result<Option<Client>> {
+        let identities = |dirs: &[PathBuf]| {
+            let of = |dir: &Path| {
+                let found = dir.metadata().ok()?;
+                Some((members(dir).first()?.0, found.dev(), found.ino()))
+            };
+            let found = paths::in_time(dirs, of).into_iter().flatten().flatten();
+            BTreeSet::from_iter(found.filter(|it| it.0 == self.id))
+        };
+        Ok(self.writer()?.filter(|daemon| {
+            let (ours, theirs) = (self.dirs(), daemon.dirs());
+            ours.iter().any(|dir| theirs.contains(dir)) || {
+                // A bind mount is no copy. And if its disks are out of sight, these may be they.
+                let theirs = identities(&theirs);
+                theirs.is_empty() || !theirs.is_disjoint(&identities(&ours))
+            }
+        }))
+    }
+
+    /// A daemon that was given one of these directories to read.
+    pub fn reader(&self) -> Result<Option<Client>> {
+        Client::greet(self.dial(self.reader_addresses(), &BTreeMap::new())?)
+    }
+
+    /// The daemon that has one of these directories open, if there is one.
     pub fn daemon(&self) -> Result<Option<Client>> {
-        Client::greet(self.dial(None)?)
+        self.reader()?
+            .map_or_else(|| self.writer_here(), |it| Ok(Some(it)))
     }
 
-    /// Listens as the pool's only daemon. One that is on its way out is waited for.
-    pub fn listen(&self) -> Result<UnixListener> {
-        let mut began = Instant::now();
+    /// Listens as the only daemon of these directories, and unless it is `read_only`, as the only
+    /// one that writes the pool. One that is on its way out is waited for.
+    pub fn listen(&self, read_only: bool) -> Result<Vec<UnixListener>> {
+        let (mut began, mut contested) = (Instant::now(), self.reader_addresses());
+        let addresses = match read_only {
+            true => contested.clone(),
+            false => BTreeSet::from([Address::Pool(self.id)]),
+        };
+        contested.extend(&addresses);
         loop {
             let patient = began.elapsed() < HANDOVER;
-            match self.daemon()?.map(|daemon| (daemon.pid, daemon.greeting)) {
+            let rival = match self.reader()? {
+                None if read_only => self.writer_here()?,
+                None => self.writer()?,
+                reader => reader,
+            };
+            match rival.map(|daemon| (daemon.pid, daemon.greeting)) {
                 Some((_, Ok(Greeting { closing: true, .. }))) => began = Instant::now(),
                 Some(_) if patient => {}
                 Some((pid, Ok(Greeting { mountpoint, .. }))) => bail!(
@@ -109,9 +180,11 @@ impl Found {
                 Some(_) => bail!("the pool is already mounted, by another user; unmount it first"),
                 None => {
                     // Of two that get here at once, at least one sees the other.
-                    let listener = Address::Pool(self.id).listen()?;
-                    match self.dial(Some(&listener))? {
-                        None => return Ok(listener),
+                    let listen = |it: &Address| Ok((*it, it.listen()?));
+                    let own = addresses.iter().map(listen).collect::<Result<_>>()?;
+                    match self.dial(contested.iter().copied(), &own)? {
+                        None if read_only && self.writer_here()?.is_some() => {}
+                        None => return Ok(own.into_values().collect()),
                         Some(Line { pid, .. }) if began.elapsed() > SILENCE => bail!(
                             "the pool's last daemon, process {pid}, cannot end; it waits for a hung disk, or for `umount -f` of its mount point by root"
                         ),

@@ -115,7 +115,7 @@ pub fn run(
     // The working directory would keep its disk from being unmounted.
     let _ = std::env::set_current_dir("/");
     let found = Found::on(backings)?;
-    let pool_socket = Arc::new(found.listen()?);
+    let sockets = Vec::from_iter(found.listen(options.read_only)?.into_iter().map(Arc::new));
     clear(&mountpoint)?;
     paths::check_not_hidden(&mountpoint, &found.dirs())?;
 
@@ -130,7 +130,6 @@ pub fn run(
         takeover: options.takeover,
         force_newer: options.force_newer,
         host: this_host(),
-        ..Access::default()
     };
     let mut running = Options::new(access);
     running.limits.memory = options.memory.unwrap_or(running.limits.memory);
@@ -150,20 +149,19 @@ pub fn run(
     daemon.start_threads();
     daemon.fs().set_dirsync(options.syncs_names());
     let server = Server::new(daemon.clone());
-    server.serve(pool_socket.clone());
+    sockets.iter().for_each(|it| server.serve(it.clone()));
 
     let served = serve((&daemon, &server, watch), options, (ends, end), ready);
     let closed = server.while_beating(|| daemon.close());
     let closed = closed.context("the last changes could not be saved");
     // A thread that is stuck in a disk keeps the process, and would keep the socket.
-    let (_, began) = (
-        rustix::net::shutdown(&*pool_socket, rustix::net::Shutdown::Both),
-        Instant::now(),
-    );
-    while Arc::strong_count(&pool_socket) > 1 && began.elapsed() < HANDOVER {
-        sleep(Duration::from_millis(1));
+    let began = Instant::now();
+    for socket in sockets {
+        let _ = rustix::net::shutdown(&*socket, rustix::net::Shutdown::Both);
+        while Arc::strong_count(&socket) > 1 && began.elapsed() < HANDOVER {
+            sleep(Duration::from_millis(1));
+        }
     }
-    drop(pool_socket);
     server.announce_exit(
         &closed
             .as_ref()
@@ -171,8 +169,9 @@ pub fn run(
             .map_err(|error| format!("{error:#}")),
     );
     log::info!("unmounted {}", text::path(daemon.mountpoint()));
-    let disks = daemon.fs().pool().disks().all();
-    if (disks.iter().filter_map(|disk| disk.backing())).any(|dir| dir.is_stalled()) {
+    let (pool, disks) = (daemon.fs().pool(), daemon.fs().pool().disks().all());
+    let members = disks.iter().filter_map(|disk| disk.backing());
+    if (members.chain(pool.monitor().backings())).any(|dir| dir.is_stalled()) {
         process::let_go_of_the_kernel()?;
     }
     served.and(closed)
@@ -207,7 +206,7 @@ fn serve(
     metrics::serve(daemon.clone(), for_anyone.clone());
     let listener = Arc::new(Address::Device(mount.device).listen()?);
     server.serve(listener.clone());
-    let status = daemon.status()?;
+    let status = found::note_original(daemon.status()?);
     runtime::spawn("fuse", move || {
         session
             .run()
@@ -238,6 +237,7 @@ fn serve(
     let covered = inspection::covered_slot(pool, daemon.mountpoint());
     let mut warnings = Vec::from_iter(notices.iter().chain(&covered).map(ToString::to_string));
     warnings.extend((status.state != PoolState::Healthy).then(|| status.verdict()));
+    warnings.extend(status.caveats());
     warnings.extend(pool.has_migrated().then(|| MIGRATED.to_owned()));
     ready(warnings);
 

@@ -22,6 +22,7 @@ pub fn run(mountpoint: &Path, options: &MountOptions) -> Result<()> {
         );
     }
     let fixed = [
+        ("salvage", options.salvage && !greeting.read_only),
         (
             "allow_other",
             options.allow_other && !mount.has("allow_other"),

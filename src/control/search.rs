@@ -81,7 +81,7 @@ pub fn reaches(dir: &Path) -> bool {
     mounts::types().is_ok_and(|all| dir.ancestors().take(2).any(|it| all.contains_key(it)))
 }
 
-/// What a pool that is not mounted remembers of its disks.
+/// What a pool remembers of its disks.
 #[derive(Default)]
 struct Memory {
     paths: Vec<PathBuf>,
@@ -98,9 +98,13 @@ impl Memory {
 
 fn ask(dirs: &[PathBuf]) -> Result<(Memory, Status)> {
     let (found, mut memory) = (Found::in_dirs(dirs.to_vec())?, Memory::default());
-    if let Some(mut daemon) = found.daemon()? {
-        return Ok((memory, daemon.ask(&Request::Status { probe: false })?));
+    let request = Request::Status { probe: false };
+    if let Some(mut daemon) = found.writer()? {
+        memory.paths = daemon.dirs();
+        return Ok((memory, daemon.ask(&request)?));
     }
+    // Its disks may be copies, so it is no guide to the pool's own.
+    let reader = found.reader()?;
     let pool = found.salvage()?;
     for member in &pool.roster().members {
         let drive = pool.read(|view| progress::drive(view, member.disk))?;
@@ -111,7 +115,8 @@ fn ask(dirs: &[PathBuf]) -> Result<(Memory, Status)> {
     }
     let standbys = pool.read(|view| standby::all(&pool, view))?;
     memory.paths.extend(standbys.into_iter().map(|it| it.path));
-    Ok((memory, found::status_of(pool)?))
+    let status = reader.map_or_else(|| found::status_of(pool), |mut it| it.ask(&request))?;
+    Ok((memory, status))
 }
 
 fn sight(id: PoolId, seen: BTreeMap<DiskId, Vec<PathBuf>>, patience: Duration) -> Sighting {
@@ -249,10 +254,12 @@ pub fn named(name: &str, wait: Duration) -> Result<Sighting> {
     }
 }
 
-/// The mounted pool of that name.
+/// The mounted pool of that name. Copies that are mounted beside it do not count.
 pub fn mounted(name: &str) -> Result<Option<mounts::Mount>> {
     let is_it = |mount: &mounts::Mount| {
-        Client::metrics(mount).is_ok_and(|it| is_called(name, &it.name, &it.pool))
+        Client::metrics(mount).is_ok_and(|it| {
+            is_called(name, &it.name, &it.pool) && found::note_original(it).copy_of.is_none()
+        })
     };
     let mut called = Vec::from_iter(mounts::Mount::of_each_pool()?.into_iter().filter(is_it));
     if called.len() > 1 {

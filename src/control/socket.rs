@@ -1,8 +1,9 @@
 //! The daemon's sockets. They are in the abstract namespace, so they need no
 //! directory and vanish with their process.
 //!
-//! One is named for the pool. The others are named for the mount's device number, so
-//! that a command can find them from a mount point.
+//! A daemon that writes has one that is named for the pool. One that only reads has one for each
+//! of its directories instead, since copies of the disks may be mounted beside the pool. The others
+//! are named for the mount's device number, so that a command can find them from a mount point.
 //!
 //! Any user can take a free name. So a daemon that finds its name taken adds a suffix
 //! that nobody can foresee, and a command tries all such names and looks at who listens.
@@ -22,9 +23,11 @@ use crate::ids::PoolId;
 /// How long a listener with a full queue is tried again. It cannot be told whose it is.
 const CROWDED_LIMIT: Duration = Duration::from_secs(1);
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Address {
     Pool(PoolId),
+    /// With the hash of a directory's path.
+    Reader(PoolId, u64),
     Device(u64),
     /// Of the same device, for any user.
     Metrics(u64),
@@ -47,6 +50,7 @@ impl Address {
     fn name(self) -> String {
         match self {
             Address::Pool(id) => format!("regenfs/pool/{id}"),
+            Address::Reader(id, dir) => format!("regenfs/reader/{id}/{dir:016x}"),
             Address::Device(device) => format!("regenfs/device/{device}"),
             Address::Metrics(device) => format!("regenfs/metrics/{device}"),
         }

@@ -1,5 +1,6 @@
 //! A pool that is being served at a mount point, and what an operator can ask of it.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
@@ -161,18 +162,16 @@ impl Daemon {
         })
     }
 
-    /// The directories that no other mount may use. A read-only one may be of copies, whose
-    /// tables name the paths of the originals, so it claims only where it has found disks.
-    pub fn dirs(&self) -> Vec<PathBuf> {
+    /// The directories in which it has its disks, or looks for them.
+    pub fn dirs(&self) -> BTreeSet<PathBuf> {
         let pool = self.fs.pool();
-        let found = pool.disks().all().into_iter().filter_map(|it| it.backing());
-        let mut dirs = Vec::from_iter(found.map(|it| it.path().to_owned()));
-        if !pool.is_read_only_by_choice() {
-            dirs.extend(pool.monitor().dirs());
-            dirs.extend(pool.roster().members.iter().map(|it| it.last_path()));
-        }
-        dirs.sort();
-        dirs.dedup();
+        let mut dirs = BTreeSet::from_iter(pool.roster().members.iter().map(|it| it.last_path()));
+        dirs.extend(
+            pool.monitor()
+                .backings()
+                .iter()
+                .map(|it| it.path().to_owned()),
+        );
         dirs
     }
 

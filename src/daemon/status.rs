@@ -340,6 +340,15 @@ impl Status {
         self.read_only == Some(ReadOnly::ByChoice.to_string())
     }
 
+    /// What whoever reads from copies or from a salvage mount should know.
+    pub fn caveats(&self) -> impl Iterator<Item = String> {
+        const SALVAGE: &str = "This is a salvage: what these disks cannot supply gives an I/O error. \
+            If they had all fallen behind, the files are older versions.";
+        let copies = |at| format!("These disks are copies. The pool itself is mounted at {at}.");
+        let is_partial = self.salvage && self.state == PoolState::Damaged;
+        (self.copy_of.iter().map(copies)).chain(is_partial.then(|| SALVAGE.to_owned()))
+    }
+
     /// Whether a scrub has left tables that disagree, and nothing else is wrong.
     pub fn is_only_inconsistent(&self) -> bool {
         self.last_scrub.is_some_and(|it| it.inconsistencies > 0)

@@ -27,7 +27,7 @@ use super::transitions::Transitions;
 use super::trimming::{self, MAX_FILE_SIZE};
 use super::xattr::{self, SetXattr};
 use super::{browse, listing};
-use crate::catalog::{Transaction, View, inodes, pruning, snapshots, stripes};
+use crate::catalog::{Span, Transaction, View, inodes, pruning, snapshots, stripes, visible};
 use crate::data::{BlockRange, FileMap};
 use crate::error::{Error, Result, Waiting};
 use crate::format::rows::Inode;
@@ -569,6 +569,13 @@ impl Fs {
     /// Where a file's bytes lie.
     pub fn locate(&self, ino: Ino) -> Result<Vec<BlockRange>> {
         self.looking(ino, |number| self.pool().locate(number))
+    }
+
+    /// See [`visible::spans`].
+    pub fn spans(&self, ino: Ino, range: Range<u64>, limit: usize) -> Result<Vec<Span>> {
+        self.look(ino, |view, number| {
+            visible::spans(view, number, range.clone(), limit)
+        })
     }
 
     /// Runs `work`, unless programs may not change the files at present.

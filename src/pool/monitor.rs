@@ -203,8 +203,8 @@ impl Monitor {
     }
 
     /// The directories in which the pool looks for its disks.
-    pub fn dirs(&self) -> Vec<PathBuf> {
-        Vec::from_iter(self.backings.lock().iter().map(|it| it.path().to_owned()))
+    pub fn backings(&self) -> Vec<Arc<BackingDir>> {
+        self.backings.lock().clone()
     }
 
     pub fn watch_over(&self, backing: Arc<BackingDir>) {

@@ -163,7 +163,6 @@ pub fn add_fast(pool: &Pool, backing: Arc<BackingDir>, rehearsal: bool) -> Resul
 
 fn enlist(pool: &Pool, newcomer: Newcomer, duty: Duty) -> Result<()> {
     let path = newcomer.path().to_owned();
-
     if pool.read(settings::standbys)?.len() >= MAX_DISKS {
         refuse!(TooManyDisks);
     }

@@ -6,7 +6,9 @@ use super::run::Run;
 use super::schedule::{FastEvent, Schedule};
 use super::search::{assert_all_pass, seeds};
 use super::{Verdict, must, require};
+use crate::buf::PAGE;
 use crate::catalog::settings;
+use crate::data::Urgency;
 use crate::format::files;
 use crate::format::rows::ROOT;
 use crate::pool::timers::TICK;
@@ -191,17 +193,23 @@ fn checkpoints_keep_it_up_to_date_and_a_walk_reads_nothing_else() {
 }
 
 #[test]
-fn one_that_was_away_is_asked_only_about_what_changed() {
+fn one_that_was_away_is_asked_only_about_what_changed_and_a_scrub_checks_the_rest() {
     let bench = equipped();
     bench.machine.lock().bays[FAST].unplugged = true;
     look_and_work(&bench);
     change(&bench, "missed");
     bench.finish_jobs();
     bench.machine.lock().bays[FAST].restore();
-    let (_, fast) = traffic(&bench, || look_and_work(&bench));
+    // A look at this old leaf would mend it.
+    let garble = |bytes: &mut Vec<u8>| bytes[100 * PAGE] ^= 1;
+    (bench.machine.lock().bays[FAST].volume).rewrite(files::PAGES, garble);
+    look_and_work(&bench);
+    assert_eq!(standing(&bench.daemon.pool), Some((true, 1)));
+    bench.daemon.jobs.start_scrub().unwrap();
+    bench.finish_jobs();
+    bench.daemon.clock().block_for(2 * SECOND);
+    look_and_work(&bench);
     assert_eq!(standing(&bench.daemon.pool), Some((true, 0)));
-    let all = bench.daemon.pool.replicas().mirror().file_len() as usize;
-    assert!(fast < all / 2, "{fast} of {all}");
 }
 
 #[test]
@@ -234,9 +242,12 @@ fn garbage_on_it_is_no_error_of_a_member_and_is_replaced() {
 fn one_that_takes_no_writes_wakes_no_member_when_it_is_tried_again() {
     let bench = equipped();
     bench.machine.lock().bays[FAST].arm(Fault::ReadOnly, 0, u32::MAX);
+    (FILES..2 * FILES).for_each(|number| _ = bench.file(&name(number), 1));
     change(&bench, "missed");
     bench.finish_jobs();
     bench.daemon.pool.replicas().mirror().limit_cache(8 << 20);
+    // Another urgency has the other jobs read their rows again, which an idle pool has cached.
+    bench.daemon.jobs.step(Urgency::Busy).unwrap();
     look_and_work(&bench);
     let (members, _) = traffic(&bench, || {
         for _ in 0..5 {

@@ -131,6 +131,29 @@ fn it_can_be_unmounted_or_fill_up_and_catches_up_by_itself() {
 }
 
 #[test]
+#[ignore = "needs root"]
+fn a_full_pool_that_lacks_a_disk_takes_one_and_keeps_it_through_a_crash() {
+    let mut pool = Pool::on_loop_disks(&[16; 4], "--data 2 --parity 1 --block-size 256K");
+    let fast = pool.scratch.dir("ssd");
+    shoot(&pool, 0..1);
+    regenfs(&[&"snapshot", &"create", &pool.mountpoint, &"first"]).ok();
+    fs::write(pool.path("album 0/ballast"), noise(0, 64 << 20)).unwrap_err();
+    pool.sync();
+    LoopDevice::under(&pool.disks[3]).unmount();
+    pool.run("scrub", &[&"--no-wait"]);
+    pool.run("add", &[&"--fast", &fast]).ok();
+    fs::remove_file(pool.path("album 0/ballast")).unwrap();
+    pool.sync();
+    pool.kill();
+    pool.mount();
+    pool.wait_for_fast_disk("ok");
+    scan(&pool, 1);
+    let metrics = pool.run("status", &[&"--prometheus"]).out;
+    let is_set = |it: &str| it.starts_with("regenfs_fast_disk_up_to_date") && it.ends_with(" 1");
+    assert!(metrics.lines().any(is_set), "{metrics}");
+}
+
+#[test]
 fn one_that_hangs_stops_nothing() {
     let mut pool = Pool::new(3, "--parity 1");
     let fast = pool.scratch.dir("ssd");

@@ -10,6 +10,7 @@ mod host;
 mod identity;
 mod impostors;
 mod rebuild;
+mod salvage;
 mod slow;
 
 use std::collections::BTreeMap;

@@ -3,7 +3,7 @@
 //! Every file is made anew, by one checked name relative to a directory that was
 //! made here. So nothing in the pool can lead a write outside the target.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
@@ -15,28 +15,19 @@ use std::path::Path;
 use rustix::fs::{self as sys, AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
+use super::choice::Choice;
+use super::walk::{Visitor, walk};
 use crate::attributes::Attributes;
 use crate::error::Error;
 use crate::fs::{Attr, Caller, Fs, Seek};
 use crate::ids::Ino;
 
 const CHUNK: u64 = 1 << 20;
-const LISTING_BATCH: usize = 256;
 
 #[derive(Default)]
 pub struct Saved {
     pub files: u64,
     pub bytes: u64,
-}
-
-/// A directory that is being filled.
-struct Level {
-    attr: Attr,
-    fd: OwnedFd,
-    path: Vec<u8>,
-    /// The next entries, last first, and the cookie to list on from.
-    entries: Vec<(Vec<u8>, Attr)>,
-    cookie: u64,
 }
 
 struct Extraction<'a> {
@@ -45,7 +36,6 @@ struct Extraction<'a> {
     saved: Saved,
     /// The first path of each file with several names.
     linked: HashMap<Ino, Vec<u8>>,
-    directories: HashSet<Ino>,
     report: &'a mut dyn FnMut(&[u8], String),
 }
 
@@ -61,81 +51,57 @@ fn open_directory(
     )?)
 }
 
-/// Copies all under `top` that can be read to `target`, and reports each path that cannot.
+/// Copies all that is chosen and can be read to `target`, and reports each path that cannot.
 /// A file that is not whole is left out. Fails only if the target is unusable or full.
 pub fn copy_tree(
     fs: &Fs,
-    top: Ino,
+    choice: Choice,
     target: &Path,
     report: &mut dyn FnMut(&[u8], String),
 ) -> io::Result<Saved> {
-    let (root, attr) = (
-        open_directory(sys::CWD, target)?,
-        fs.getattr(top).map_err(io::Error::other)?,
-    );
-    let mut levels = vec![Level {
-        attr,
-        fd: root.try_clone()?,
-        path: b".".to_vec(),
-        entries: Vec::new(),
-        cookie: 0,
-    }];
+    let root = open_directory(sys::CWD, target)?;
     let mut extraction = Extraction {
         fs,
-        root,
+        root: root.try_clone()?,
         saved: Saved::default(),
         linked: HashMap::new(),
-        directories: HashSet::from([top]),
         report,
     };
-    while let Some(level) = levels.last_mut() {
-        let Some((name, attr)) = extraction.next_entry(level) else {
-            extraction.restore(&level.fd, b".", &level.attr, &level.path);
-            levels.pop();
-            continue;
-        };
-        let path = [&level.path[..], b"/", &name].concat();
-        match extraction.copy(&level.fd, &name, &attr, &path) {
-            Ok(Some(fd)) => levels.push(Level {
-                attr,
-                fd,
-                path,
-                entries: Vec::new(),
-                cookie: 0,
-            }),
-            Ok(None) => extraction.saved.files += 1,
-            Err(error) if crate::disk::Dir::is_full(&error) => return Err(error),
-            Err(error) => (extraction.report)(&path, format!("not saved: {error}")),
-        }
-    }
+    walk(fs, choice, root, &mut extraction)?;
     sys::syncfs(&extraction.root)?;
     Ok(extraction.saved)
 }
 
-impl Extraction<'_> {
-    fn next_entry(&mut self, level: &mut Level) -> Option<(Vec<u8>, Attr)> {
-        while level.entries.is_empty() {
-            let after = level.cookie;
-            let listed = self
-                .fs
-                .list(level.attr.ino, after, false, |cookie, name, attr| {
-                    level.cookie = cookie;
-                    if !matches!(name, b"." | b"..") {
-                        level.entries.push((name.to_vec(), *attr));
-                    }
-                    level.entries.len() < LISTING_BATCH
-                });
-            listed.unwrap_or_else(|error| {
-                (self.report)(&level.path, format!("not listed to its end: {error}"))
-            });
-            level.entries.reverse();
-            if level.cookie == after {
-                break;
+impl Visitor for Extraction<'_> {
+    type Dir = OwnedFd;
+
+    fn visit(
+        &mut self,
+        dir: &OwnedFd,
+        name: &[u8],
+        attr: &Attr,
+        path: &[u8],
+    ) -> io::Result<Option<OwnedFd>> {
+        match self.copy(dir, name, attr, path) {
+            Ok(None) => self.saved.files += 1,
+            Err(error) if !crate::disk::Dir::is_full(&error) => {
+                self.report(path, format!("not saved: {error}"))
             }
+            directory_or_full => return directory_or_full,
         }
-        level.entries.pop()
+        Ok(None)
     }
 
+    fn leave(&mut self, dir: &OwnedFd, attr: &Attr, path: &[u8]) {
+        self.restore(dir, b".", attr, path);
+    }
+
+    fn report(&mut self, path: &[u8], problem: String) {
+        (self.report)(path, problem);
+    }
+}
+
+impl Extraction<'_> {
     /// Makes one entry. A directory is returned, to be filled.
     fn copy(
         &mut self,
@@ -152,9 +118,6 @@ impl Extraction<'_> {
         }
         let private = Mode::RUSR | Mode::WUSR;
         match inode.kind() {
-            libc::S_IFDIR if !self.directories.insert(ino) => {
-                return Err(io::Error::other("it is a directory with two names"));
-            }
             libc::S_IFDIR => {
                 match sys::mkdirat(dir, name, Mode::RWXU) {
                     // The target may be the top of a filesystem.
