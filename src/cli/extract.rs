@@ -21,14 +21,15 @@ use crate::text;
 
 #[derive(clap::Args)]
 #[command(
+    group = clap::ArgGroup::new("action").required(true).args(["to", "list"]),
     after_help = "Exits with 1 if anything could not be saved, or is not whole.\n\nExample:\n  regenfs extract --to /mnt/rescue /mnt/disk{1..6}\n  regenfs extract --list /mnt/disk2\n  regenfs extract --only photos/2024 --to /mnt/rescue /mnt/disk2"
 )]
 pub struct Args {
     /// A new or empty directory
-    #[arg(long, value_name = "OUTDIR", required_unless_present = "list")]
+    #[arg(long, value_name = "OUTDIR")]
     to: Option<PathBuf>,
     /// Copy nothing, and list which files these disks have whole; it reads no file's bytes
-    #[arg(long, conflicts_with = "to")]
+    #[arg(long)]
     list: bool,
     /// Print the list as JSON
     #[arg(long, conflicts_with = "to")]

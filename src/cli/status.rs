@@ -60,7 +60,7 @@ impl Args {
     fn of_mount(&self, mount: &Mount) -> Result<Status> {
         let mut daemon = Client::serving(mount)?;
         if self.prometheus && daemon.greeting.is_err() {
-            return Client::metrics(mount).map(found::note_original);
+            return Client::metrics(mount);
         }
         let mut status: Status = daemon.ask(&REQUEST)?;
         // The mount point is not looked at, since a busy pool may not answer.
@@ -73,7 +73,7 @@ impl Args {
         {
             status.file = locate::place_of(&mut daemon, &file)?;
         }
-        Ok(found::note_original(status))
+        Ok(status)
     }
 
     fn of_paths(&self) -> Result<Status> {
@@ -98,21 +98,23 @@ impl Args {
         // A daemon on its way out may not answer. The disks then do.
         match found.daemon()?.map(|mut daemon| daemon.ask(&REQUEST)) {
             Some(Ok(status)) => Ok(status),
-            _ => found::status_of(found.salvage()?).map(found::note_original),
+            _ => found::status_of(found.salvage()?),
         }
     }
 }
 
 pub fn run(args: Args) -> Result<Outcome> {
     let ask = |mount: Mount| {
-        args.of_mount(&mount).map_err(|error| {
-            eprintln!("regenfs: {}: {error:#}", text::path(&mount.path));
-            mount.path
-        })
+        args.of_mount(&mount)
+            .map(found::note_original)
+            .map_err(|error| {
+                eprintln!("regenfs: {}: {error:#}", text::path(&mount.path));
+                mount.path
+            })
     };
     let answers = match args.paths.is_empty() {
         true => Mount::of_each_pool()?.into_iter().map(ask).collect(),
-        false => vec![Ok(args.of_paths()?)],
+        false => vec![Ok(found::note_original(args.of_paths()?))],
     };
     let pools = Vec::from_iter(answers.iter().flatten());
     if args.json && args.paths.is_empty() {
