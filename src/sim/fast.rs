@@ -200,11 +200,12 @@ fn one_that_was_away_is_asked_only_about_what_changed_and_a_scrub_checks_the_res
     change(&bench, "missed");
     bench.finish_jobs();
     bench.machine.lock().bays[FAST].restore();
-    // A look at this old leaf would mend it.
-    let garble = |bytes: &mut Vec<u8>| bytes[100 * PAGE] ^= 1;
+    // A look at these old pages would mend them.
+    let garble = |bytes: &mut Vec<u8>| bytes[40 * PAGE..60 * PAGE].fill(0x5a);
     (bench.machine.lock().bays[FAST].volume).rewrite(files::PAGES, garble);
     look_and_work(&bench);
-    assert_eq!(standing(&bench.daemon.pool), Some((true, 1)));
+    let found = standing(&bench.daemon.pool);
+    assert!(matches!(found, Some((true, 15..))), "{found:?}");
     bench.daemon.jobs.start_scrub().unwrap();
     bench.finish_jobs();
     bench.daemon.clock().block_for(2 * SECOND);
