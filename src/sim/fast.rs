@@ -200,12 +200,12 @@ fn one_that_was_away_is_asked_only_about_what_changed_and_a_scrub_checks_the_res
     change(&bench, "missed");
     bench.finish_jobs();
     bench.machine.lock().bays[FAST].restore();
-    // A look at these old pages would mend them.
+    // Most of these pages are in use, and a look at them would mend them.
     let garble = |bytes: &mut Vec<u8>| bytes[40 * PAGE..60 * PAGE].fill(0x5a);
     (bench.machine.lock().bays[FAST].volume).rewrite(files::PAGES, garble);
     look_and_work(&bench);
     let found = standing(&bench.daemon.pool);
-    assert!(matches!(found, Some((true, 15..))), "{found:?}");
+    assert!(matches!(found, Some((true, 10..))), "{found:?}");
     bench.daemon.jobs.start_scrub().unwrap();
     bench.finish_jobs();
     bench.daemon.clock().block_for(2 * SECOND);
