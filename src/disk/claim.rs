@@ -86,9 +86,9 @@ impl Claim {
         Ok(false)
     }
 
-    /// Answers a knock, if there is one.
+    /// Answers a knock, if there is one. Knocking brings the door into the cache.
     pub fn answer(&self, dir: &Dir<'_>) -> io::Result<()> {
-        if dir.try_lock(DOOR, false)?.is_none() {
+        if !dir.is_forgotten(DOOR) && dir.try_lock(DOOR, false)?.is_none() {
             self.holding(dir, || {
                 sleep(ANSWER_LASTS * POLL);
                 Ok(())

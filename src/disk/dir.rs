@@ -113,6 +113,10 @@ impl Dir<'_> {
         self.io.try_watch(self.root, self.name(file)?)
     }
 
+    pub fn is_forgotten(&self, name: &str) -> bool {
+        self.name(name).is_ok_and(|it| self.io.is_forgotten(&it))
+    }
+
     pub fn probe(&self, file: &str) -> io::Result<()> {
         self.io.probe(&self.name(file)?)
     }

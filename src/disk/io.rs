@@ -134,6 +134,11 @@ pub trait DiskIo: Send + Sync {
         Ok(watch_afresh(self, self.try_lock(dir, false)?, file))
     }
 
+    /// Whether the system has dropped `name` from its cache, so that opening it would wake the disk.
+    fn is_forgotten(&self, _name: &str) -> bool {
+        false
+    }
+
     /// Fails if `file` cannot be opened, as on a filesystem that has shut down. It reads nothing.
     fn probe(&self, file: &str) -> io::Result<()> {
         self.size(file).map(drop)

@@ -16,7 +16,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use rustix::fs::{
-    Advice, FallocateFlags, FlockOperation, Mode, OFlags, StatVfsMountFlags, StatxFlags,
+    Advice, FallocateFlags, FlockOperation, Mode, OFlags, ResolveFlags, StatVfsMountFlags,
+    StatxFlags,
 };
 use rustix::io::Errno;
 
@@ -57,6 +58,8 @@ pub struct LocalDir {
     topology: Mutex<Option<(u64, Topology, Drive)>>,
     /// As last measured.
     remote: AtomicBool,
+    /// Some filesystems never do, and then nothing can be told.
+    answers_from_cache: AtomicBool,
 }
 
 fn hash(value: &impl serde::Serialize) -> u64 {
@@ -93,6 +96,7 @@ impl LocalDir {
             guards: Guards::default(),
             topology: Mutex::new(None),
             remote: AtomicBool::new(true),
+            answers_from_cache: AtomicBool::new(false),
         }
     }
 
@@ -321,6 +325,20 @@ impl DiskIo for LocalDir {
         let fresh = || Pair::new(self.open_dir(dir)?, self.open(&file, OFlags::RDONLY)?);
         let guard = (self.guards).try_lock(fs::symlink_metadata(self.path.join(&file))?, fresh)?;
         Ok(guard.map(|guard| Box::new(move || first_page(guard.file())) as _))
+    }
+
+    fn is_forgotten(&self, name: &str) -> bool {
+        let flags = OFlags::PATH | OFlags::CLOEXEC;
+        let found = rustix::fs::openat2(
+            rustix::fs::CWD,
+            self.path.join(name),
+            flags,
+            Mode::empty(),
+            ResolveFlags::CACHED,
+        );
+        self.answers_from_cache.fetch_or(found.is_ok(), Relaxed)
+            && found.err() == Some(Errno::AGAIN)
+            && !self.is_remote()
     }
 
     fn probe(&self, file: &str) -> io::Result<()> {

@@ -243,7 +243,10 @@ impl Monitor {
     pub fn look(&self, insist: bool) -> Result<()> {
         let (disks, membership) = (self.replicas.disks(), self.replicas.membership());
         disks.glance(move |disk, claim, dir| {
-            disk.inspect(dir, insist.then_some(claim))?;
+            match !insist && dir.is_forgotten(files::LABEL) {
+                true => disk.measure(dir)?,
+                false => disk.inspect(dir, insist.then_some(claim))?,
+            }
             if insist {
                 (disk.confirm_last_commit(dir)).inspect_err(|error| disk.write_failed(error))?;
             }

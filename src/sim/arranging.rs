@@ -100,7 +100,14 @@ impl Run {
 
 #[test]
 fn seeded_faults_with_whole_files() {
-    assert_all_pass(seeds(100), |seed| Schedule::neglected(seed).with_layouts());
+    assert_all_pass(seeds(100), |seed| {
+        [
+            Schedule::faulty,
+            Schedule::neglected,
+            Schedule::with_a_fast_disk,
+        ][seed as usize % 3](seed)
+        .with_layouts()
+    });
 }
 
 #[test]

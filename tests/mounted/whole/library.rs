@@ -145,3 +145,36 @@ fn files_are_arranged_unasked_and_status_tells_where() {
         "layout=whole\n"
     );
 }
+
+#[test]
+fn any_three_disks_and_each_one_alone_yield_their_files() {
+    let (mut pool, library) = arranged(Pool::new(6, "--parity 2"), 4);
+    let (homes, all) = (library.assert_whole(&pool), pool.disks.clone());
+    pool.unmount();
+    for set in (1..64u32).filter(|it| [1, 3].contains(&it.count_ones())) {
+        let has = |slot: usize| set >> slot & 1 == 1;
+        pool.disks = (0..6)
+            .filter(|it| has(*it))
+            .map(|it| all[it].clone())
+            .collect();
+        pool.mount_with("ro,salvage");
+        for (name, &slot) in &homes {
+            let read = fs::read(pool.path(name)).map_err(|it| it.raw_os_error());
+            let expected = if has(slot) {
+                Ok(library.bytes_of(name))
+            } else {
+                Err(Some(libc::EIO))
+            };
+            assert!(read == expected, "{name} of slot {slot}, from {set:06b}");
+        }
+        pool.unmount();
+    }
+    let out = pool.scratch.dir("saved");
+    regenfs(&[&"extract", &"--to", &out, &all[1]]).exits(1);
+    for (name, slot) in homes {
+        assert!(
+            fs::read(out.join(&name)).ok() == (slot == 1).then(|| library.bytes_of(&name)),
+            "{name}"
+        );
+    }
+}

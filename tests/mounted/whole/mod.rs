@@ -1,6 +1,7 @@
 //! Files that lie whole on one disk.
 
 mod library;
+mod sleep;
 mod together;
 
 use std::collections::{BTreeMap, BTreeSet};
