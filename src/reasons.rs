@@ -60,6 +60,8 @@ pub enum Notice {
     JobPaused,
     Slow(PathBuf),
     JobStuck,
+    ArrangingLacksDisk,
+    ArrangingLacksRoom,
 }
 
 /// Why a command was turned down before anything changed.
@@ -210,6 +212,7 @@ pub enum Refusal {
     },
     NotForDirectories(String),
     NotForFiles(String),
+    NotForSnapshots,
     NotSealed,
 
     BadSnapshotName(Vec<u8>),

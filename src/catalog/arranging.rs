@@ -41,11 +41,11 @@ pub fn edit_state(txn: &mut Transaction, change: impl FnOnce(&mut Arranging)) ->
     Ok(())
 }
 
-/// All stripes before `next` must be sealed. Their files are found by a walk.
+/// Without a `layout`, it has that of the directory above. All stripes before `next` must be sealed. Their files are found by a walk.
 pub fn set_layout(
     txn: &mut Transaction,
     dir: Ino,
-    layout: FileLayout,
+    layout: Option<FileLayout>,
     next: StripeId,
 ) -> Result<()> {
     if state(txn)?.is_none() {
@@ -58,7 +58,10 @@ pub fn set_layout(
             },
         );
     }
-    xattrs::put(txn, dir, LAYOUT_XATTR, layout.name().as_bytes());
+    match layout {
+        Some(it) => xattrs::put(txn, dir, LAYOUT_XATTR, it.name().as_bytes()),
+        None => xattrs::remove(txn, dir, LAYOUT_XATTR),
+    }
     note_tree(txn, dir)
 }
 

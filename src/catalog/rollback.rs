@@ -11,6 +11,7 @@ use super::tables::{Changes, Counters, Extents, Inodes, Table, decode_key, decod
 use super::transaction::Transaction;
 use super::{arranging, extents, inodes, pasts, shares, snapshots};
 use crate::error::{Error, Result};
+use crate::format::rows::ROOT;
 use crate::format::snapshots::{Bookmark, Moment, Transition, Undo};
 use crate::ids::{Dated, Generation};
 
@@ -86,7 +87,6 @@ fn restore_extents(
     })?;
     if progress.1.is_none() {
         Changes::remove(txn, &(change.generation, change.key.clone()));
-        arranging::note_file(txn, ino)?;
     }
     Ok(progress)
 }
@@ -161,6 +161,8 @@ pub fn step(txn: &mut Transaction, limit: usize) -> Result<Option<bool>> {
             if snapshots::get(txn, shown)?.is_some_and(|it| it.identity.name.is_empty()) {
                 Counters::edit(txn, &(), |totals| totals.last_ino = to.last_ino)?;
             }
+            // Extents, names and layouts have all changed.
+            arranging::note_tree(txn, ROOT)?;
             return snapshots::end_transition(txn).map(|()| Some(true));
         }
     };

@@ -6,6 +6,7 @@ use super::report::{mount_by_name, mount_line_of};
 use crate::control::found;
 use crate::daemon::paths;
 use crate::daemon::status::{DiskState, DiskStatus, PoolState, Status};
+use crate::jobs::JobKind;
 use crate::reasons::ReadOnly;
 use crate::text::{self, shell_word};
 
@@ -96,7 +97,12 @@ pub fn next_step(status: &Status) -> Option<String> {
         () if is(ReadOnly::MountedElsewhere) => return Some(format!("regenfs unmount {at}")),
         _ => {}
     }
-    let is_blocked = status.jobs.iter().any(|job| job.blocked.is_some());
+    // Files that wait to be arranged are safe as they are, and the job's line says what it lacks.
+    let mut jobs = status
+        .jobs
+        .iter()
+        .filter(|job| job.kind != JobKind::Arrange);
+    let is_blocked = jobs.clone().any(|job| job.blocked.is_some());
     let is_cramped = status
         .disks
         .iter()
@@ -126,7 +132,7 @@ pub fn next_step(status: &Status) -> Option<String> {
         format!("free some space, or run: regenfs add {at} NEWDIR")
     } else if is_blocked {
         format!("find what holds the job up with: regenfs scrub {at}")
-    } else if !status.jobs.is_empty() || status.state == PoolState::Degraded {
+    } else if jobs.next().is_some() || status.state == PoolState::Degraded {
         format!("wait, and look again with: regenfs status {at}")
     } else if let Some(disk) = status.awaited.first() {
         let name = disk.alias.as_ref().unwrap_or(&disk.path);

@@ -9,7 +9,7 @@ use super::{Outcome, report, say};
 use crate::control::client::Client;
 use crate::control::protocol::Request;
 use crate::daemon::status::{DiskStatus, Status};
-use crate::jobs::JobKind;
+use crate::jobs::{JobKind, JobReport};
 use crate::text;
 
 const POLL: Duration = Duration::from_millis(50);
@@ -51,7 +51,10 @@ impl Wait {
                 break status;
             };
             // A rebalance may be making room for it.
-            held_up = if status.jobs.iter().all(|job| job.blocked.is_some()) {
+            let is_no_help = |it: &JobReport| {
+                it.blocked.is_some() || (it.kind == JobKind::Arrange && kind != it.kind)
+            };
+            held_up = if status.jobs.iter().all(is_no_help) {
                 held_up + 1
             } else {
                 0

@@ -31,7 +31,8 @@ Settings of the pool:
                           or monthly; `off` makes none, and leaves those that there are
 
 Settings of a directory, which hold for all below it:
-  layout=striped|whole    whole puts each file on a single disk, so that the others may sleep
+  layout=striped|whole    whole puts each file on a single disk, so that the others may sleep;
+                          `inherit` goes back to the setting of the directory above
 
 Example:
   regenfs set /mnt/pool heal-after=2h snapshots=hourly:24,daily:14

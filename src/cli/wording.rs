@@ -129,6 +129,8 @@ impl Display for Notice {
             Self::InMemory(dir) => format!("{} lies in memory, unlike other disks of the pool, and is empty after a restart", path(dir)),
             Self::CoversSlot { dir, slot } => format!("the mount point {} is where the disk of slot {slot} belongs; give the mount point last, after the disks", path(dir)),
             Self::JobPaused => "it is paused until `regenfs resume`".to_owned(),
+            Self::ArrangingLacksDisk => "it needs all disks, and one is away or being rebuilt".to_owned(),
+            Self::ArrangingLacksRoom => "the pool has too little room; delete files, or add a disk".to_owned(),
             Self::JobStuck => "what is left needs a disk that is missing, full or damaged".to_owned(),
             Self::Slow(dir) => format!("{} is far slower than the other disks, and writes wait for it; if that lasts, replace it", path(dir)),
         })
@@ -391,13 +393,16 @@ impl Display for Refusal {
             Self::BadSetting { name, value } => tell!(
                 "{name} cannot be '{}'; give {}",
                 text::name(value.as_bytes()),
-                Setting::named(name).map_or("striped or whole", values_of)
+                Setting::named(name).map_or("striped or whole, or inherit", values_of)
             ),
             Self::NotForDirectories(name) => {
                 tell!("{name} holds for the whole pool; set it on the mount point")
             }
             Self::NotForFiles(name) => {
                 tell!("{name} is a setting of directories; set it on the one that holds the file")
+            }
+            Self::NotForSnapshots => {
+                tell!("snapshots are read-only; name a directory of the pool itself")
             }
             Self::NotSealed => tell!(
                 "part of the file is not in block files yet; try again once it is idle and the \

@@ -1,7 +1,5 @@
 //! What `set` changes and `get` shows: the settings of the pool, and those of directories.
 
-use rustix::io::Errno;
-
 use crate::catalog::settings::{self, Setting};
 use crate::catalog::{FileLayout, Transaction, arranging, inodes, progress, stripes};
 use crate::error::Result;
@@ -31,9 +29,14 @@ fn set_for_pool(pool: &Pool, txn: &mut Transaction, setting: Setting, value: &st
     }
 }
 
-fn set_layout(txn: &mut Transaction, dir: Ino, layout: FileLayout, next: StripeId) -> Result<()> {
+fn set_layout(
+    txn: &mut Transaction,
+    dir: Ino,
+    layout: Option<FileLayout>,
+    next: StripeId,
+) -> Result<()> {
     if Dated::of(dir).is_some() {
-        return Err(Errno::ROFS.into());
+        return Err(Refusal::NotForSnapshots.into());
     } else if inodes::get(txn, dir)?.directory.is_none() {
         return Err(Refusal::NotForFiles(FileLayout::SETTING.to_owned()).into());
     }
@@ -58,7 +61,9 @@ pub fn set(fs: &Fs, ino: Ino, changes: &[(String, String)]) -> Result<()> {
                 None if name == FileLayout::SETTING => set_layout(
                     txn,
                     ino,
-                    FileLayout::named(value.as_bytes()).ok_or_else(bad)?,
+                    (value != "inherit")
+                        .then(|| FileLayout::named(value.as_bytes()).ok_or_else(bad))
+                        .transpose()?,
                     unsealed,
                 )?,
                 None => return Err(Refusal::NoSuchSetting(name.clone()).into()),

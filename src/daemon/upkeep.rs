@@ -4,7 +4,7 @@ use anyhow::{Context, Result, bail};
 
 use super::alert::Alert;
 use super::service::Daemon;
-use crate::catalog::logbook;
+use crate::catalog::{arranging, logbook};
 use crate::format::rows::Faults;
 use crate::ids::MemberId;
 use crate::jobs::JobKind;
@@ -14,12 +14,20 @@ use crate::text;
 /// Pauses or resumes the jobs that are running, or the one that is `named`. Returns which.
 pub fn set_paused(daemon: &Daemon, named: Option<JobKind>, paused: bool) -> Result<Vec<JobKind>> {
     let running = daemon.status()?.jobs.into_iter();
-    let kinds = Vec::from_iter(
+    let mut kinds = Vec::from_iter(
         running
             .filter(|it| paused || it.paused)
             .map(|it| it.kind)
             .filter(|it| named.is_none_or(|named| named == *it)),
     );
+    // It starts by itself, and so can be held in advance.
+    if paused
+        && kinds.is_empty()
+        && named == Some(JobKind::Arrange)
+        && daemon.fs().pool().read(arranging::state)?.is_some()
+    {
+        kinds.push(JobKind::Arrange);
+    }
     let all = if paused || named.is_some() {
         &kinds
     } else {

@@ -108,6 +108,11 @@ impl Cleaner {
         ))
     }
 
+    fn is_in_vain(&self, view: &View, urgency: Urgency) -> Result<bool> {
+        let then = *self.in_vain.lock();
+        Ok(urgency != Urgency::Desperate && then == Some(self.conditions(view)?))
+    }
+
     /// A stripe gives up the block on a disk that is away only when a writer would otherwise be refused.
     pub fn purpose(&self, urgency: Urgency) -> Purpose {
         let away = self.replicas.membership().roster().voters() - self.replicas.disks().writable();
@@ -180,8 +185,7 @@ impl Cleaner {
         {
             urgency = Urgency::Busy;
         }
-        let in_vain = *self.in_vain.lock();
-        if urgency != Urgency::Desperate && in_vain == Some(self.conditions(view)?) {
+        if self.is_in_vain(view, urgency)? {
             return Ok(Vec::new());
         }
         match self.wasteful(view, urgency)? {
@@ -193,6 +197,9 @@ impl Cleaner {
     /// The last resort: bytes of whole files, which the copy stripes. They are laid out again when there is room.
     pub fn choose_columns(&self, view: &View, urgency: Urgency) -> Result<Vec<Span>> {
         let mut sources = Vec::new();
+        if self.is_in_vain(view, urgency)? {
+            return Ok(Vec::new());
+        }
         for id in columns::loose(view, COLUMN_CANDIDATES)? {
             sources.extend(
                 stripes::record(view, id)?
@@ -213,7 +220,6 @@ impl Cleaner {
         Ok(urgency == Urgency::Desperate
             || (is_draining
                 && columns::unused_bytes(view)? > 0
-                && *self.in_vain.lock() != Some(self.conditions(view)?)
                 && self.space.free_bytes(view)? == 0))
     }
 

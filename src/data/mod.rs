@@ -31,7 +31,7 @@ pub use disk_sets::DiskSets;
 pub use file_map::FileMap;
 pub use loans::Loan;
 pub use mover::{Copied, Purpose};
-pub use packer::{Packing, run_errands, save_remainders};
+pub use packer::{Packing, Remainder, run_errands, save_remainders};
 pub use parts::Data;
 pub use reader::BlockRange;
 pub use reclaimer::BlockLock;

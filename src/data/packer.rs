@@ -82,6 +82,16 @@ impl Donor {
     }
 }
 
+/// The members on which `donors` have live bytes, those with most first.
+fn givers(donors: &[Donor]) -> Vec<MemberId> {
+    let mut members =
+        Vec::from_iter(Members::from_iter(donors.iter().flat_map(Donor::members)).iter());
+    members.sort_by_cached_key(|member| {
+        Reverse(donors.iter().map(|it| it.live_on(*member)).sum::<usize>())
+    });
+    members
+}
+
 impl Packing {
     fn of(view: &View, load: ColumnLoad, remainders: Vec<Remainder>) -> Result<Packing> {
         let (mut emptied, mut unstriped) = (0, 0);
@@ -211,8 +221,33 @@ impl Packer {
     }
 
     fn donors(&self, view: &View, last: StripeId) -> Result<Vec<Donor>> {
+        self.donors_among(view, columns::loose(view, CANDIDATES)?, last)
+    }
+
+    /// A full stripe that has no column on the member with most in `loose` ones, and so can keep those company.
+    fn companion(&self, view: &View, loose: &[Donor], last: StripeId) -> Result<Option<Donor>> {
+        let Some(&heavy) = givers(loose).first() else {
+            return Ok(None);
+        };
+        for member in columns::usage(view)?.into_keys().filter(|it| *it != heavy) {
+            let mut found = self
+                .donors_among(view, columns::on(view, member, 4 * CANDIDATES)?, last)?
+                .into_iter();
+            let suits = |it: &Donor| {
+                it.live_on(heavy) == 0
+                    && view.geometry().is_current(it.placement.shape)
+                    && loose.iter().all(|other| other.id != it.id)
+            };
+            if let Some(donor) = found.find(suits) {
+                return Ok(Some(donor));
+            }
+        }
+        Ok(None)
+    }
+
+    fn donors_among(&self, view: &View, ids: Vec<StripeId>, last: StripeId) -> Result<Vec<Donor>> {
         let (is_movable, mut donors) = (self.mover.movable(view, Members::NONE)?, Vec::new());
-        for id in columns::loose(view, CANDIDATES)? {
+        for id in ids {
             if id <= last && is_movable(id)? {
                 let record = stripes::record(view, id)?.unwrap_or_default();
                 donors.extend(record.placement.map(|placement| Donor {
@@ -232,11 +267,8 @@ impl Packer {
         mut wanted: Vec<MemberId>,
         donors: &[Donor],
     ) -> Result<Option<ColumnLoad>> {
-        let (geometry, usage) = (view.geometry(), columns::usage(view)?);
-        let giving = Members::from_iter(donors.iter().flat_map(Donor::members));
-        let mut others = Vec::from_iter(giving.iter());
-        others.sort_by_key(|it| Reverse(usage.get(it).map(|it| it.live)));
-        wanted.append(&mut others);
+        let geometry = view.geometry();
+        wanted.append(&mut givers(donors));
         let capacities = geometry.column_lens(geometry.stripe_capacity());
         let rooms = self.space.rooms(view)?.with_loans();
         let members = rooms.around(
@@ -374,7 +406,16 @@ impl Packer {
         };
         donors.retain(|it| view.geometry().is_current(it.placement.shape));
         let is_a_gain = |it: &Packing| it.len < it.emptied || it.load.sources().len() > 1;
-        let packing = self.repacking(view, &donors)?.filter(is_a_gain);
+        let mut packing = self.repacking(view, &donors)?;
+        // In a pool that is wider than its stripes, the loose columns may be on too few disks to fill one.
+        if packing.as_ref().is_none_or(Packing::is_padded)
+            && slack >= view.geometry().stripe_capacity() as u64
+            && let Some(companion) = self.companion(view, &donors, last)?
+        {
+            donors.push(companion);
+            packing = self.repacking(view, &donors)?;
+        }
+        let packing = packing.filter(is_a_gain);
         *self.round.lock() = match packing {
             Some(_) => Round::Running {
                 last,
@@ -387,6 +428,12 @@ impl Packer {
             None if slack < at_first => self.for_tightening(view, is_needed),
             packing => Ok(packing),
         }
+    }
+
+    /// What the round of tightening that is under way may still gain.
+    pub fn left_of_round(&self, view: &View) -> Result<Option<u64>> {
+        let is_running = matches!(*self.round.lock(), Round::Running { .. });
+        is_running.then(|| Ok(slack(view)?.1)).transpose()
     }
 
     /// Call if the last stripe for tightening could not be written.

@@ -7,7 +7,7 @@ use super::{attributes, browse};
 
 use super::caller::Caller;
 use super::stat::Attr;
-use crate::catalog::{NAME_MAX, Transaction, View, arranging, inodes, names, xattrs};
+use crate::catalog::{FileLayout, NAME_MAX, Transaction, View, arranging, inodes, names, xattrs};
 use crate::error::Result;
 use crate::format::label;
 use crate::format::rows::{Directory, Home, Inode, Link, Time};
@@ -112,8 +112,17 @@ pub(super) fn attach(
     cookie: Option<u64>,
 ) -> Result<()> {
     arranging::note_entry(txn, place.0, (ino, child))?;
+    // A further name does not take a file out of a directory that keeps it whole.
+    let kept_home = match child.directory.is_none()
+        && child.nlink > 1
+        && FileLayout::of(txn, ino)? == FileLayout::Whole
+        && FileLayout::of(txn, place.0)? != FileLayout::Whole
+    {
+        true => child.home,
+        false => None,
+    };
     let add = |txn: &mut Transaction, parent: &mut Inode| {
-        child.home = Some(enter(txn, place, parent, ino, cookie)?);
+        child.home = kept_home.or(Some(enter(txn, place, parent, ino, cookie)?));
         parent.ctime = child.ctime;
         count_entry(parent, child, 1);
         Ok(())

@@ -187,10 +187,13 @@ fn set_xattr(
             )?;
             flags.store(txn, ino, value);
         }
-        Some(value) if name == LAYOUT_XATTR => {
-            let layout = FileLayout::named(value);
-            require(layout.is_some(), "a directory has an unknown layout")?;
-            arranging::set_layout(txn, ino, layout.unwrap_or_default(), StripeId::MIN)?;
+        _ if name == LAYOUT_XATTR => {
+            let layout = value.and_then(FileLayout::named);
+            require(
+                layout.is_some() == value.is_some(),
+                "a directory has an unknown layout",
+            )?;
+            arranging::set_layout(txn, ino, layout, StripeId::MIN)?;
         }
         Some(value) => {
             xattr::check(name, value)?;

@@ -3,15 +3,17 @@
 //! Notes are gone through in rounds, and a file that has not changed since the last one gets its errands.
 //! With none left, files move from disks that are over their limit, and loose columns are tightened.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::census::{self, INTERVAL};
 use super::homing::{self, Decision};
 use super::job::{Job, Step};
 use super::pass::{Conditions, Pass};
+use super::report::JobKind;
 use crate::catalog::arranging::{self, TO_STRIPES};
-use crate::catalog::{View, progress};
-use crate::data::{Purpose, Urgency, run_errands, save_remainders};
+use crate::catalog::columns::Whereabouts;
+use crate::catalog::{FileLayout, Span, View, progress};
+use crate::data::{Purpose, Remainder, Urgency, run_errands, save_remainders};
 use crate::error::{Error, Result};
 use crate::ids::{Ino, Members};
 use crate::pool::Pool;
@@ -19,6 +21,7 @@ use crate::pool::Pool;
 /// The files whose rows one transaction changes.
 const BATCH: usize = 256;
 const MOST_SPANS: usize = 1 << 14;
+const RETRY: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub struct Arrange {
@@ -31,6 +34,8 @@ pub struct Arrange {
     /// The last round gave out errands, so the next may bring files that fill what would be padding.
     is_more_coming: bool,
     levelled: Option<Levelled>,
+    /// After a disk has refused a block.
+    resting_until: Option<Instant>,
 }
 
 /// How things stood when the loads were last evened out.
@@ -40,8 +45,11 @@ struct Levelled {
     imbalance: u64,
 }
 
+#[derive(Debug)]
 enum Attempt {
     Done,
+    /// A disk has not taken its block.
+    Refused,
     /// It would write padding that the next round may spare.
     Later,
     /// For lack of room on a disk, if it `is_cramped`, or else of room for padding.
@@ -61,15 +69,42 @@ pub fn conditions(pool: &Pool, view: &View) -> Result<Conditions> {
 }
 
 /// The bytes that wait, if the job has anything to do.
-pub fn left(view: &View) -> Result<Option<u64>> {
+pub fn left(pool: &Pool, view: &View) -> Result<Option<u64>> {
     let Some(state) = arranging::state(view)? else {
         return Ok(None);
     };
-    let bytes = census::waiting_bytes(view)?;
+    let bytes = census::waiting_bytes(view)?
+        .saturating_add(pool.data().packer().left_of_round(view)?.unwrap_or(0));
+    let is_paused = progress::paused(view)? & JobKind::Arrange.bit() != 0;
     Ok(
-        (bytes > 0 || state.urged.is_some() || arranging::next_walk(view)?.is_some())
+        (bytes > 0 || is_paused || state.urged.is_some() || arranging::next_walk(view)?.is_some())
             .then_some(bytes),
     )
+}
+
+/// The bytes that have errands, and those that a walk from `dir` would add.
+pub fn misplaced_bytes(pool: &Pool, dir: Ino) -> Result<u64> {
+    let (bound, mut left) = (
+        pool.read(arranging::destinations)?.into_values(),
+        vec![(dir, 0)],
+    );
+    let mut bytes = bound.fold(0, u64::saturating_add);
+    while let Some((dir, cookie)) = left.pop() {
+        let (found, more) = pool.read(|view| {
+            let (found, mut more) = (census::look_through(view, dir, cookie)?, 0);
+            let (homes, layout) = (homing::homes(pool, view)?, FileLayout::of(view, dir)?);
+            for (ino, note) in &found.notes {
+                if !homing::may_stay(view, &homes, *ino, layout, &Whereabouts::of(view, *ino)?)? {
+                    more = note.bytes.saturating_add(more);
+                }
+            }
+            Ok((found, more))
+        })?;
+        bytes = bytes.saturating_add(more);
+        left.extend(found.next_cookie.map(|it| (dir, it)));
+        left.extend(found.dirs.into_iter().map(|it| (it, 0)));
+    }
+    Ok(bytes)
 }
 
 fn save(pool: &Pool, decisions: &[Decision]) -> Result<bool> {
@@ -79,18 +114,32 @@ fn save(pool: &Pool, decisions: &[Decision]) -> Result<bool> {
     Ok(!decisions.is_empty())
 }
 
-/// What could not be read with all disks at hand stays where it is, and its errand goes on after it.
-fn conclude(pool: &Pool, moved: Result<bool>, save: impl Fn() -> Result<()>) -> Result<Attempt> {
+/// Saves what is left of the errands, unless a disk has kept the copy of a sound span, such as `first`, from being made.
+/// What could not be read with all disks at hand stays where it is.
+fn conclude(
+    Step { pool, lock, .. }: &Step<'_>,
+    moved: Result<bool>,
+    first: Option<Span>,
+    remainders: &[Remainder],
+) -> Result<Attempt> {
     match moved {
         Err(Error::NoSpace) => Ok(Attempt::Failed { is_cramped: true }),
         Err(error) => Err(error),
         Ok(_) if !pool.data().packer().has_all_disks() => Ok(Attempt::Done),
-        Ok(_) => save().map(|()| Attempt::Done),
+        Ok(false)
+            if first
+                .is_some_and(|it| matches!(pool.data().mover().read(lock, &it), Ok(Some(_)))) =>
+        {
+            Ok(Attempt::Refused)
+        }
+        Ok(_) => pool
+            .change(|txn| save_remainders(txn, remainders))
+            .map(|()| Attempt::Done),
     }
 }
 
 /// Writes one stripe from files that are no longer to be whole.
-fn restripe(Step { pool, lock, .. }: &Step<'_>) -> Result<Attempt> {
+fn restripe(step @ Step { pool, lock, .. }: &Step<'_>) -> Result<Attempt> {
     let (spans, remainders, is_affordable) = pool.read(|view| {
         let (mut spans, capacity) = (Vec::new(), view.geometry().stripe_capacity());
         let (is_movable, mut room) = (pool.data().mover().movable(view, Members::NONE)?, capacity);
@@ -115,10 +164,13 @@ fn restripe(Step { pool, lock, .. }: &Step<'_>) -> Result<Attempt> {
     if remainders.is_empty() || !is_affordable {
         return Ok(Attempt::Failed { is_cramped: false });
     }
-    let moved = pool.relocate(lock, spans, Purpose::default());
-    conclude(pool, moved, || {
-        pool.change(|txn| save_remainders(txn, &remainders))
-    })
+    let first = spans.first().copied();
+    conclude(
+        step,
+        pool.relocate(lock, spans, Purpose::default()),
+        first,
+        &remainders,
+    )
 }
 
 impl Arrange {
@@ -138,6 +190,7 @@ impl Arrange {
         let (decisions, next) = pool.read(|view| homing::decide(pool, view, first, is_urged))?;
         save(pool, &decisions)?;
         self.is_more_coming |= decisions.iter().any(Decision::has_errands);
+        log::debug!("a round has looked at {} notes", decisions.len());
         (self.cursor, self.next_round) = (next, Some(pool.disks().now() + INTERVAL));
         Ok(true)
     }
@@ -145,7 +198,7 @@ impl Arrange {
     /// Writes one stripe in columns.
     fn pack(
         &self,
-        Step { pool, lock, .. }: &Step<'_>,
+        step @ Step { pool, lock, .. }: &Step<'_>,
         is_urged: bool,
         is_eager: bool,
     ) -> Result<Attempt> {
@@ -177,9 +230,8 @@ impl Arrange {
         } else {
             Ok(false)
         };
-        conclude(pool, moved, || {
-            pool.change(|txn| save_remainders(txn, &packing.remainders))
-        })
+        let mut spans = packing.load.columns().iter().flat_map(|it| &it.spans);
+        conclude(step, moved, spans.next().copied(), &packing.remainders)
     }
 
     /// Gives out errands that even out the loads, unless the last ones have shown that to be in vain.
@@ -229,26 +281,32 @@ impl Arrange {
             true => self.pack(step, is_urged, is_eager)?,
             false => Attempt::Failed { is_cramped: false },
         };
+        let is_later = matches!(attempt, Attempt::Later);
+        if matches!(attempt, Attempt::Failed { is_cramped: true }) {
+            self.pass.note_lack_of_room();
+        }
+        log::debug!("errands to disks: {attempt:?}");
+        let attempt = match attempt {
+            Attempt::Later | Attempt::Failed { .. } => restripe(step)?,
+            other => other,
+        };
         let is_done = match attempt {
             Attempt::Done => true,
-            Attempt::Later => return Ok(matches!(restripe(step)?, Attempt::Done)),
-            Attempt::Failed { is_cramped } => {
-                if is_cramped {
-                    self.pass.note_lack_of_room();
-                }
-                matches!(restripe(step)?, Attempt::Done)
-                    || pool.tighten(lock, true)?
-                    || self.level(pool)?
+            Attempt::Refused => {
+                self.resting_until = Some(pool.disks().now() + RETRY);
+                return Ok(false);
             }
+            _ if is_later => return Ok(false),
+            _ => pool.tighten(lock, true)? || self.level(pool)?,
         };
         self.pass.advance(pool, None, is_done)?;
         Ok(is_done || self.pass.stuck().is_none())
     }
 
     fn work(&mut self, step @ Step { pool, lock, .. }: &Step<'_>, is_urged: bool) -> Result<bool> {
+        let is_reshaping = pool.read(|view| pool.redundancy(view))?.outdated_bytes > 0;
         let (now, has_errands, is_changing) = pool.read(|view| {
-            let is_changing = progress::get(view)?.rebalance_cursor.is_some()
-                || pool.redundancy(view)?.outdated_bytes > 0;
+            let is_changing = is_reshaping || progress::get(view)?.rebalance_cursor.is_some();
             Ok((
                 conditions(pool, view)?,
                 !arranging::destinations(view)?.is_empty(),
@@ -257,7 +315,7 @@ impl Arrange {
         })?;
         if !pool.data().packer().has_all_disks() {
             self.pass = Pass::default();
-            if pool.read(left)?.is_some() && self.pass.position(now).is_some() {
+            if pool.read(|view| left(pool, view))?.is_some() && self.pass.position(now).is_some() {
                 self.pass.advance(pool, None, false)?;
             }
             return Ok(false);
@@ -270,25 +328,26 @@ impl Arrange {
                 && self.run_errands(step, is_urged, is_urged || is_changing)?);
         }
         self.pass = Pass::default();
-        // Files that are being deleted or brought would undo it.
+        // Files that are being deleted or brought would undo it, and a reshape tightens as it goes.
         let is_calm = step.urgency == Urgency::Idle && !self.needs_round;
         Ok((is_calm || is_urged || is_changing)
-            && (self.level(pool)? || pool.tighten(lock, false)?))
+            && (self.level(pool)? || (!is_reshaping && pool.tighten(lock, false)?)))
     }
 }
 
 impl Job for Arrange {
     fn step(&mut self, step @ Step { pool, .. }: &Step<'_>) -> Result<bool> {
         self.needs_round = false;
+        self.resting_until.take_if(|it| *it <= step.began);
         let Some(state) = pool
             .read(arranging::state)?
-            .filter(|_| pool.catalog().era().shown.is_none())
+            .filter(|_| pool.catalog().era().shown.is_none() && self.resting_until.is_none())
         else {
             return Ok(false);
         };
         let is_urged = state.urged.is_some();
         let worked = self.work(step, is_urged)?;
-        if !worked && is_urged {
+        if !worked && is_urged && self.resting_until.is_none() {
             pool.change(|txn| {
                 arranging::edit_state(txn, |it| {
                     it.urged
@@ -301,7 +360,11 @@ impl Job for Arrange {
     }
 
     fn is_due(&self, pool: &Pool) -> bool {
-        self.needs_round && Some(pool.disks().now()) >= self.next_round
+        let now = pool.disks().now();
+        self.resting_until
+            .map_or(self.needs_round && Some(now) >= self.next_round, |it| {
+                it <= now
+            })
     }
 
     fn pass(&mut self) -> Option<&mut Pass> {

@@ -118,13 +118,13 @@ pub fn waiting_bytes(view: &View) -> Result<u64> {
 
 /// What some entries of a directory hold.
 #[derive(Default)]
-struct Findings {
-    dirs: Vec<Ino>,
-    notes: Vec<(Ino, Note)>,
-    next_cookie: Option<u64>,
+pub struct Findings {
+    pub dirs: Vec<Ino>,
+    pub notes: Vec<(Ino, Note)>,
+    pub next_cookie: Option<u64>,
 }
 
-fn look_through(view: &View, dir: Ino, cookie: u64) -> Result<Findings> {
+pub fn look_through(view: &View, dir: Ino, cookie: u64) -> Result<Findings> {
     let (layout, entries) = (
         FileLayout::of(view, dir)?,
         names::list(view, dir, cookie, ENTRIES)?,
@@ -179,27 +179,6 @@ fn look_through(view: &View, dir: Ino, cookie: u64) -> Result<Findings> {
         }
     }
     Ok(found)
-}
-
-/// The bytes that have errands, and those that a walk from `dir` would add.
-pub fn misplaced_bytes(pool: &Pool, dir: Ino) -> Result<u64> {
-    let (mut bytes, mut left) = (
-        pool.read(arranging::destinations)?
-            .into_values()
-            .fold(0, u64::saturating_add),
-        vec![(dir, 0)],
-    );
-    while let Some((dir, cookie)) = left.pop() {
-        let found = pool.read(|view| look_through(view, dir, cookie))?;
-        bytes = found
-            .notes
-            .iter()
-            .map(|it| it.1.bytes)
-            .fold(bytes, u64::saturating_add);
-        left.extend(found.next_cookie.map(|it| (dir, it)));
-        left.extend(found.dirs.into_iter().map(|it| (it, 0)));
-    }
-    Ok(bytes)
 }
 
 fn walk(pool: &Pool) -> Result<bool> {

@@ -144,6 +144,26 @@ fn clones_of(view: &View, ino: Ino) -> Result<Vec<Ino>> {
         .collect())
 }
 
+/// Whether a file that lies as it does `now` has nowhere to go. Shared bytes stay whole if any of their files is to be.
+pub fn may_stay(
+    view: &View,
+    homes: &Homes,
+    ino: Ino,
+    layout: FileLayout,
+    now: &Whereabouts,
+) -> Result<bool> {
+    if layout == FileLayout::Whole {
+        return Ok(now.striped == 0
+            && now.in_columns.len() <= homes.parts(now.bytes(), |_| false).len().max(1));
+    }
+    for clone in clones_of(view, ino)? {
+        if FileLayout::of(view, clone)? == FileLayout::Whole {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
 /// The errands of a file that no disk holds alone.
 fn in_parts(homes: &mut Homes, inode: &Inode, now: &Whereabouts) -> Vec<(MemberId, Errand)> {
     let parts = homes.parts(now.bytes(), |it| now.in_columns.contains_key(&it));
@@ -231,10 +251,11 @@ pub fn decide(
                 .chain(most.map(|it| *it.0))
                 .find(|it| homes.largest(*it) >= bytes.max(1));
             let errands = match (layout, home) {
+                _ if may_stay(view, &homes, ino, layout, &now)? => Vec::new(),
                 (FileLayout::Striped, _) => {
                     vec![(TO_STRIPES, whole_file(bytes - now.striped, None))]
                 }
-                _ if now.striped == 0 && now.in_columns.len() <= needed.max(1) => Vec::new(),
+
                 _ if needed > 1 => in_parts(&mut homes, &inode, &now),
                 (_, Some(home)) => {
                     let stray = bytes - now.in_columns.get(&home).copied().unwrap_or(0);

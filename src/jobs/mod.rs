@@ -28,7 +28,8 @@ mod scheduler;
 mod scrub;
 mod sweep;
 
-pub use census::{misplaced_bytes, waiting_bytes};
+pub use arrange::misplaced_bytes;
+pub use census::waiting_bytes;
 pub use report::{JobKind, JobReport};
 pub use salvage::lost_files;
 pub use scheduler::Scheduler;

@@ -74,6 +74,11 @@ impl Pass {
         self.stuck
     }
 
+    /// Whether it is stuck for that.
+    pub fn lacks_room(&self) -> bool {
+        self.stuck.is_some() && self.cramped
+    }
+
     pub fn note_lack_of_room(&mut self) {
         self.cramped = true;
     }

@@ -12,6 +12,7 @@ use super::pass::{Conditions, Pass, SCAN};
 use super::rewrite::{self, Rewrite};
 use crate::catalog::View;
 use crate::catalog::stripes::{self, Scanned};
+use crate::data::Urgency;
 use crate::error::Result;
 use crate::format::rows::{Layout, worklist};
 use crate::ids::{Members, StripeId};
@@ -176,7 +177,7 @@ impl Rebuild {
 impl Job for Rebuild {
     fn step(&mut self, step: &Step<'_>) -> Result<bool> {
         let Some((rewrites, next)) = step.pool.read(|view| self.plan(step.pool, view))? else {
-            return Ok(false);
+            return Ok(self.pass.lacks_room() && step.pool.yield_padding(step.lock, Urgency::Busy)?);
         };
         let outcome = rewrite::run(step, &rewrites)?;
         let next = outcome.undone.or(next).or_else(|| {

@@ -135,7 +135,7 @@ pub fn running(pool: &Pool, view: &View, redundancy: &Redundancy) -> Result<Vec<
         let pass = Some((JobKind::Reshape, Conditions::now(pool, view, left)?));
         add(JobKind::Reshape, left, Some(redundancy.current_bytes), pass);
     }
-    if let Some(left) = arrange::left(view)? {
+    if let Some(left) = arrange::left(pool, view)? {
         let pass = Some((JobKind::Arrange, arrange::conditions(pool, view)?));
         add(JobKind::Arrange, left, None, pass);
     }
@@ -195,7 +195,16 @@ impl JobStatus {
             let blocked = match pool.membership().check_writable() {
                 Err(error) => Some(error.to_string()),
                 Ok(()) if is_paused(kind) => Some(Notice::JobPaused.to_string()),
-                Ok(()) if is_stuck && left > 0 => Some(Notice::JobStuck.to_string()),
+                Ok(()) if is_stuck && left > 0 => Some(
+                    match kind {
+                        JobKind::Arrange if pool.data().packer().has_all_disks() => {
+                            Notice::ArrangingLacksRoom
+                        }
+                        JobKind::Arrange => Notice::ArrangingLacksDisk,
+                        _ => Notice::JobStuck,
+                    }
+                    .to_string(),
+                ),
                 Ok(()) => self.failure.clone(),
             };
             let done_bytes = done.unwrap_or(gained);

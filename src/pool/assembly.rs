@@ -253,6 +253,11 @@ impl Pool {
 
     /// The same for a stripe in columns.
     pub fn pack(&self, lock: &BlockLock<'_>, packing: &Packing) -> Result<bool> {
+        log::debug!(
+            "{} bytes go into columns, from {} stripes",
+            packing.load.bytes(),
+            packing.load.sources().len()
+        );
         self.move_with(|| (self.data.mover()).copy_columns(lock, &packing.load, packing.purpose()))
     }
 
@@ -280,17 +285,25 @@ impl Pool {
         }
     }
 
+    /// Gives back some of the room that padding takes, if need be by striping whole files. Returns whether it did.
+    pub fn yield_padding(&self, lock: &BlockLock<'_>, urgency: Urgency) -> Result<bool> {
+        let choose = || self.read(|view| self.data.cleaner().choose_columns(view, urgency));
+        Ok(self.tighten(lock, true)? || self.clean_away(lock, choose()?, urgency)?)
+    }
+
     /// Writes one new stripe from the live bytes of wasteful ones. Returns
     /// whether it did. The space comes back after a commit and a collection.
     pub fn clean(&self, lock: &BlockLock<'_>, urgency: Urgency) -> Result<bool> {
         let cleaner = self.data.cleaner();
-        let mut spans = self.read(|view| cleaner.choose(view, urgency))?;
-        if spans.is_empty() && self.read(|view| cleaner.needs_padding(view, urgency))? {
-            if self.tighten(lock, true)? {
-                return Ok(true);
-            }
-            spans = self.read(|view| cleaner.choose_columns(view, urgency))?;
+        let spans = self.read(|view| cleaner.choose(view, urgency))?;
+        match spans.is_empty() && self.read(|view| cleaner.needs_padding(view, urgency))? {
+            true => self.yield_padding(lock, urgency),
+            false => self.clean_away(lock, spans, urgency),
         }
+    }
+
+    fn clean_away(&self, lock: &BlockLock<'_>, spans: Vec<Span>, urgency: Urgency) -> Result<bool> {
+        let cleaner = self.data.cleaner();
         if spans.is_empty() {
             return Ok(false);
         }

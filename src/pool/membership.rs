@@ -9,7 +9,7 @@ use super::admission::{Newcomer, bring_up_to_date, change_roster};
 use super::assembly::Pool;
 use super::committer::Flush;
 
-use crate::catalog::{View, progress, settings, stripes};
+use crate::catalog::{View, columns, progress, settings, stripes};
 
 use crate::data::{BlockLock, Room, capacity};
 use crate::disk::{BackingDir, Priority};
@@ -68,14 +68,18 @@ pub(super) fn check_drain(
         false => room.used,
     };
     let budgets: Vec<u64> = rooms.values().map(budget).chain(extra).collect();
-    let mut stored = Vec::new();
+    // Padding yields to the drain.
+    let (totals, mut stored) = (stripes::totals(view)?, Vec::new());
+    let all = u128::from(totals.live_bytes) + u128::from(totals.dead_bytes);
+    let padding = u128::from(columns::unused_bytes(view)?.min(totals.dead_bytes));
     for ((shape, members, _), usage) in stripes::layouts(view)? {
         if members.len() > budgets.len() {
             refuse!(ReshapeUnfinished(
                 view.geometry().code(shape)?.spec().clone()
             ));
         }
-        stored.push((members.len(), usage.file_bytes));
+        let freed = (u128::from(usage.file_bytes) * padding / all.max(1)) as u64;
+        stored.push((members.len(), usage.file_bytes - freed));
     }
     let lacking = capacity::shortfall(budgets, &stored).min(holds);
     // A replacement as large as the old disk may use part of its margin.

@@ -92,7 +92,9 @@ impl Life {
     pub fn wait_for_jobs(&self) {
         eventually("the pool is healthy and has no jobs", || {
             let status = self.pool.status();
-            status["state"] == "healthy" && status["jobs"].as_array().unwrap().is_empty()
+            // Arranging waits for files to be left alone, and for room.
+            let mut jobs = status["jobs"].as_array().unwrap().iter();
+            status["state"] == "healthy" && jobs.all(|it| it["kind"] == "arrange")
         });
     }
 

@@ -178,3 +178,25 @@ fn any_three_disks_and_each_one_alone_yield_their_files() {
         );
     }
 }
+
+#[test]
+fn in_a_wide_pool_one_more_film_leaves_no_padding_and_a_reshape_writes_little_twice() {
+    let (pool, mut library) = arranged(Pool::new(8, "--data 4 --parity 2 --code rs"), 10);
+    library.put(&pool, "media/films/long", 14 * MIB);
+    pool.run("arrange", &[]).ok();
+    assert_tight(&pool, &library, [4, 2], "one more film");
+
+    let written = || {
+        let status = pool.status();
+        let disks = status["disks"].as_array().unwrap().iter();
+        disks
+            .map(|it| it["traffic"]["write"]["bytes"].as_f64().unwrap())
+            .sum::<f64>()
+    };
+    let before = written();
+    pool.run("reshape", &[&"--data=6", &"--code=rs"]).ok();
+    assert_tight(&pool, &library, [6, 2], "reshape");
+    let ratio = (written() - before) / (library.len() * 8 / 6) as f64;
+    println!("the reshape has written {ratio:.2} times the blocks");
+    assert!(ratio < 2.0, "{ratio}");
+}

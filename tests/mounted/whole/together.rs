@@ -3,19 +3,21 @@
 use std::fs;
 
 use super::{Library, arranged};
-use crate::support::{MIB, Pool, eventually, noise, regenfs};
+use crate::support::{LoopDevice, MIB, Pool, eventually, noise, regenfs};
 
 #[test]
 fn a_layout_is_refused_where_it_cannot_hold_and_can_be_taken_back() {
     let (mut pool, library) = arranged(Pool::new(4, "--parity 1"), 2);
-    let set = |path: &str, change: &str| regenfs(&[&"set", &pool.path(path), &change]);
+    let top = pool.mountpoint.clone();
+    let set = |path: &str, change: &str| regenfs(&[&"set", &top.join(path), &change]);
     set("media", "layout=hole").refused("give striped or whole");
     set("media/films/0.mkv", "layout=whole").refused("a setting of directories");
     regenfs(&[&"snapshot", &"create", &pool.mountpoint, &"old"]).ok();
-    set(".regenfs/snapshots/old/media", "layout=striped").refused("ead-only");
+    set(".regenfs/snapshots/old/media", "layout=striped").refused("snapshots are read-only");
     regenfs(&[&"arrange", &pool.path(".regenfs/snapshots/old/media")])
         .refused("belongs to the snapshots");
-    pool.run("pause", &[]).ok();
+    pool.run("pause", &[&"arrange"]).ok();
+    assert_eq!(pool.status()["jobs"][0]["paused"], true);
     assert!(
         pool.run("arrange", &[&"--dry-run"])
             .ok()
@@ -34,6 +36,10 @@ fn a_layout_is_refused_where_it_cannot_hold_and_can_be_taken_back() {
     ] {
         assert!(fs::read(pool.path(copy)).unwrap() == library.bytes_of("media/films/0.mkv"));
     }
+
+    set("media/films", "layout=inherit").ok();
+    pool.run("arrange", &[]).ok();
+    library.assert_whole(&pool);
 }
 
 #[test]
@@ -86,7 +92,7 @@ fn arranging_waits_for_a_missing_disk_and_goes_on_after_a_kill() {
     assert!(
         pool.run("arrange", &[])
             .exits(1)
-            .contains("needs a disk that is missing")
+            .contains("needs all disks")
     );
     pool.plug(1);
     pool.wait_until_healthy();
@@ -147,4 +153,60 @@ fn a_pool_that_is_nearly_full_is_arranged_in_place() {
     pool.set_layout("media", "whole");
     pool.run("arrange", &[]).ok();
     library.assert_whole(&pool);
+}
+
+#[test]
+fn a_rollback_a_link_and_a_clone_leave_a_file_whole() {
+    let (pool, library) = arranged(Pool::new(3, ""), 1);
+    let (film, link) = (pool.path("media/films/0.mkv"), pool.path("link"));
+    regenfs(&[&"snapshot", &"create", &pool.mountpoint, &"whole"]).ok();
+    pool.set_layout("media", "striped");
+    pool.run("arrange", &[]).ok();
+    eventually("no file is open", || {
+        regenfs(&[
+            &"snapshot",
+            &"rollback",
+            &"--force",
+            &pool.mountpoint,
+            &"whole",
+        ])
+        .code
+            == Some(0)
+    });
+    eventually("the pool has noticed", || {
+        pool.status()["jobs"][0]["kind"] == "arrange"
+    });
+
+    fs::hard_link(&film, &link).unwrap();
+    fs::remove_file(&link).unwrap();
+    assert_eq!(regenfs(&[&"get", &film, &"layout"]).ok(), "layout=whole\n");
+    fs::copy(&film, pool.path("clone")).unwrap();
+    for _ in 0..2 {
+        pool.run("arrange", &[]).ok();
+        assert!(
+            pool.run("arrange", &[&"--dry-run"])
+                .ok()
+                .contains("about 0 B")
+        );
+        library.assert_whole(&pool);
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn padding_yields_to_healing() {
+    let mut pool = Pool::on_loop_disks(&[48; 7], "--data 4 --parity 2 --block-size 512K");
+    let mut library = Library::default();
+    pool.set_layout("media", "whole");
+    library.put(&pool, "media/film", 30 * MIB);
+    pool.run("arrange", &[]).ok();
+    library.put(&pool, "other", 40 * MIB);
+    pool.unmount();
+    LoopDevice::under(&pool.disks[2]).unmount();
+    pool.mount();
+    pool.run("set", &[&"heal-after=1s"]).ok();
+    pool.wait_until_healthy();
+    for name in library.0.keys() {
+        assert!(fs::read(pool.path(name)).unwrap() == library.bytes_of(name));
+    }
 }
