@@ -60,6 +60,7 @@ pub enum Notice {
     JobPaused,
     Slow(PathBuf),
     JobStuck,
+    FoundElsewhere(Vec<PathBuf>),
     ArrangingLacksDisk,
     ArrangingLacksRoom,
 }

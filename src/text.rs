@@ -27,6 +27,24 @@ pub fn name(bytes: &[u8]) -> String {
     out
 }
 
+/// The bytes that [`name`] writes as `text`.
+pub fn unescape(mut text: &[u8]) -> Vec<u8> {
+    let (mut bytes, hex) = (Vec::new(), |digits: &[u8]| {
+        u8::from_str_radix(str::from_utf8(digits).ok()?, 16).ok()
+    });
+    loop {
+        let byte;
+        (byte, text) = match text {
+            [b'\\', b'x', high, low, rest @ ..] if let Some(byte) = hex(&[*high, *low]) => {
+                (byte, rest)
+            }
+            [b'\\', byte @ b'\\', rest @ ..] | [byte, rest @ ..] => (*byte, rest),
+            [] => return bytes,
+        };
+        bytes.push(byte);
+    }
+}
+
 pub fn path(path: &Path) -> String {
     name(path.as_os_str().as_bytes())
 }
@@ -129,6 +147,8 @@ mod tests {
     fn names_stay_one_line_of_text() {
         assert_eq!(name("café 1.jpg".as_bytes()), "café 1.jpg");
         assert_eq!(name(b"a\nb\x1b[31m\xff\\"), "a\\x0ab\\x1b[31m\\xff\\\\");
+        let odd = b"a\nb\xff\\x41\\";
+        assert_eq!(unescape(name(odd).as_bytes()), odd);
     }
 
     #[test]

@@ -82,7 +82,7 @@ pub fn next_step(status: &Status) -> Option<String> {
     match () {
         () if status.salvage && status.state == PoolState::Damaged => {
             return Some(
-                "copy what you need to somewhere else; see which files are whole with: regenfs extract --list DIR...".to_owned(),
+                "if further disks have turned up, mount it anew; or else copy what you need, and see which files are whole with: regenfs extract --list DIR...".to_owned(),
             );
         }
         () if is(ReadOnly::ByChoice) => {

@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use serde::Serialize;
@@ -11,6 +12,7 @@ use serde::Serialize;
 use super::{Outcome, say};
 use crate::catalog::snapshots;
 use crate::control::found::Found;
+use crate::control::search;
 use crate::daemon::paths;
 use crate::extract::{self, Choice};
 use crate::format::rows::ROOT;
@@ -40,7 +42,7 @@ pub struct Args {
     /// Take the files of this snapshot, in place of the live ones
     #[arg(long, value_name = "NAME")]
     snapshot: Option<OsString>,
-    /// Whichever of the pool's directories are left, or copies of them
+    /// Whichever of the pool's directories are left, or copies of them; or its name
     #[arg(value_name = "DIR", required = true)]
     dirs: Vec<PathBuf>,
 }
@@ -79,6 +81,8 @@ fn open(dirs: Vec<PathBuf>) -> Result<Arc<Pool>> {
         );
     }
     let pool = found.salvage()?;
+    // The fast disk may have pages that the others lack.
+    pool.monitor().find_standbys(true);
     pool.membership()
         .notices()
         .iter()
@@ -140,7 +144,12 @@ fn list(fs: &Fs, choice: Choice, json: bool) -> Result<Outcome> {
 }
 
 pub fn run(args: Args) -> Result<Outcome> {
-    let dirs = paths::resolve_all(&super::values::dirs(&args.dirs))?;
+    let name = search::as_name(args.dirs[0].as_os_str())
+        .filter(|_| args.dirs.len() == 1 && !args.dirs[0].exists());
+    let dirs = match name {
+        Some(name) => search::named(name, Duration::ZERO)?.dirs,
+        None => paths::resolve_all(&super::values::dirs(&args.dirs))?,
+    };
     let target = args.to.map(|to| check_target(&to, &dirs)).transpose()?;
     let pool = open(dirs)?;
     let all = pool.read(snapshots::all);

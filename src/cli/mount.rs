@@ -1,5 +1,6 @@
 //! `regenfs mount`.
 
+use std::cell::OnceCell;
 use std::io::{self, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -10,6 +11,7 @@ use anyhow::{Context, Result, bail};
 use super::{guard, logging};
 use crate::control::found::{self, Found};
 use crate::control::protocol::{self, Answer};
+use crate::control::search::Sighting;
 use crate::control::{life_cycle, remount, search};
 use crate::daemon::dirs::{Dirs, spelled_out};
 use crate::daemon::options::MountOptions;
@@ -94,7 +96,7 @@ pub fn run(args: Args) -> Result<()> {
     };
     if !args.yes
         && guard::can_ask()
-        && let Some(notice) = launch.covered_slot()
+        && let Some(notice) = launch.doubt()
     {
         guard::ask(&notice.to_string())?;
     }
@@ -113,10 +115,20 @@ impl Launch {
         search::as_name(self.dirs[0].as_os_str()).filter(|_| self.dirs.len() == 1)
     }
 
-    /// The directories, and how much of `wait` is left for them.
-    fn dirs(&self, mountpoint: &Path, wait: Duration) -> Result<(Dirs, Duration)> {
+    /// The directories, and how much of `wait` is left for them. A search may leave a `doubt`.
+    fn dirs(
+        &self,
+        mountpoint: &Path,
+        wait: Duration,
+        doubt: &OnceCell<Notice>,
+    ) -> Result<(Dirs, Duration)> {
         if let Some(name) = self.name() {
-            let mut dirs = search::named(name, wait)?.dirs;
+            let Sighting {
+                mut dirs, strays, ..
+            } = search::named(name, wait)?;
+            if !strays.is_empty() && !MountOptions::parse(&self.options)?.read_only {
+                doubt.get_or_init(|| Notice::FoundElsewhere(strays));
+            }
             dirs.retain(|dir| !dir.starts_with(mountpoint) || !found::members(dir).is_empty());
             return Ok((Dirs::Exact(dirs), Duration::ZERO));
         }
@@ -127,15 +139,16 @@ impl Launch {
     }
 
     /// Whatever keeps this from finding out is left for the mount to name.
-    fn covered_slot(&self) -> Option<Notice> {
-        let mountpoint = paths::resolve(&self.mountpoint).ok()?;
-        let (dirs, _) = self.dirs(&mountpoint, Duration::ZERO).ok()?;
+    fn doubt(&self) -> Option<Notice> {
+        let (mountpoint, doubt) = (paths::resolve(&self.mountpoint).ok()?, OnceCell::new());
+        let (dirs, _) = self.dirs(&mountpoint, Duration::ZERO, &doubt).ok()?;
         let pool = Found::in_dirs(dirs.list(&mountpoint).ok()?)
             .ok()?
             .salvage()
             .ok()?;
         inspection::covered_slot(&pool, &mountpoint)
             .filter(|_| found::members(&mountpoint).is_empty())
+            .or(doubt.into_inner())
     }
 
     fn serve(self, ready: impl FnOnce(Vec<String>)) -> Result<()> {
@@ -146,8 +159,18 @@ impl Launch {
                 .fsname
                 .get_or_insert(self.dirs[0].to_string_lossy().into_owned());
         }
+        let doubt = OnceCell::new();
+        let ready = |mut warnings: Vec<String>| {
+            warnings.extend(
+                doubt
+                    .get()
+                    .inspect(|it| log::warn!("{it}"))
+                    .map(Notice::to_string),
+            );
+            ready(warnings)
+        };
         life_cycle::run(
-            |at| self.dirs(at, options.wait),
+            |at| self.dirs(at, options.wait, &doubt),
             &self.mountpoint,
             &options,
             ready,

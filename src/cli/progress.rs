@@ -44,15 +44,24 @@ impl Wait {
             return Ok(Outcome::Fine);
         }
         let bar = ProgressBar::new(0).with_style(ProgressStyle::with_template("{bar:30} {msg}")?);
-        let mut held_up = 0;
+        let (mut held_up, mut followed) = (0, kind);
         let ended = loop {
             let status = status(daemon)?;
-            let Some(job) = status.jobs.iter().find(|job| job.kind == kind) else {
+            let job = status.jobs.iter().find(|job| job.kind == followed);
+            let Some(job) = job.filter(|it| followed == kind || it.blocked.is_none()) else {
+                // Whole files that have changed their disks leave gaps behind.
+                if matches!(followed, JobKind::Rebalance | JobKind::Reshape)
+                    && status.disks.iter().any(|it| it.whole_bytes > 0)
+                    && daemon.ask(&Request::Arrange { dir: None })?
+                {
+                    followed = JobKind::Arrange;
+                    continue;
+                }
                 break status;
             };
             // A rebalance may be making room for it.
             let is_no_help = |it: &JobReport| {
-                it.blocked.is_some() || (it.kind == JobKind::Arrange && kind != it.kind)
+                it.blocked.is_some() || (it.kind == JobKind::Arrange && followed != it.kind)
             };
             held_up = if status.jobs.iter().all(is_no_help) {
                 held_up + 1

@@ -131,6 +131,7 @@ impl Display for Notice {
             Self::JobPaused => "it is paused until `regenfs resume`".to_owned(),
             Self::ArrangingLacksDisk => "it needs all disks, and one is away or being rebuilt".to_owned(),
             Self::ArrangingLacksRoom => "the pool has too little room; delete files, or add a disk".to_owned(),
+            Self::FoundElsewhere(dirs) => format!("the pool has not seen its disks in {} before; if any is a copy, such as a snapshot, it is written to like the disk, so unmount it first", paths(dirs)),
             Self::JobStuck => "what is left needs a disk that is missing, full or damaged".to_owned(),
             Self::Slow(dir) => format!("{} is far slower than the other disks, and writes wait for it; if that lasts, replace it", path(dir)),
         })

@@ -13,6 +13,7 @@ use anyhow::{Context, Result, bail};
 use super::client::Client;
 use super::protocol::{Greeting, SILENCE};
 use super::socket::{Address, Line};
+use crate::catalog::settings;
 use crate::daemon::status::Status;
 use crate::daemon::{inspection, paths};
 use crate::disk::BackingDir;
@@ -34,7 +35,14 @@ pub struct Found {
 
 /// Of a pool that is not mounted.
 pub fn status_of(pool: Arc<Pool>) -> Result<Status> {
+    if let Some((_, fast)) = pool.read(settings::fast_disk)?
+        && pool.monitor().backing_at(fast.last_path()).is_none()
+    {
+        pool.monitor()
+            .watch_over(BackingDir::local(fast.last_path().to_owned()));
+    }
     pool.monitor().find_standbys(true);
+    pool.replicas().mirror().await_fast();
     let mut status = inspection::status(&pool, &Scheduler::new(Fs::new(pool.clone())?), None)?;
     (status.jobs.iter_mut())
         .for_each(|job| job.blocked = Some("the pool is not mounted".to_owned()));

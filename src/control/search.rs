@@ -40,6 +40,8 @@ pub struct Sighting {
     name: String,
     /// Where its disks are, and where the others were last seen.
     pub dirs: Vec<PathBuf>,
+    /// Those of them that hold a disk and are new to the pool.
+    pub strays: Vec<PathBuf>,
     /// Or why there is none.
     pub status: Result<Status>,
 }
@@ -133,7 +135,7 @@ fn sight(id: PoolId, seen: BTreeMap<DiskId, Vec<PathBuf>>, patience: Duration) -
         ))
     };
     let mut disks = BTreeMap::from_iter(seen.into_iter().filter_map(original));
-    let (mut last, mut vacant) = (memory.paths, BTreeSet::new());
+    let (mut last, mut vacant) = (memory.paths.clone(), BTreeSet::new());
     last.retain(|dir| dir.is_absolute() && !first.contains(dir));
     for (dir, there) in last.iter().zip(paths::within(patience, &last, holder)) {
         match there.flatten() {
@@ -152,6 +154,8 @@ fn sight(id: PoolId, seen: BTreeMap<DiskId, Vec<PathBuf>>, patience: Duration) -
     } else if dirs != first {
         status = ask(&dirs).map(|it| it.1);
     }
+    let mut strays = dirs.clone();
+    strays.retain(|dir| !memory.paths.is_empty() && !memory.paths.contains(dir));
     // A disk that has moved is not awaited at its old place.
     let is_awaited = |dir: &PathBuf| {
         status
@@ -163,6 +167,7 @@ fn sight(id: PoolId, seen: BTreeMap<DiskId, Vec<PathBuf>>, patience: Duration) -
         id,
         name,
         dirs,
+        strays,
         status,
     }
 }

@@ -408,12 +408,18 @@ impl Packer {
         let is_a_gain = |it: &Packing| it.len < it.emptied || it.load.sources().len() > 1;
         let mut packing = self.repacking(view, &donors)?;
         // In a pool that is wider than its stripes, the loose columns may be on too few disks to fill one.
+        let waste = donors
+            .iter()
+            .map(|it| (it.placement.len as usize).saturating_sub(it.live));
         if packing.as_ref().is_none_or(Packing::is_padded)
-            && slack >= view.geometry().stripe_capacity() as u64
+            && waste.sum::<usize>() >= view.geometry().stripe_capacity() / 4 * 5
             && let Some(companion) = self.companion(view, &donors, last)?
         {
             donors.push(companion);
-            packing = self.repacking(view, &donors)?;
+            packing = self
+                .repacking(view, &donors)?
+                .filter(|it| !it.is_padded())
+                .or(packing);
         }
         let packing = packing.filter(is_a_gain);
         *self.round.lock() = match packing {

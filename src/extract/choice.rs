@@ -6,6 +6,7 @@ use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 
+use crate::catalog::NAME_MAX;
 use crate::fs::{Attr, Fs};
 use crate::ids::Ino;
 use crate::text;
@@ -57,16 +58,19 @@ fn find(fs: &Fs, mut at: Attr, path: &Path) -> Result<Vec<(Vec<u8>, Attr)>> {
             Component::ParentDir => bail!("{shown} has a `..` in it; give the path without that"),
             _ => continue,
         };
-        let found = (at.inode.kind() == libc::S_IFDIR).then(|| fs.lookup(at.ino, name));
-        let found = found
-            .transpose()
-            .with_context(|| format!("cannot look for {shown}"))?;
-        at = found.flatten().with_context(|| {
-            format!(
-                "there is no {shown} in the pool; give a path from its top, without the mount point, as `regenfs extract --list` shows them"
-            )
-        })?;
-        way.push((name.to_vec(), at));
+        let mut found = None;
+        // As it is, or else as listings write it.
+        for name in [name.to_vec(), text::unescape(name)] {
+            if found.is_none() && at.inode.kind() == libc::S_IFDIR && name.len() <= NAME_MAX {
+                found = fs
+                    .lookup(at.ino, &name)
+                    .with_context(|| format!("cannot look for {shown}"))?
+                    .map(|it| (name, it));
+            }
+        }
+        let name;
+        (name, at) = found.with_context(|| format!("there is no {shown} among these files; give a path from the top, without the mount point, as `regenfs extract --list` shows them"))?;
+        way.push((name, at));
     }
     Ok(way)
 }

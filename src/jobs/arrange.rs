@@ -313,7 +313,9 @@ impl Arrange {
                 is_changing,
             ))
         })?;
-        if !pool.data().packer().has_all_disks() {
+        if !pool.data().packer().has_all_disks()
+            || !pool.read(|view| homing::homes(pool, view))?.has_room()
+        {
             self.pass = Pass::default();
             if pool.read(|view| left(pool, view))?.is_some() && self.pass.position(now).is_some() {
                 self.pass.advance(pool, None, false)?;

@@ -98,6 +98,11 @@ impl Homes {
         self.total
     }
 
+    /// Whether any disk could take a file.
+    pub fn has_room(&self) -> bool {
+        !self.lightest(0).is_empty()
+    }
+
     pub fn members(&self) -> impl Iterator<Item = MemberId> {
         self.seats.keys().copied()
     }

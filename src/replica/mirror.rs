@@ -310,7 +310,7 @@ impl Mirror {
             let Some((disk, result)) = batch.next_before(limit) else {
                 if limit.is_none() {
                     return Err(io::Error::other(
-                        "no disk holds a good copy of a metadata page",
+                        "no disk at hand holds a good copy of a metadata page; any further disk of the pool may",
                     ));
                 }
                 overdue = batch.unfinished().map(|disk| disk.member).collect();

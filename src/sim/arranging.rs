@@ -46,12 +46,14 @@ impl Run {
         } else if is_asked {
             must("arranging", self.daemon().jobs.arrange(Some(ROOT)))?;
         }
-        for _ in 0..4 {
+        let mut waiting = 0;
+        // The cleaner may move bytes that wait, and they are then noted again.
+        for _ in 0..8 {
             must("a sync", pool.sync())?;
             self.finish_jobs()?;
+            waiting = must("status", pool.read(jobs::waiting_bytes))?;
             self.daemon().clock().block_for(super::admin::MINUTE / 2);
         }
-        let waiting = must("status", pool.read(jobs::waiting_bytes))?;
         require!(waiting == 0, "{waiting} bytes still wait to be arranged");
         let mut dirs = BTreeMap::<_, Vec<_>>::new();
         (self.model.names.iter())

@@ -60,6 +60,14 @@ eventually is tank .state healthy
 is tank '[.warnings[], .disks[].path] | join(" ")' "$scratch/moved $scratch/disk1 $scratch/disk4 $scratch/disk3" || fail "$(regenfs status tank)"
 cmp photo pool/photo
 umount pool
+umount moved
+mount -o loop disk0.img disk0
+expect "has not seen its disks in $scratch/disk0" regenfs mount tank pool
+regenfs umount pool
+umount disk0
+mount -o loop disk0.img moved
+regenfs mount tank pool
+regenfs umount pool
 
 echo "Neither a copy of its disks nor a stranger's pool passes for it, and it is not mounted over a disk"
 expect "$scratch/disk1" regenfs mount tank disk1

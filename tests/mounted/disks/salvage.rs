@@ -160,7 +160,8 @@ fn extract_takes_only_the_chosen_paths() {
         )
     };
     for path in ["absent", "a/four/below", "link/four"] {
-        to(&["--only", "a", "--only", path]).refused(&format!("there is no {path} in the pool"));
+        to(&["--only", "a", "--only", path])
+            .refused(&format!("there is no {path} among these files"));
     }
     to(&["--only", "a/../first"]).refused("has a `..`");
     to(&["--list"]).refused("cannot be used with");

@@ -51,6 +51,7 @@ fn files_stay_whole_and_tight_through_deletes_and_changes_of_disks() {
     assert_tight(&pool, &library, [4, 2], "add");
 
     pool.run("reshape", &[&"--data=5"]).ok();
+    assert_eq!(pool.status()["unarranged_bytes"], 0);
     assert_tight(&pool, &library, [5, 2], "reshape");
 
     pool.run("reshape", &[&"--data=4"]).ok();
@@ -180,9 +181,12 @@ fn any_three_disks_and_each_one_alone_yield_their_files() {
 }
 
 #[test]
-fn in_a_wide_pool_one_more_film_leaves_no_padding_and_a_reshape_writes_little_twice() {
-    let (pool, mut library) = arranged(Pool::new(8, "--data 4 --parity 2 --code rs"), 10);
-    library.put(&pool, "media/films/long", 14 * MIB);
+fn in_a_wide_pool_one_more_film_leaves_no_padding_and_a_reshape_writes_about_twice() {
+    let (pool, mut library) = arranged(
+        Pool::new(8, "--data 4 --parity 2 --code rs --block-size 512K"),
+        16,
+    );
+    library.put(&pool, "media/films/long", 20 * MIB);
     pool.run("arrange", &[]).ok();
     assert_tight(&pool, &library, [4, 2], "one more film");
 
@@ -198,5 +202,6 @@ fn in_a_wide_pool_one_more_film_leaves_no_padding_and_a_reshape_writes_little_tw
     assert_tight(&pool, &library, [6, 2], "reshape");
     let ratio = (written() - before) / (library.len() * 8 / 6) as f64;
     println!("the reshape has written {ratio:.2} times the blocks");
-    assert!(ratio < 2.0, "{ratio}");
+    // A quarter of the files have to leave their disks as well.
+    assert!(ratio < 2.6, "{ratio}");
 }
