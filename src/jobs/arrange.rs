@@ -161,7 +161,9 @@ fn restripe(step @ Step { pool, lock, .. }: &Step<'_>) -> Result<Attempt> {
                 .may_grow(view, (capacity - room) as u64, true)?,
         ))
     })?;
-    if remainders.is_empty() || !is_affordable {
+    if !remainders.is_empty() && !is_affordable && pool.yield_padding(lock, Urgency::Busy)? {
+        return Ok(Attempt::Done);
+    } else if remainders.is_empty() || !is_affordable {
         return Ok(Attempt::Failed { is_cramped: false });
     }
     let first = spans.first().copied();

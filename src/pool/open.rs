@@ -27,14 +27,20 @@ pub fn open(backings: Vec<Arc<BackingDir>>, id: PoolId, options: &Options) -> Re
         let replicas = Replicas::recover(&found, access, runtime.clone());
         // The disks also seem to have gone back when a rival commits between the readings of two.
         let has_gone_back = replicas.disks().claim().lost().is_some();
-        if has_gone_back && found.open_epoch().is_some() && attempt < ATTEMPTS {
+        let may_be_raced = found.open_epoch().is_some() && attempt < ATTEMPTS;
+        if has_gone_back && may_be_raced {
             continue;
         }
         replicas
             .mirror()
             .limit_cache(limits.memory.metadata_bytes());
-        let database = Database::open(replicas.mirror().clone(), &found.winner().journal.rows)?;
-        let pool = Pool::new(replicas, database, backings.clone(), *limits)?;
+        let database = Database::open(replicas.mirror().clone(), &found.winner().journal.rows);
+        let pool = match database.and_then(|it| Pool::new(replicas, it, backings.clone(), *limits))
+        {
+            // Its checkpoints may have taken the places of the pages that were to be read.
+            Err(_) if may_be_raced => continue,
+            pool => pool?,
+        };
         pool.disks().measure();
         if access.read_only || take_over(&pool, found)? {
             return Ok(Arc::new(pool));

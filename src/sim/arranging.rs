@@ -113,6 +113,13 @@ fn seeded_faults_with_whole_files() {
 }
 
 #[test]
+fn a_takeover_starts_again_if_its_rival_has_reused_the_pages() {
+    assert_all_pass(3851..3852, |seed| {
+        Schedule::with_a_fast_disk(seed).with_layouts()
+    });
+}
+
+#[test]
 fn seeded_operations_on_whole_files() {
     assert_all_pass(seeds(4), |seed| Schedule::busy(seed).with_layouts());
 }

@@ -209,4 +209,8 @@ fn padding_yields_to_healing() {
     for name in library.0.keys() {
         assert!(fs::read(pool.path(name)).unwrap() == library.bytes_of(name));
     }
+    // What is left of the padding takes all room.
+    pool.set_layout("media", "striped");
+    pool.run("arrange", &[]).ok();
+    assert!(pool.slots_of("media/film").len() > 1 && pool.status()["unarranged_bytes"] == 0);
 }
