@@ -46,8 +46,14 @@ impl Wait {
         let bar = ProgressBar::new(0).with_style(ProgressStyle::with_template("{bar:30} {msg}")?);
         let (mut held_up, mut followed) = (0, kind);
         let ended = loop {
+            // Arranging never ends while files are being written.
+            let is_over =
+                followed == JobKind::Arrange && !daemon.ask::<bool>(&Request::IsArranging)?;
             let status = status(daemon)?;
-            let job = status.jobs.iter().find(|job| job.kind == followed);
+            let job = status
+                .jobs
+                .iter()
+                .find(|job| job.kind == followed && (!is_over || job.blocked.is_some()));
             let Some(job) = job.filter(|it| followed == kind || it.blocked.is_none()) else {
                 // Whole files that have changed their disks leave gaps behind.
                 if matches!(followed, JobKind::Rebalance | JobKind::Reshape)

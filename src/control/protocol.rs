@@ -78,6 +78,8 @@ pub enum Request {
     Arrange {
         dir: Option<Ino>,
     },
+    /// Answered with whether that is still under way. Files that have come since do not count.
+    IsArranging,
     /// Answered with the bytes that it would move.
     ForecastArrange {
         dir: Ino,

@@ -15,7 +15,7 @@ use super::protocol::{
 };
 use super::session::Session;
 use super::{history, socket};
-use crate::catalog::{logbook, progress};
+use crate::catalog::{arranging, logbook, progress};
 use crate::daemon::{Daemon, Named, choices, forecast, moving_in, place, upkeep};
 use crate::data::BlockRange;
 use crate::jobs::JobKind;
@@ -223,6 +223,10 @@ impl Server {
             Request::Get { ino } => to_value(choices::get(pool, ino)?),
             Request::Place { ino } => to_value(place::of(pool, ino)?),
             Request::Arrange { dir } => to_value(daemon.jobs().arrange(dir)?),
+            Request::IsArranging => to_value(
+                pool.read(arranging::state)?
+                    .is_some_and(|it| it.urged.is_some()),
+            ),
             Request::ForecastArrange { dir } => to_value(jobs::misplaced_bytes(pool, dir)?),
             Request::Snapshot(request) => Ok(session.answer(daemon, request)?),
             Request::Prospects => to_value(forecast::prospects(pool)?),

@@ -352,13 +352,7 @@ impl Job for Arrange {
         let is_urged = state.urged.is_some();
         let worked = self.work(step, is_urged)?;
         if !worked && is_urged && self.resting_until.is_none() {
-            pool.change(|txn| {
-                arranging::edit_state(txn, |it| {
-                    it.urged
-                        .take_if(|it| Some(*it) == state.urged)
-                        .map_or((), drop)
-                })
-            })?;
+            pool.change(|txn| arranging::edit_state(txn, |it| it.urged = None))?;
         }
         Ok(worked || is_urged)
     }

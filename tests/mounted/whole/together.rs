@@ -1,6 +1,7 @@
 //! Whole files where they meet the other features.
 
 use std::fs;
+use std::io::Write;
 
 use super::{Library, arranged};
 use crate::support::{LoopDevice, MIB, Pool, eventually, noise, regenfs};
@@ -213,4 +214,21 @@ fn padding_yields_to_healing() {
     pool.set_layout("media", "striped");
     pool.run("arrange", &[]).ok();
     assert!(pool.slots_of("media/film").len() > 1 && pool.status()["unarranged_bytes"] == 0);
+}
+
+#[test]
+fn arrange_returns_while_a_download_goes_on() {
+    let (pool, library) = arranged(Pool::new(3, ""), 1);
+    let mut download = fs::File::create(pool.path("media/download")).unwrap();
+    std::thread::scope(|scope| {
+        let arranging = scope.spawn(|| {
+            eventually("it has begun", || pool.status()["unarranged_bytes"] != 0);
+            pool.run("arrange", &[]).ok()
+        });
+        eventually("arrange has returned", || {
+            download.write_all(&noise(0, MIB / 4)).unwrap();
+            arranging.is_finished()
+        });
+    });
+    library.assert_whole(&pool);
 }
