@@ -6,18 +6,16 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::span::Span;
-use super::tables::{Stripes, Table, tables};
+use super::tables::{Table, tables};
 use super::transaction::{Transaction, View};
-use super::visible;
 use crate::error::Result;
 use crate::format::arranging::ColumnUsage;
 use crate::format::rows::{Placement, StripeRecord};
-use crate::ids::{Ino, MemberId, StripeId};
+use crate::ids::{MemberId, StripeId};
 use crate::stripe;
 
 /// The rank of a column that is not loose.
 const TIGHT: u8 = u8::MAX;
-const BATCH: usize = 1024;
 
 tables! {
     /// The columns that have live bytes: by member, shape, rank and stripe.
@@ -165,67 +163,6 @@ pub fn split(placement: &Placement, span: Span) -> impl Iterator<Item = (Option<
             .filter(|_| placement.is_in_columns());
         Some((member.copied(), part))
     })
-}
-
-/// Sealed bytes of a live file.
-pub struct Piece {
-    /// In the file.
-    pub offset: u64,
-    /// The member whose column holds them.
-    pub member: Option<MemberId>,
-    /// It belongs to the file, or to a share.
-    pub span: Span,
-}
-
-/// The pieces of up to `limit` extents in `range` of a file, and where to go on if there may be more.
-pub fn pieces(
-    view: &View,
-    ino: Ino,
-    range: Range<u64>,
-    limit: usize,
-) -> Result<(Vec<Piece>, Option<u64>)> {
-    let (stored, mut pieces) = (visible::stored(view, ino, range, limit)?, Vec::new());
-    let next = (stored.get(limit - 1)).map(|(offset, span)| offset + span.len() as u64);
-    for (offset, whole) in stored {
-        if let Some(placement) =
-            Stripes::get(view, &whole.extent.stripe)?.and_then(|it| it.placement)
-        {
-            pieces.extend(split(&placement, whole).map(|(member, span)| Piece {
-                offset: offset + (span.start - whole.start),
-                member,
-                span,
-            }));
-        }
-    }
-    Ok((pieces, next))
-}
-
-/// Where the sealed bytes of a live file lie.
-#[derive(Default)]
-pub struct Whereabouts {
-    pub striped: u64,
-    pub in_columns: BTreeMap<MemberId, u64>,
-    pub pieces: usize,
-}
-
-impl Whereabouts {
-    pub fn of(view: &View, ino: Ino) -> Result<Whereabouts> {
-        let (mut all, mut next) = (Whereabouts::default(), Some(0));
-        while let Some(start) = next {
-            let found;
-            (found, next) = pieces(view, ino, start..u64::MAX, BATCH)?;
-            all.pieces += found.len();
-            for Piece { member, span, .. } in found {
-                *member.map_or(&mut all.striped, |it| all.in_columns.entry(it).or_default()) +=
-                    span.len() as u64;
-            }
-        }
-        Ok(all)
-    }
-
-    pub fn bytes(&self) -> u64 {
-        self.striped + self.in_columns.values().sum::<u64>()
-    }
 }
 
 #[cfg(test)]

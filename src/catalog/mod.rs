@@ -37,6 +37,7 @@ mod tables;
 mod transaction;
 pub mod visible;
 mod walk;
+pub mod whereabouts;
 pub mod xattrs;
 
 pub use alerts::Event;

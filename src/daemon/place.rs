@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::catalog::columns::Whereabouts;
+use crate::catalog::whereabouts::Whereabouts;
 use crate::catalog::{FileLayout, inodes};
 use crate::error::Result;
 use crate::ids::{Ino, MemberId};

@@ -14,7 +14,8 @@ use super::column_load::ColumnLoad;
 use super::mover::{MAX_SPANS, Mover, Purpose};
 use super::space::Space;
 use crate::catalog::arranging::{self, TO_STRIPES};
-use crate::catalog::columns::{self, Piece};
+use crate::catalog::columns;
+use crate::catalog::whereabouts::{self, Piece};
 use crate::catalog::{Transaction, View, extents, stripes};
 use crate::error::Result;
 use crate::format::arranging::Errand;
@@ -156,7 +157,7 @@ pub fn run_errands(
         let (mut next, mut is_full) = (Some(errand.start), false);
         while let Some(start) = next.filter(|_| !is_full && visits < VISITS) {
             let pieces;
-            (pieces, next) = columns::pieces(view, ino, start..errand.end, BATCH)?;
+            (pieces, next) = whereabouts::pieces(view, ino, start..errand.end, BATCH)?;
             visits += pieces.len().max(1);
             for piece in pieces.iter().filter(|it| it.member != target) {
                 let id = piece.span.extent.stripe;

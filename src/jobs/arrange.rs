@@ -9,9 +9,9 @@ use super::census::{self, INTERVAL};
 use super::homing::{self, Decision};
 use super::job::{Job, Step};
 use super::pass::{Conditions, Pass};
-use super::report::JobKind;
+
 use crate::catalog::arranging::{self, TO_STRIPES};
-use crate::catalog::columns::Whereabouts;
+use crate::catalog::whereabouts::Whereabouts;
 use crate::catalog::{FileLayout, Span, View, progress};
 use crate::data::{Purpose, Remainder, Urgency, run_errands, save_remainders};
 use crate::error::{Error, Result};
@@ -75,9 +75,9 @@ pub fn left(pool: &Pool, view: &View) -> Result<Option<u64>> {
     };
     let bytes = census::waiting_bytes(view)?
         .saturating_add(pool.data().packer().left_of_round(view)?.unwrap_or(0));
-    let is_paused = progress::paused(view)? & JobKind::Arrange.bit() != 0;
+
     Ok(
-        (bytes > 0 || is_paused || state.urged.is_some() || arranging::next_walk(view)?.is_some())
+        (bytes > 0 || state.urged.is_some() || arranging::next_walk(view)?.is_some())
             .then_some(bytes),
     )
 }

@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 
 use super::job::{Job, Step};
 use crate::catalog::arranging::{self, TO_STRIPES};
-use crate::catalog::columns::{self, Whereabouts};
+use crate::catalog::columns;
+use crate::catalog::whereabouts::{self, Whereabouts};
 use crate::catalog::{FileLayout, KnownLayouts, View, inodes, names, stripes, visible};
 use crate::data::Urgency;
 use crate::error::Result;
@@ -51,7 +52,7 @@ pub fn wanted_layout(
     }
     // Where not all of its names are known, a file that was whole stays so.
     let was_whole = || -> Result<bool> {
-        let pieces = columns::pieces(view, ino, 0..u64::MAX, SAMPLE)?.0;
+        let pieces = whereabouts::pieces(view, ino, 0..u64::MAX, SAMPLE)?.0;
         Ok(pieces.iter().any(|it| it.member.is_some())
             && arranging::bound_for(view, ino, &[(TO_STRIPES, 0)].into())?.is_empty())
     };

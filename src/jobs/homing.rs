@@ -7,7 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::census::wanted_layout;
 use super::homes::{File, Homes, Seat};
 use crate::catalog::arranging::{self, TO_STRIPES};
-use crate::catalog::columns::{self, Whereabouts};
+use crate::catalog::columns;
+use crate::catalog::whereabouts::{self, Whereabouts};
 use crate::catalog::{
     FileLayout, KnownLayouts, Transaction, View, extents, inodes, names, visible,
 };
@@ -119,7 +120,7 @@ fn member_of(
     destinations: &BTreeMap<MemberId, u64>,
 ) -> Result<Option<MemberId>> {
     let first = || {
-        Ok(columns::pieces(view, ino, 0..u64::MAX, 1)?
+        Ok(whereabouts::pieces(view, ino, 0..u64::MAX, 1)?
             .0
             .first()
             .and_then(|it| it.member))

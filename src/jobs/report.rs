@@ -135,7 +135,8 @@ pub fn running(pool: &Pool, view: &View, redundancy: &Redundancy) -> Result<Vec<
         let pass = Some((JobKind::Reshape, Conditions::now(pool, view, left)?));
         add(JobKind::Reshape, left, Some(redundancy.current_bytes), pass);
     }
-    if let Some(left) = arrange::left(pool, view)? {
+    let is_held = progress::paused(view)? & JobKind::Arrange.bit() != 0;
+    if let Some(left) = arrange::left(pool, view)?.or(is_held.then_some(0)) {
         let pass = Some((JobKind::Arrange, arrange::conditions(pool, view)?));
         add(JobKind::Arrange, left, None, pass);
     }

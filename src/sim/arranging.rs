@@ -10,7 +10,7 @@ use super::schedule::Step::{self, *};
 use super::schedule::{Rig, Schedule, Shape};
 use super::search::{assert_all_pass, seeds, visit_every_crash_point};
 use super::{Verdict, must, require};
-use crate::catalog::columns::Whereabouts;
+use crate::catalog::whereabouts::Whereabouts;
 use crate::catalog::{FileLayout, extents, inodes};
 use crate::code::CodeKind::*;
 use crate::daemon::choices;
