@@ -101,7 +101,7 @@ impl Run {
 }
 
 #[test]
-fn seeded_faults_with_whole_files() {
+fn seeded_whole_files_survive_faults() {
     assert_all_pass(seeds(100), |seed| {
         [
             Schedule::faulty,
