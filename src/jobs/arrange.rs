@@ -36,6 +36,8 @@ pub struct Arrange {
     levelled: Option<Levelled>,
     /// After a disk has refused a block.
     resting_until: Option<Instant>,
+    /// The last step found nothing more to do for those who wait.
+    is_ending: bool,
 }
 
 /// How things stood when the loads were last evened out.
@@ -58,7 +60,7 @@ enum Attempt {
     },
 }
 
-pub fn conditions(pool: &Pool, view: &View) -> Result<Conditions> {
+fn conditions(pool: &Pool, view: &View) -> Result<Conditions> {
     let free_stripes =
         pool.data().space().free_bytes(view)? / view.geometry().stripe_capacity() as u64;
     Conditions::now(
@@ -351,7 +353,10 @@ impl Job for Arrange {
         };
         let is_urged = state.urged.is_some();
         let worked = self.work(step, is_urged)?;
-        if !worked && is_urged && self.resting_until.is_none() {
+        // Only in the step after, so that whoever sees the end also sees whether it is stuck.
+        let is_ending = !worked && is_urged && self.resting_until.is_none();
+        if std::mem::replace(&mut self.is_ending, is_ending) && is_ending {
+            self.is_ending = false;
             pool.change(|txn| arranging::edit_state(txn, |it| it.urged = None))?;
         }
         Ok(worked || is_urged)

@@ -137,8 +137,7 @@ pub fn running(pool: &Pool, view: &View, redundancy: &Redundancy) -> Result<Vec<
     }
     let is_held = progress::paused(view)? & JobKind::Arrange.bit() != 0;
     if let Some(left) = arrange::left(pool, view)?.or(is_held.then_some(0)) {
-        let pass = Some((JobKind::Arrange, arrange::conditions(pool, view)?));
-        add(JobKind::Arrange, left, None, pass);
+        add(JobKind::Arrange, left, None, None);
     }
     if let Some(cursor) = saved.scrub_cursor {
         let done = saved.scrub.checked_bytes;
@@ -192,7 +191,13 @@ impl JobStatus {
             let (since, at_first) = self.first_seen.entry(kind).or_insert((now, left));
             *at_first = left.max(*at_first);
             let (gained, took) = (*at_first - left, (now - *since).as_secs_f64());
-            let is_stuck = pass.is_some_and(|(kind, now)| self.stuck.get(&kind) == Some(&now));
+            let is_stuck = match kind {
+                // Every write changes its conditions.
+                JobKind::Arrange => {
+                    self.stuck.contains_key(&kind) || !pool.data().packer().has_all_disks()
+                }
+                _ => pass.is_some_and(|(kind, now)| self.stuck.get(&kind) == Some(&now)),
+            };
             let blocked = match pool.membership().check_writable() {
                 Err(error) => Some(error.to_string()),
                 Ok(()) if is_paused(kind) => Some(Notice::JobPaused.to_string()),
