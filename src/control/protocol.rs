@@ -29,7 +29,7 @@ pub const SILENCE: Duration = Duration::from_secs(15);
 pub enum Request {
     /// Answered with a [`Greeting`].
     Hello,
-    /// With `probe`, looks at each disk's label first.
+    /// With `probe`, first reads each label that has changed.
     Status {
         probe: bool,
     },

@@ -117,6 +117,10 @@ impl Dir<'_> {
         self.name(name).is_ok_and(|it| self.io.is_forgotten(&it))
     }
 
+    pub(super) fn stamp(&self, file: &str) -> Option<u64> {
+        self.io.stamp(&self.name(file).ok()?)
+    }
+
     pub fn probe(&self, file: &str) -> io::Result<()> {
         self.io.probe(&self.name(file)?)
     }

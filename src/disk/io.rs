@@ -139,6 +139,11 @@ pub trait DiskIo: Send + Sync {
         false
     }
 
+    /// A number that changes whenever `file` does, where that can be had without a read.
+    fn stamp(&self, _file: &str) -> Option<u64> {
+        None
+    }
+
     /// Fails if `file` cannot be opened, as on a filesystem that has shut down. It reads nothing.
     fn probe(&self, file: &str) -> io::Result<()> {
         self.size(file).map(drop)

@@ -341,6 +341,12 @@ impl DiskIo for LocalDir {
             && !self.is_remote()
     }
 
+    fn stamp(&self, file: &str) -> Option<u64> {
+        // Over a network, what `stat` says may be stale.
+        let found = (!self.is_remote()).then(|| fs::metadata(self.path.join(file)).ok())??;
+        Some(hash(&(found.ino(), found.ctime(), found.ctime_nsec())))
+    }
+
     fn probe(&self, file: &str) -> io::Result<()> {
         self.open(file, OFlags::RDONLY).map(drop)
     }

@@ -63,6 +63,8 @@ struct Health {
     /// What lies under it, until the tables have that.
     new_drive: Option<Drive>,
     reserve_bytes: u64,
+    /// When its label was last read or written.
+    label_stamp: Option<u64>,
     read_latency: Duration,
     slow_until: Option<Instant>,
     /// When it was last known to be spinning, or was woken.
@@ -311,6 +313,12 @@ impl Disk {
             .filter(|_| self.is_writable())
             .map(|it| it.verify(dir));
         (verified.unwrap_or(Ok(()))).inspect_err(|error| self.write_failed(error))
+    }
+
+    /// Returns whether the label may have changed since the last call.
+    pub fn note_label(&self, dir: &Dir<'_>) -> bool {
+        let stamp = dir.stamp(files::LABEL);
+        std::mem::replace(&mut self.health.lock().label_stamp, stamp) != stamp || stamp.is_none()
     }
 
     /// Measures after writes, which may have drawn on the reserve. If that

@@ -14,6 +14,7 @@ use super::batch::Batch;
 use super::claim::Claim;
 use super::dir::Dir;
 use super::member::Disk;
+use crate::format::files;
 use crate::ids::{DiskId, Epoch, MemberId, Members, PoolId};
 use crate::runtime::Runtime;
 
@@ -163,9 +164,13 @@ impl DiskSet {
         self.glance(|disk, _, dir| disk.measure(dir));
     }
 
-    /// The same, and also notices those that have failed or are no longer ours.
+    /// The same, and also notices those that have failed or are no longer ours. It wakes no
+    /// disk, whatever the kernel has dropped from its caches.
     pub fn inspect(&self) {
-        self.glance(|disk, claim, dir| disk.inspect(dir, Some(claim)));
+        self.glance(|disk, claim, dir| match dir.is_forgotten(files::LABEL) {
+            true => disk.measure(dir),
+            false => disk.inspect(dir, disk.note_label(dir).then_some(claim)),
+        });
     }
 
     /// Closes the descriptors of disks that have been unused for `quiet`, and waits up to `wait`.

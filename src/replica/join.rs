@@ -61,7 +61,10 @@ pub fn claim(replicas: &Replicas, disks: Reported) -> Claimed {
             disk: disk.id,
             epoch,
         };
-        let job = move |dir: &Dir<'_>| member_dir::write_label(dir, label, features);
+        let target = disk.clone();
+        let job = move |dir: &Dir<'_>| {
+            member_dir::write_label(dir, label, features).inspect(|()| _ = target.note_label(dir))
+        };
         disk.submit(&mut batch, (disk.clone(), report), job);
     }
     let labelled = batch.filter_map(|(it, result)| passed(replicas, &it.0, result).map(|()| it));

@@ -1,6 +1,6 @@
 #!/bin/bash
 # An idle pool leaves its devices alone while it is polled, healthy or degraded.
-# Needs root, and a quiet machine: anyone's `sync`, or a drop of the page cache, counts too.
+# Needs root, and a quiet machine: anyone's `sync` counts too.
 #   idle.sh [SECONDS]    for each of the two (default: 60)
 # shellcheck source=tests/support/own-machine.bash
 source "$(dirname "$0")/../support/own-machine.bash"
@@ -25,8 +25,12 @@ has_come_to_rest() {
 }
 
 stays_idle() {
-    local before after polls=0 limit
+    local before after disk polls=0 limit
     eventually has_come_to_rest "$@"
+    # As a machine does that is short of memory.
+    for disk; do
+        dd if="$(echo "$disk"/regenfs-*/label)" iflag=nocache count=0 status=none
+    done
     before=$(requests "$@")
     for ((limit = SECONDS + period; SECONDS < limit; polls++)); do
         df pool > /dev/null
