@@ -96,6 +96,13 @@ pub enum Refusal {
         last_at: Vec<PathBuf>,
         notices: Vec<Notice>,
     },
+    /// With the pool's name.
+    KeyNeeded(String),
+    NotEncrypted,
+    TooManyKeys,
+    NoSuchKey(u8),
+    LastKey,
+    KeysChanged,
     OnlyFormerMembers,
     Locked(PathBuf),
     MountedOnHost(String),

@@ -6,12 +6,12 @@
 use std::collections::BTreeMap;
 
 use super::file_layout::FileLayout;
+use super::inherited::{self, Inherited};
 use super::stripes::shift;
 use super::tables::{Table, tables};
 use super::transaction::{Transaction, View};
-use super::xattrs;
 use crate::error::Result;
-use crate::format::arranging::{Arranging, Errand, LAYOUT_XATTR, Note, Traffic};
+use crate::format::arranging::{Arranging, Errand, Note, Traffic};
 use crate::format::rows::Inode;
 use crate::ids::{Ino, MemberId, StripeId};
 
@@ -58,10 +58,7 @@ pub fn set_layout(
             },
         );
     }
-    match layout {
-        Some(it) => xattrs::put(txn, dir, LAYOUT_XATTR, it.name().as_bytes()),
-        None => xattrs::remove(txn, dir, LAYOUT_XATTR),
-    }
+    inherited::put(txn, dir, layout);
     note_tree(txn, dir)
 }
 

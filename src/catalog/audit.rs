@@ -10,6 +10,7 @@ use serde::Serialize;
 use serde_bytes::ByteBuf;
 
 use super::columns::{self, ColumnSums, Columns};
+use super::compression;
 use super::scattered::Finder;
 use super::span::Span;
 use super::tables::{
@@ -130,6 +131,7 @@ impl Tally {
         self.claim(Balance::LiveBytes, id, record.live.into());
         self.claim(Balance::Totals, "live", record.live.into());
         self.claim(Balance::Totals, "dead", record.dead_bytes());
+        self.claim(Balance::Totals, "spared", record.spared_bytes());
         for list in record.worklists() {
             self.claim(Balance::Worklists, (list, id), 1);
         }
@@ -146,6 +148,12 @@ impl Tally {
                     == u64::from(record.live))
             && (placement.owed - placement.member_set()).is_empty();
         self.require(is_sane, || format!("stripe {id} is malformed"));
+        if let Some(it) = &placement.compressed {
+            let weight = compression::live_weight(view, id, &it.frames);
+            self.require(weight == Ok(it.live), || {
+                format!("stripe {id} is misweighed")
+            });
+        }
         for (member, usage) in columns::of(&placement) {
             self.column(member, usage, |it| it);
         }
@@ -161,6 +169,7 @@ impl Tally {
     fn totals(&mut self, _: &View, (): (), totals: Totals) -> Result<()> {
         self.confirm(Balance::Totals, "live", totals.live_bytes);
         self.confirm(Balance::Totals, "dead", totals.dead_bytes);
+        self.confirm(Balance::Totals, "spared", totals.spared_bytes);
         self.confirm(Balance::Totals, "inodes", totals.inodes);
         Ok(())
     }

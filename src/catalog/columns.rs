@@ -33,10 +33,7 @@ fn rank(live: u32) -> u8 {
 
 /// Each column's member and sums.
 pub fn of(placement: &Placement) -> impl Iterator<Item = (MemberId, ColumnUsage)> {
-    let blocks = stripe::split(
-        0..placement.len as usize,
-        placement.block_len.max(1) as usize,
-    );
+    let blocks = stripe::split(0..placement.len as usize, placement.column_len());
     let columns = placement.members.iter().zip(&placement.columns).zip(blocks);
     columns.map(|((&member, &live), (_, block))| {
         let (live, len) = (live.into(), block.len() as u64);
@@ -56,7 +53,7 @@ pub(super) fn keys(id: StripeId, record: &StripeRecord) -> Vec<ColumnKey> {
 
 /// Counts a range of a stripe's data in (`step` 1) or out (−1).
 pub(super) fn count(placement: &mut Placement, range: Range<usize>, step: i64) {
-    for (index, within) in stripe::split(range, placement.block_len.max(1) as usize) {
+    for (index, within) in stripe::split(range, placement.column_len()) {
         if let Some(live) = placement.columns.get_mut(index) {
             *live = live.saturating_add_signed((step * within.len() as i64) as i32);
         }
@@ -149,7 +146,7 @@ pub fn on(view: &View, member: MemberId, limit: usize) -> Result<Vec<StripeId>> 
 /// The parts of a span, each with the member whose column it lies in.
 pub fn split(placement: &Placement, span: Span) -> impl Iterator<Item = (Option<MemberId>, Span)> {
     let unit = if placement.is_in_columns() {
-        placement.block_len.max(1) as usize
+        placement.column_len()
     } else {
         1 << 32
     };

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use super::tables::{Config, Shapes, Table, tables};
 use crate::buf::PAGE;
 use crate::code::{Code, CodeSpec};
+use crate::crypto::Key;
 use crate::db;
 use crate::error::{Error, Result};
 use crate::format::rows::{Placement, Settings};
@@ -17,21 +18,30 @@ use crate::format::{block, journal};
 use crate::ids::{Epoch, Members, PoolId, StripeId};
 use crate::memory::Budget;
 use crate::reasons::Refusal;
-use crate::stripe::{self, MAX_STRIPE_BYTES, Stripe};
+use crate::stripe::{self, Coding, MAX_STRIPE_BYTES, Stripe};
 
 tables! {
     /// Of the shapes from before the last change of the block size.
     32 EarlierBlockSizes: u32 => u32;
+    /// It is there once any directory has had compression.
+    45 Compresses: () => ();
 }
 
 pub struct Geometry {
     pool: PoolId,
     epoch: Epoch,
     memory: Budget,
+    key: Option<Key>,
+    compresses: bool,
     settings: Settings,
     codes: BTreeMap<u32, Arc<Code>>,
     earlier_block_sizes: BTreeMap<u32, u32>,
     stripe_capacity: usize,
+}
+
+/// While a stripe is sealed. If it `is_transformed`, its data is held beside what is stored.
+fn blocks_in_memory(code: &Code, is_transformed: bool) -> usize {
+    code.n() + usize::from(is_transformed) * code.k()
 }
 
 fn unknown(shape: u32) -> Error {
@@ -67,6 +77,7 @@ impl Geometry {
         pool: PoolId,
         epoch: Epoch,
         memory: Budget,
+        key: Option<Key>,
     ) -> Result<Geometry> {
         let mut codes = BTreeMap::new();
         for (shape, spec) in Shapes::all(rows)? {
@@ -82,12 +93,16 @@ impl Geometry {
         if block_size < PAGE || block_size * code.n() > MAX_STRIPE_BYTES {
             return Err(Error::Corrupt(format!("the block size is {block_size}")));
         }
-        let stripe_capacity =
-            stripe::capacity(code, block_size.min(memory.stripe_bytes() / code.n()));
+        let compresses = Compresses::get(rows, &())?.is_some();
+        let blocks = blocks_in_memory(code, compresses || key.is_some());
+        let stored = stripe::capacity(code, block_size.min(memory.stripe_bytes() / blocks));
+        let stripe_capacity = stripe::payload_len(key.as_ref(), stored);
         Ok(Geometry {
             pool,
             epoch,
             memory,
+            key,
+            compresses,
             settings,
             codes,
             earlier_block_sizes: EarlierBlockSizes::all(rows)?.into_iter().collect(),
@@ -117,7 +132,42 @@ impl Geometry {
         let shape = self.codes.keys().next_back().map_or(0, |last| last + 1);
         let block_size = Config::get_or_default(rows, &())?.block_size;
         put_shape(rows, shape, spec, block_size)?;
-        Geometry::load(rows, self.pool, self.epoch, self.memory)
+        self.reload(rows)
+    }
+
+    pub(super) fn with_compression(&self, rows: &mut db::View) -> Result<Geometry> {
+        Compresses::put(rows, &(), &());
+        self.reload(rows)
+    }
+
+    fn reload(&self, rows: &db::View) -> Result<Geometry> {
+        Geometry::load(rows, self.pool, self.epoch, self.memory, self.key.clone())
+    }
+
+    /// That of an encrypted pool.
+    pub fn key(&self) -> Option<&Key> {
+        self.key.as_ref()
+    }
+
+    /// Whether any directory has ever had compression.
+    pub fn compresses(&self) -> bool {
+        self.compresses
+    }
+
+    /// The memory that sealing a full stripe takes.
+    pub fn sealing_bytes(&self) -> usize {
+        let (code, stored) = (self.current_code(), self.stored_len(self.stripe_capacity));
+        let blocks = blocks_in_memory(code, self.compresses || self.key.is_some());
+        stored / code.data_sub_blocks() * code.alpha() * blocks
+    }
+
+    fn stored_len(&self, packed: usize) -> usize {
+        stripe::stored_len(self.key(), packed)
+    }
+
+    /// The data that so many bytes of blocks hold, if it is not compressed.
+    pub fn payload_len(&self, stored: usize) -> usize {
+        stripe::payload_len(self.key(), stored)
     }
 
     pub fn pool(&self) -> PoolId {
@@ -188,17 +238,23 @@ impl Geometry {
         journal::len_for(self.block_size_of(0))
     }
 
-    fn shape_for(&self, len: usize) -> u32 {
-        match len < self.current_code().data_sub_blocks() * PAGE / 2 {
+    fn shape_for(&self, stored: usize) -> u32 {
+        match stored < self.current_code().data_sub_blocks() * PAGE / 2 {
             true => self.settings.tiny_shape,
             false => self.settings.shape,
         }
     }
 
-    /// The length to which a new stripe of `len` bytes is padded.
+    /// What a new stripe of so many `packed` bytes stores, with its padding.
+    pub fn padded_stored_len(&self, packed: usize) -> usize {
+        let stored = self.stored_len(packed);
+        let code = &self.codes[&self.shape_for(stored)];
+        stripe::sub_len(code, stored) * code.data_sub_blocks()
+    }
+
+    /// The data that a new stripe of `len` bytes could hold with no more room.
     pub fn padded_len(&self, len: usize) -> usize {
-        let code = &self.codes[&self.shape_for(len)];
-        stripe::sub_len(code, len) * code.data_sub_blocks()
+        self.payload_len(self.padded_stored_len(len))
     }
 
     /// The length of a new stripe in columns that hold so many bytes.
@@ -207,44 +263,61 @@ impl Geometry {
         let subs = stripe::split(0..code.data_sub_blocks(), code.alpha());
         let sub_len = used
             .zip(subs)
-            .map(|(used, (_, subs))| used.div_ceil(subs.len()))
+            .map(|(used, (_, subs))| self.stored_len(used).div_ceil(subs.len()))
             .max();
-        sub_len.unwrap_or(0).max(1).next_multiple_of(PAGE) * code.data_sub_blocks()
+        self.payload_len(
+            sub_len.unwrap_or(0).max(1).next_multiple_of(PAGE) * code.data_sub_blocks(),
+        )
     }
 
     /// The lengths of the columns of such a stripe. In some codes the last is shorter.
     pub fn column_lens(&self, len: usize) -> Vec<usize> {
-        let code = self.current_code();
+        let (code, len) = (self.current_code(), self.stored_len(len));
         let blocks = stripe::split(0..len, stripe::sub_len(code, len) * code.alpha());
-        blocks.map(|(_, block)| block.len()).collect()
+        blocks
+            .map(|(_, block)| self.payload_len(block.len()))
+            .collect()
     }
 
-    /// A new stripe of `len` bytes that has no disks yet, and how many it needs.
-    pub fn unplaced(&self, len: usize) -> (Placement, usize) {
-        let shape = self.shape_for(len);
+    /// A new stripe that has no disks yet, of `len` bytes that are so many once `packed`.
+    pub fn unplaced(&self, len: usize, packed: usize) -> Placement {
+        let stored = self.stored_len(packed);
+        let shape = self.shape_for(stored);
         let code = &self.codes[&shape];
-        let placement = Placement {
+        Placement {
             shape,
             len: len as u32,
-            block_len: (stripe::sub_len(code, len) * code.alpha()) as u32,
+            block_len: (stripe::sub_len(code, stored) * code.alpha()) as u32,
             members: Vec::new(),
             owed: Members::NONE,
             short: len < self.stripe_capacity / 4,
             lost: false,
             hashes: Vec::new(),
             columns: Vec::new(),
-        };
-        (placement, code.n())
+            compressed: None,
+            salt: None,
+        }
     }
 
     /// Checks a placement from the tables, and makes it readable.
     pub fn stripe(&self, id: StripeId, placement: &Placement) -> Result<Stripe> {
+        let (len, frames) = (
+            placement.len as usize,
+            placement.compressed.as_ref().map(|it| &it.frames),
+        );
+        let coding = Coding {
+            len,
+            frames: frames.filter(|it| it.packed_len() < len).cloned(),
+            key: self.key.clone(),
+            salt: placement.salt.unwrap_or(0),
+        };
         let stripe = Stripe {
             pool: self.pool,
             id,
             shape: placement.shape,
             code: self.code(placement.shape)?.clone(),
-            len: placement.len as usize,
+            len: coding.stored_len(),
+            coding,
             members: placement.members.clone(),
             owed: placement.owed,
             hashes: placement.hashes.clone(),
@@ -254,6 +327,8 @@ impl Geometry {
         if (stripe.members.len(), placement.member_set().len()) != (n, n)
             || ![0, n].contains(&stripe.hashes.len())
             || placement.columns.len() > n
+            || frames.is_some_and(|it| placement.is_in_columns() || !it.is_valid(len))
+            || stripe.coding.is_plain() != placement.salt.is_none()
             || stripe.block_len() != placement.block_len as usize
             || stripe.block_len() * n > MAX_STRIPE_BYTES
         {

@@ -118,6 +118,7 @@ impl Findings {
         let sums = self.sums.get_or_insert_default();
         shift(&mut sums.totals.live_bytes, 0, record.live.into());
         shift(&mut sums.totals.dead_bytes, 0, record.dead_bytes());
+        shift(&mut sums.totals.spared_bytes, 0, record.spared_bytes());
         if let Some(placement) = &record.placement {
             let usage = sums.layouts.entry(placement.layout()).or_default();
             usage.count(placement, 1);
@@ -173,6 +174,11 @@ impl Findings {
             Counters::edit(txn, &(), |totals| {
                 shift(&mut totals.live_bytes, stored.live_bytes, right.live_bytes);
                 shift(&mut totals.dead_bytes, stored.dead_bytes, right.dead_bytes);
+                shift(
+                    &mut totals.spared_bytes,
+                    stored.spared_bytes,
+                    right.spared_bytes,
+                );
                 shift(&mut totals.inodes, stored.inodes, right.inodes);
             })
         }));

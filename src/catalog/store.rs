@@ -14,6 +14,7 @@ use super::pasts;
 use super::tables::{Counters, Eras, Inodes, Table};
 use super::transaction::{Released, Transaction, View};
 use crate::code::CodeSpec;
+use crate::crypto::Key;
 use crate::db::{self, Database, WriteLock};
 use crate::error::Result;
 use crate::format::rows::{Inode, ROOT};
@@ -68,8 +69,15 @@ impl Prepared<'_> {
 }
 
 impl Catalog {
-    pub fn open(database: Database, pool: PoolId, epoch: Epoch, memory: Budget) -> Result<Catalog> {
-        let geometry = database.read(|rows| Geometry::load(&rows, pool, epoch, memory))?;
+    pub fn open(
+        database: Database,
+        pool: PoolId,
+        epoch: Epoch,
+        memory: Budget,
+        key: Option<Key>,
+    ) -> Result<Catalog> {
+        let geometry =
+            database.read(|rows| Geometry::load(&rows, pool, epoch, memory, key.clone()))?;
         Ok(Catalog {
             era: RwLock::new(database.read(|rows| Eras::get_or_default(&rows, &()))?),
             database,

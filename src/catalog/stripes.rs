@@ -171,7 +171,13 @@ pub(super) fn add_live(
         let live = u32::try_from(i64::from(record.live) + bytes);
         record.live = live.map_err(|_| Error::Corrupt(format!("stripe {id} is miscounted")))?;
         record.placement = record.placement.take().or_else(|| placement.cloned());
-        (record.placement.iter_mut()).for_each(|it| columns::count(it, span.in_stripe(), step));
+        if let Some(placement) = &mut record.placement {
+            columns::count(placement, span.in_stripe(), step);
+            if let Some(it) = &mut placement.compressed {
+                let weight = it.frames.weight(span.in_stripe()) as i64;
+                it.live = it.live.saturating_add_signed((step * weight) as i32);
+            }
+        }
         Ok(())
     };
     edit(txn, id, change).map(drop)
@@ -198,6 +204,11 @@ fn edit(
     Counters::edit(txn, &(), |totals| {
         shift(&mut totals.live_bytes, old.live.into(), new.live.into());
         shift(&mut totals.dead_bytes, old.dead_bytes(), new.dead_bytes());
+        shift(
+            &mut totals.spared_bytes,
+            old.spared_bytes(),
+            new.spared_bytes(),
+        );
     })?;
 
     let (was_on, is_on) = (old.worklists(), new.worklists());
@@ -215,9 +226,10 @@ fn edit(
         }
     }
     columns::update(txn, id, &old, &new)?;
-    // The live bytes of its columns say nothing about where it lies.
+    // The live bytes of its columns and frames say nothing about where it lies.
     let (mut old, mut new) = (old, new);
-    (old.placement.iter_mut().chain(&mut new.placement)).for_each(|it| it.columns.clear());
+    (old.placement.iter_mut().chain(&mut new.placement))
+        .for_each(|it| (it.columns, it.compressed) = Default::default());
     if new.placement != old.placement {
         let mut kept = Members::NONE;
         if let Some(placement) = &new.placement {

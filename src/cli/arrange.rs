@@ -15,7 +15,7 @@ use crate::text;
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "The pool does this by itself for files that are left alone. Exits with 1 if it cannot finish.
+    after_help = "The pool applies `layout` by itself to files that are left alone, and `compression` only to new data. Exits with 1 if it cannot finish.
 
 Example:
   regenfs set /mnt/pool/films layout=whole
@@ -63,11 +63,23 @@ pub fn run(
             text::size(daemon.ask(&Request::ForecastArrange { dir })?)
         );
         return Ok(Outcome::rehearsed());
-    } else if !daemon.ask(&Request::Arrange { dir: Some(dir) })? {
-        say!(
-            "All files are striped, as their directories say. `regenfs set DIR layout=whole` changes that."
-        );
-        return Ok(Outcome::Fine);
     }
-    wait.follow(&mut daemon, JobKind::Arrange, summarise)
+    let has_layouts = daemon.ask(&Request::Arrange { dir: Some(dir) })?;
+    // Files that leave their columns are compressed only afterwards.
+    if has_layouts && wait.follow(&mut daemon, JobKind::Arrange, summarise)? != Outcome::Fine {
+        return Ok(Outcome::NeedsAttention);
+    } else if daemon.ask(&Request::Recompress { dir })? {
+        return wait.follow(&mut daemon, JobKind::Compress, |status| {
+            say!(
+                "{}.",
+                report::compression_line(status).unwrap_or("No file is compressed".to_owned())
+            );
+            Outcome::Fine
+        });
+    } else if !has_layouts {
+        say!(
+            "All files are striped, and compressed or not, as their directories say. `regenfs set DIR layout=whole` or `compression=zstd` changes that."
+        );
+    }
+    Ok(Outcome::Fine)
 }

@@ -8,8 +8,10 @@ use super::guard::Caution;
 use super::{report, say, values};
 use crate::code::disk_time::RebuildTime;
 use crate::code::{Assignment, Code, CodeRequest};
+use crate::control::passphrase::Passphrase;
 use crate::control::protocol::Topic;
 use crate::control::search;
+use crate::crypto::Key;
 use crate::daemon::paths;
 use crate::data::groups;
 use crate::disk::BackingDir;
@@ -43,6 +45,12 @@ pub struct Args {
     /// One disk's share of a full stripe [default: 16M, or less on very small disks and in wide pools]
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     block_size: Option<u64>,
+    /// Encrypt all files and their names; it cannot be turned on or off later, and a lost key loses the pool
+    #[arg(long)]
+    encrypt: bool,
+    /// The passphrase for --encrypt [default: ask]
+    #[arg(long, value_name = "FILE", requires = "encrypt")]
+    key_file: Option<PathBuf>,
     #[command(flatten)]
     caution: Caution,
     /// One existing directory on each disk
@@ -111,6 +119,13 @@ pub fn run(args: Args) -> Result<()> {
             .warnings
             .push((Topic::FilesOutside.name(), warning));
     }
+    if args.encrypt && !args.caution.dry_run {
+        let (passphrase, key) = (
+            Passphrase::new(args.key_file.as_deref(), "--key-file")?,
+            Key::random(),
+        );
+        blueprint.encryption = Some((key.clone(), passphrase.wrap(&key)?));
+    }
     let (code, names) = (
         &proposal.code,
         Vec::from_iter(dirs.iter().map(|dir| text::path(dir))),
@@ -132,6 +147,11 @@ pub fn run(args: Args) -> Result<()> {
             it.usable_bytes
         });
     describe(&proposal, &names, usable)?;
+    if args.encrypt {
+        say!(
+            "  encrypted yes; keep a copy of the key away from the pool, since nothing else opens it"
+        );
+    }
     if occupied.is_empty() {
         suggest(&proposal, created.is_some());
     }
@@ -143,9 +163,12 @@ pub fn run(args: Args) -> Result<()> {
         return Ok(());
     };
     let by_name = report::mount_by_name(&created.name, names.iter(), None);
+    let line = by_name.unwrap_or_else(|| report::mount_line(&names, None));
+    let option =
+        (args.key_file).map(|it| text::shell_word(&format!("keyfile={}", text::path(&it))));
     say!(
-        "Mount it with:\n  {}",
-        by_name.unwrap_or_else(|| report::mount_line(&names, None))
+        "Mount it with:\n  {line}{}",
+        option.map_or(String::new(), |it| format!(" -o {it}"))
     );
     if !occupied.is_empty() {
         say!("Then move the files in, which makes the pool's room grow:\n  {import}");

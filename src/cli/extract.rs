@@ -12,6 +12,7 @@ use serde::Serialize;
 use super::{Outcome, say};
 use crate::catalog::snapshots;
 use crate::control::found::Found;
+use crate::control::keyring::{Asking, Keyring};
 use crate::control::search;
 use crate::daemon::paths;
 use crate::extract::{self, Choice};
@@ -42,6 +43,9 @@ pub struct Args {
     /// Take the files of this snapshot, in place of the live ones
     #[arg(long, value_name = "NAME")]
     snapshot: Option<OsString>,
+    /// The passphrase of an encrypted pool [default: ask]
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<PathBuf>,
     /// Whichever of the pool's directories are left, or copies of them; or its name
     #[arg(value_name = "DIR", required = true)]
     dirs: Vec<PathBuf>,
@@ -73,16 +77,15 @@ fn check_target(to: &Path, dirs: &[PathBuf]) -> Result<PathBuf> {
     Ok(target)
 }
 
-fn open(dirs: Vec<PathBuf>) -> Result<Arc<Pool>> {
+fn open(dirs: Vec<PathBuf>, keyring: &Keyring) -> Result<Arc<Pool>> {
     let found = Found::in_dirs(dirs)?;
     if found.writer_here()?.is_some() {
         bail!(
             "the pool is mounted, and may change meanwhile; copy from the mount point, or unmount it first"
         );
     }
-    let pool = found.salvage()?;
-    // The fast disk may have pages that the others lack.
-    pool.monitor().find_standbys(true);
+    let key = keyring.unlock(&found)?;
+    let pool = found.salvage(key)?;
     pool.membership()
         .notices()
         .iter()
@@ -144,14 +147,15 @@ fn list(fs: &Fs, choice: Choice, json: bool) -> Result<Outcome> {
 }
 
 pub fn run(args: Args) -> Result<Outcome> {
+    let keyring = Keyring::new(args.key_file, Asking::Terminal);
     let name = search::as_name(args.dirs[0].as_os_str())
         .filter(|_| args.dirs.len() == 1 && !args.dirs[0].exists());
     let dirs = match name {
-        Some(name) => search::named(name, Duration::ZERO)?.dirs,
+        Some(name) => search::named(name, Duration::ZERO, &keyring)?.dirs,
         None => paths::resolve_all(&super::values::dirs(&args.dirs))?,
     };
     let target = args.to.map(|to| check_target(&to, &dirs)).transpose()?;
-    let pool = open(dirs)?;
+    let pool = open(dirs, &keyring)?;
     let all = pool.read(snapshots::all);
     let names = text::list(
         all.iter()

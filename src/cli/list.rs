@@ -26,6 +26,8 @@ pub struct Args {
 struct Listed {
     pool: String,
     name: Option<String>,
+    /// Until such a pool is mounted, only its name is known.
+    encrypted: bool,
     mountpoint: Option<String>,
     /// Where the pool itself is mounted, if this is a mount of copies.
     copy_of: Option<String>,
@@ -44,6 +46,7 @@ fn listed(status: Status) -> Listed {
         paths: present.map(|it| it.path.clone()).collect(),
         disks: Some(status.disks.len()),
         pool: status.pool,
+        encrypted: status.encrypted,
         name: Some(status.name).filter(|it| !it.is_empty()),
         mountpoint: status.mountpoint,
         copy_of: status.copy_of,
@@ -65,6 +68,8 @@ pub fn run(args: Args) -> Result<()> {
     for found in search::all()? {
         let unread = |error: anyhow::Error| Listed {
             pool: found.id.to_string(),
+            name: search::locked_name(&error).cloned(),
+            encrypted: search::locked_name(&error).is_some(),
             paths: found.dirs.iter().map(|it| text::path(it)).collect(),
             error: Some(format!("{error:#}")),
             ..Listed::default()
@@ -89,7 +94,12 @@ pub fn run(args: Args) -> Result<()> {
     let rows = pools.iter().map(|it| {
         [
             or_dash(it.name.clone()),
-            or_dash(it.state.map(|it| it.name().to_owned())),
+            or_dash(
+                it.state
+                    .map(|it| it.name())
+                    .or(it.encrypted.then_some("locked"))
+                    .map(String::from),
+            ),
             or_dash(it.used_bytes.map(text::size)),
             or_dash(it.available_bytes.map(text::size)),
             format!(
@@ -119,7 +129,7 @@ pub fn run(args: Args) -> Result<()> {
     );
     for pool in &pools {
         match (&pool.error, &pool.name) {
-            (Some(error), _) => say!("{}, on {}: {error}", pool.pool, text::list(&pool.paths)),
+            (Some(error), None) => say!("{}, on {}: {error}", pool.pool, text::list(&pool.paths)),
             (_, Some(name))
                 if pool.mountpoint.is_none() && pool.state != Some(PoolState::Damaged) =>
             {

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail};
 
 use super::say;
-use crate::catalog::FileLayout;
+use crate::catalog::{FileLayout, Inherited};
 use crate::control::client::Client;
 use crate::control::protocol::{Range, Request};
 use crate::daemon::mounts::Mount;
@@ -68,6 +68,11 @@ pub fn run(args: Args) -> Result<()> {
                 at.path
             )
         });
+        if ranges.iter().any(|it| it.stored_length.is_some()) {
+            eprintln!(
+                "note: some of these bytes are compressed or encrypted, so the block files do not show them as they are"
+            );
+        }
         // Scripts read the table of a striped file to its end.
         if let Some(place) = place_of(&mut daemon, &file)?
             && (!place.disks.is_empty() || place.layout == FileLayout::Whole.name())

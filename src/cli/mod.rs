@@ -13,6 +13,7 @@ mod fstab;
 mod guard;
 mod import;
 mod iostat;
+mod key;
 mod list;
 mod locate;
 mod logging;
@@ -105,11 +106,14 @@ enum Command {
     Set(settings::SetArgs),
     /// Show the settings
     Get(settings::GetArgs),
-    /// Lay files out as the settings of their directories say, and wait for that
+    /// Lay out and compress files as the settings of their directories say, and wait for that
     Arrange(arrange::Args),
     /// Make, list, compare and delete snapshots, or go back to one
     #[command(subcommand, after_help = snapshot::HELP)]
     Snapshot(snapshot::Command),
+    /// Add, remove and list the passphrases of an encrypted pool
+    #[command(subcommand, after_help = key::HELP)]
+    Key(key::Command),
     /// Write a snapshot to standard output, whole or as changes to another
     Send(transfer::SendArgs),
     /// Take in a snapshot that `regenfs send` has written
@@ -122,7 +126,7 @@ enum Command {
     /// Let paused jobs go on
     #[command(after_help = "Example:\n  regenfs resume /mnt/pool")]
     Resume(upkeep::JobArgs),
-    /// Give up a scrub or a rebalance, or undo a reshape or a remove
+    /// Give up a scrub, a rebalance or compressing, or undo a reshape or a remove
     #[command(after_help = "Example:\n  regenfs cancel /mnt/pool scrub")]
     Cancel(upkeep::JobArgs),
     /// Show throughput and latency, of the pool and of each disk
@@ -218,6 +222,7 @@ fn run() -> anyhow::Result<Outcome> {
         Command::Get(args) => settings::get(args).map(fine),
         Command::Arrange(args) => arrange::run(args),
         Command::Snapshot(command) => snapshot::run(command).map(fine),
+        Command::Key(command) => key::run(command).map(fine),
         Command::Send(args) => transfer::send(args).map(fine),
         Command::Receive(args) => transfer::receive(args),
         Command::Plan(args) => plan::run(args).map(fine),

@@ -10,6 +10,7 @@ use anyhow::{Context, Result, bail};
 
 use super::{guard, logging};
 use crate::control::found::{self, Found};
+use crate::control::keyring::Keyring;
 use crate::control::protocol::{self, Answer};
 use crate::control::search::Sighting;
 use crate::control::{life_cycle, remount, search};
@@ -40,6 +41,8 @@ Options for -o:
   alert=PROGRAM      run it on each change of health, with REGENFS_STATE,
                      REGENFS_MESSAGE and more in its environment; `regenfs set`
                      adds further events, and `regenfs test-alert` tries it
+  keyfile=FILE       the passphrase of an encrypted pool; without it, systemd's
+                     credential regenfs.NAME is used, or you are asked
   memory=SIZE        what the daemon may use [default: 512M; at least 128M]
   fsname=NAME        the source that findmnt and df show
 
@@ -120,12 +123,13 @@ impl Launch {
         &self,
         mountpoint: &Path,
         wait: Duration,
+        keyring: &Keyring,
         doubt: &OnceCell<Notice>,
     ) -> Result<(Dirs, Duration)> {
         if let Some(name) = self.name() {
             let Sighting {
                 mut dirs, strays, ..
-            } = search::named(name, wait)?;
+            } = search::named(name, wait, keyring)?;
             if !strays.is_empty() && !MountOptions::parse(&self.options)?.read_only {
                 doubt.get_or_init(|| Notice::FoundElsewhere(strays));
             }
@@ -141,10 +145,12 @@ impl Launch {
     /// Whatever keeps this from finding out is left for the mount to name.
     fn doubt(&self) -> Option<Notice> {
         let (mountpoint, doubt) = (paths::resolve(&self.mountpoint).ok()?, OnceCell::new());
-        let (dirs, _) = self.dirs(&mountpoint, Duration::ZERO, &doubt).ok()?;
+        let (dirs, _) = self
+            .dirs(&mountpoint, Duration::ZERO, &Keyring::default(), &doubt)
+            .ok()?;
         let pool = Found::in_dirs(dirs.list(&mountpoint).ok()?)
             .ok()?
-            .salvage()
+            .salvage(None)
             .ok()?;
         inspection::covered_slot(&pool, &mountpoint)
             .filter(|_| found::members(&mountpoint).is_empty())
@@ -170,7 +176,7 @@ impl Launch {
             ready(warnings)
         };
         life_cycle::run(
-            |at| self.dirs(at, options.wait, &doubt),
+            |at, keyring| self.dirs(at, options.wait, keyring, &doubt),
             &self.mountpoint,
             &options,
             ready,
@@ -188,7 +194,6 @@ impl Launch {
             .arg("--")
             .args(&self.dirs)
             .arg(&self.mountpoint)
-            .stdin(Stdio::null())
             .stdout(Stdio::piped())
             .stderr(Stdio::null())
             .spawn()

@@ -144,6 +144,16 @@ pub fn print_mount_line(daemon: &mut Client) -> Result<()> {
     Ok(())
 }
 
+/// For a disk that leaves the pool.
+pub fn warn_of_remains(daemon: &mut Client) -> Result<()> {
+    if !status(daemon)?.encrypted {
+        say!(
+            "The old disk is emptied at most, not erased: names and data can still be recovered from it. Overwrite it before you give it away."
+        );
+    }
+    Ok(())
+}
+
 /// Prints what a rebuild or a drain has read and written.
 pub fn summarise_rebuild(status: &Status) -> Outcome {
     let done = status.last_rebuild;

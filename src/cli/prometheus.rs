@@ -144,6 +144,7 @@ impl Page<'_> {
             ("tolerates_disks", "Further disk losses survived.", Some(status.tolerates)),
             ("read_only", "Whether the pool refuses writes.", Some(status.read_only.is_some().into())),
             ("used_bytes", "Space in use, as df shows it.", Some(status.used_bytes)),
+            ("uncompressed_bytes", "Space that would be in use without compression.", Some(status.uncompressed_bytes)),
             ("available_bytes", "Data that can still be written.", Some(status.available_bytes)),
             ("files", "Files, directories and links.", Some(status.files)),
             ("snapshots", "Snapshots.", Some(status.snapshots)),

@@ -36,6 +36,7 @@ pub fn run(args: Args) -> Result<Outcome> {
     if daemon.ask::<Option<bool>>(&Request::Remove { old })? == Some(false) {
         say!("The pool has let go of that disk, which held nothing that it needs.");
         daemon.ask::<()>(&Request::Sync)?;
+        progress::warn_of_remains(&mut daemon)?;
         return progress::print_mount_line(&mut daemon).map(|()| Outcome::Fine);
     }
     let outcome = args
@@ -45,5 +46,6 @@ pub fn run(args: Args) -> Result<Outcome> {
         // Returns once the daemon has emptied the disk and let go of it.
         daemon.ask::<()>(&Request::Sync)?;
     }
+    progress::warn_of_remains(&mut daemon)?;
     progress::print_mount_line(&mut daemon).map(|()| outcome)
 }

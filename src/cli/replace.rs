@@ -75,5 +75,6 @@ pub fn run(args: Args) -> Result<Outcome> {
             .wait
             .follow(&mut daemon, JobKind::Rebuild, progress::summarise_rebuild)?,
     };
+    progress::warn_of_remains(&mut daemon)?;
     progress::print_mount_line(&mut daemon).map(|()| outcome)
 }

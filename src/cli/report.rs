@@ -310,6 +310,18 @@ pub fn whole_files_line(status: &Status) -> Option<String> {
     (!parts.is_empty()).then(|| format!("Whole files: {}", parts.join(", ")))
 }
 
+pub fn compression_line(status: &Status) -> Option<String> {
+    let (plain, packed) = (status.uncompressed_bytes, status.used_bytes);
+    let ratio = plain as f64 / packed.max(1) as f64;
+    (plain > packed).then(|| {
+        format!(
+            "Compression: {} take {}, a ratio of {ratio:.2}",
+            size(plain),
+            size(packed)
+        )
+    })
+}
+
 pub fn overview(status: &Status, colour: bool, all_drives: bool) -> String {
     let paint = |code: &str, text: String| {
         if colour {
@@ -330,15 +342,18 @@ pub fn overview(status: &Status, colour: bool, all_drives: bool) -> String {
             text::count(shape.stripes, "stripe")
         )
     });
-    let mut lines =
-        vec![
+    let name = (!status.name.is_empty()).then(|| format!("called {}, ", status.name));
+    let place = status
+        .mountpoint
+        .as_ref()
+        .map(|at| format!("mounted at {at}"));
+    let mut lines = vec![
         format!(
-            "Pool {}, {}{}", status.pool,
-if status.name.is_empty() { String::new() } else { format!("called {}, ", status.name) },
-            status
-                .mountpoint
-                .as_ref()
-                .map_or("not mounted".to_owned(), |at| format!("mounted at {at}"))
+            "Pool {}, {}{}{}",
+            status.pool,
+            name.unwrap_or_default(),
+            if status.encrypted { "encrypted, " } else { "" },
+            place.unwrap_or("not mounted".to_owned())
         ),
         format!(
             "{} used, {} available; {}",
@@ -357,14 +372,16 @@ if status.name.is_empty() { String::new() } else { format!("called {}, ", status
     lines.extend(status.fast.iter().map(|fast| fast_line(fast, &paint)));
     lines.push(String::new());
     lines.extend(drive_lines(status, all_drives));
+    lines.extend(compression_line(status));
     lines.extend(whole_files_line(status));
     lines.extend(status.fast.iter().map(|it| fast_outlook(it).to_owned()));
     lines.extend(status.caveats());
     lines.extend((status.snapshots > 0).then(|| {
         format!(
-            "Snapshots: {}, which alone keep {}",
+            "Snapshots: {}, which alone keep {}{}",
             status.snapshots,
-            size(status.snapshot_bytes)
+            size(status.snapshot_bytes),
+            compression_line(status).map_or("", |_| " before compression")
         )
     }));
     lines.extend(

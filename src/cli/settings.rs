@@ -31,12 +31,16 @@ Settings of the pool:
                           or monthly; `off` makes none, and leaves those that there are
 
 Settings of a directory, which hold for all below it:
-  layout=striped|whole    whole puts each file on a single disk, so that the others may sleep;
-                          `inherit` goes back to the setting of the directory above
+  layout=striped|whole    whole puts each file on a single disk, so that the others may sleep
+  compression=off|lz4|zstd
+                          for new data; `regenfs arrange` applies it to old data. zstd saves
+                          more, and lz4 is faster. Whole files are not compressed
+  For both, `inherit` goes back to the setting of the directory above.
 
 Example:
   regenfs set /mnt/pool heal-after=2h snapshots=hourly:24,daily:14
-  regenfs set /mnt/pool/films layout=whole";
+  regenfs set /mnt/pool/films layout=whole
+  regenfs set /mnt/pool/documents compression=zstd";
 
 #[derive(clap::Args)]
 #[command(after_help = SETTINGS)]

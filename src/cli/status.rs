@@ -9,6 +9,7 @@ use anyhow::{Result, bail};
 use super::{Outcome, locate, prometheus, report, say, values};
 use crate::control::client::Client;
 use crate::control::found::{self, Found};
+use crate::control::keyring::{Asking, Keyring};
 use crate::control::protocol::Request;
 use crate::control::search;
 use crate::daemon::mounts::Mount;
@@ -33,6 +34,9 @@ pub struct Args {
     /// Show the device, model and serial number of every disk, and not only of those in trouble
     #[arg(long, short)]
     verbose: bool,
+    /// The passphrase of an encrypted pool that is not mounted
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<PathBuf>,
     /// A path in a mounted pool, the name of a pool, or its directories; of a file, it also tells the disk [default: every mounted pool]
     #[arg(value_name = "MOUNTPOINT | NAME | DIR")]
     paths: Vec<PathBuf>,
@@ -77,6 +81,7 @@ impl Args {
     }
 
     fn of_paths(&self) -> Result<Status> {
+        let keyring = Keyring::new(self.key_file.clone(), Asking::Terminal);
         if let [path] = &self.paths[..] {
             let name = search::as_name(path.as_os_str());
             if let Some(mount) = mount_around(path)?
@@ -84,7 +89,7 @@ impl Args {
             {
                 return self.of_mount(&mount);
             } else if let Some(name) = name.filter(|_| !path.exists()) {
-                return search::named(name, Duration::ZERO)?.status;
+                return search::named(name, Duration::ZERO, &keyring)?.status;
             }
         }
         let dirs = paths::resolve_all(&values::dirs(&self.paths))?;
@@ -98,7 +103,10 @@ impl Args {
         // A daemon on its way out may not answer. The disks then do.
         match found.daemon()?.map(|mut daemon| daemon.ask(&REQUEST)) {
             Some(Ok(status)) => Ok(status),
-            _ => found::status_of(found.salvage()?),
+            _ => {
+                let key = keyring.unlock(&found)?;
+                found::status_of(found.salvage(key)?)
+            }
         }
     }
 }

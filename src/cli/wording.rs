@@ -3,10 +3,12 @@
 use std::fmt::{self, Display, Formatter};
 use std::path::PathBuf;
 
-use crate::catalog::FileLayout;
 use crate::catalog::settings::Setting;
 use crate::catalog::snapshots;
+use crate::catalog::{FileLayout, Inherited};
 use crate::error::Stopped;
+use crate::format::frames::Compression;
+use crate::format::lock::Lock;
 use crate::format::stream;
 use crate::format::wire::FORMAT_VERSION;
 use crate::ids::MAX_DISKS;
@@ -193,6 +195,25 @@ impl Display for Refusal {
                 paths(last_at),
                 asides(notices)
             ),
+            Self::KeyNeeded(name) => tell!(
+                "the pool {name} is encrypted, and no key was given; type its passphrase on a \
+                 terminal, or name a file with `-o keyfile=FILE` to mount and `--key-file FILE` otherwise"
+            ),
+            Self::NotEncrypted => tell!(
+                "the pool is not encrypted, and has no keys; to encrypt its files, send them to a \
+                 pool made with `regenfs create --encrypt`"
+            ),
+            Self::TooManyKeys => tell!(
+                "a pool has {} keys at most; drop one with `regenfs key remove` first",
+                Lock::MOST_SLOTS
+            ),
+            Self::NoSuchKey(number) => {
+                tell!("there is no key {number}; `regenfs key list` shows the keys")
+            }
+            Self::LastKey => tell!(
+                "that is the last key, and without it the pool would be lost; run `regenfs key add` first"
+            ),
+            Self::KeysChanged => tell!("another command has removed a key meanwhile; try again"),
             Self::OnlyFormerMembers => {
                 tell!("only a disk that has left the pool was found; name the pool's present disks")
             }
@@ -388,13 +409,17 @@ impl Display for Refusal {
                     Setting::ALL
                         .map(Setting::name)
                         .into_iter()
-                        .chain([FileLayout::SETTING])
+                        .chain([FileLayout::SETTING, Compression::SETTING])
                 )
             ),
             Self::BadSetting { name, value } => tell!(
                 "{name} cannot be '{}'; give {}",
                 text::name(value.as_bytes()),
-                Setting::named(name).map_or("striped or whole, or inherit", values_of)
+                match Setting::named(name) {
+                    Some(setting) => values_of(setting),
+                    None if name == Compression::SETTING => "off, lz4 or zstd, or inherit",
+                    None => "striped or whole, or inherit",
+                }
             ),
             Self::NotForDirectories(name) => {
                 tell!("{name} holds for the whole pool; set it on the mount point")

@@ -14,6 +14,7 @@ use super::client::Client;
 use super::protocol::{Greeting, SILENCE};
 use super::socket::{Address, Line};
 use crate::catalog::settings;
+use crate::crypto::Key;
 use crate::daemon::status::Status;
 use crate::daemon::{inspection, paths};
 use crate::disk::BackingDir;
@@ -35,13 +36,6 @@ pub struct Found {
 
 /// Of a pool that is not mounted.
 pub fn status_of(pool: Arc<Pool>) -> Result<Status> {
-    if let Some((_, fast)) = pool.read(settings::fast_disk)?
-        && pool.monitor().backing_at(fast.last_path()).is_none()
-    {
-        pool.monitor()
-            .watch_over(BackingDir::local(fast.last_path().to_owned()));
-    }
-    pool.monitor().find_standbys(true);
     pool.replicas().mirror().await_fast();
     let mut status = inspection::status(&pool, &Scheduler::new(Fs::new(pool.clone())?), None)?;
     (status.jobs.iter_mut())
@@ -207,12 +201,22 @@ impl Found {
     }
 
     /// Opens it read-only, with however few disks there are.
-    pub fn salvage(self) -> Result<Arc<Pool>> {
+    pub fn salvage(self, key: Option<Key>) -> Result<Arc<Pool>> {
         let access = Access {
             read_only: true,
             salvage: true,
+            key,
             ..Access::default()
         };
-        Ok(pool::open(self.backings, self.id, &Options::new(access))?)
+        let pool = pool::open(self.backings, self.id, &Options::new(access))?;
+        // The fast disk may have pages that the others lack.
+        if let Ok(Some((_, fast))) = pool.read(settings::fast_disk)
+            && pool.monitor().backing_at(fast.last_path()).is_none()
+        {
+            pool.monitor()
+                .watch_over(BackingDir::local(fast.last_path().to_owned()));
+        }
+        pool.monitor().find_standbys(true);
+        Ok(pool)
     }
 }

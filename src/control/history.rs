@@ -64,6 +64,8 @@ pub fn line(request: &Request) -> Option<String> {
                 format!("{line} {name}={value}")
             }),
         Request::Arrange { dir: Some(_) } => "arrange".to_owned(),
+        Request::AddKey(_) => "key add".to_owned(),
+        Request::RemoveKey { number, .. } => format!("key remove --number {number}"),
         Request::Scrub => "scrub".to_owned(),
         Request::ScrubPart(percent) => format!("scrub --percent {percent}"),
         Request::Pause(kind) => job("pause", kind),

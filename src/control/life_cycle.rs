@@ -11,6 +11,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::client::Client;
 use super::found::{self, Found, HANDOVER};
+use super::keyring::{Asking, Keyring};
 use super::metrics;
 use super::server::Server;
 use super::socket::Address;
@@ -101,7 +102,7 @@ fn clear(mountpoint: &Path) -> Result<()> {
 /// Serves the pool until it is unmounted. Once it is usable, calls
 /// `ready` with what whoever mounted it should know.
 pub fn run(
-    dirs: impl FnOnce(&Path) -> Result<(Dirs, Duration)>,
+    dirs: impl FnOnce(&Path, &Keyring) -> Result<(Dirs, Duration)>,
     mountpoint: &Path,
     options: &MountOptions,
     ready: impl FnOnce(Vec<String>),
@@ -110,11 +111,13 @@ pub fn run(
     let mountpoint = paths::resolve(mountpoint)?;
     check_fuse()?;
     options.alert.as_deref().map_or(Ok(()), alert::check)?;
-    let (dirs, wait) = dirs(&mountpoint)?;
-    let backings = dirs.gather(&mountpoint, wait)?;
+    let keyring = Keyring::new(options.keyfile.clone(), Asking::TerminalOrAgent);
+    let (dirs, wait) = dirs(&mountpoint, &keyring)?;
+    let found = Found::on(dirs.gather(&mountpoint, wait)?)?;
+    let key = keyring.unlock(&found)?;
     // The working directory would keep its disk from being unmounted.
     let _ = std::env::set_current_dir("/");
-    let found = Found::on(backings)?;
+
     let sockets = Vec::from_iter(found.listen(options.read_only)?.into_iter().map(Arc::new));
     clear(&mountpoint)?;
     paths::check_not_hidden(&mountpoint, &found.dirs())?;
@@ -130,6 +133,7 @@ pub fn run(
         takeover: options.takeover,
         force_newer: options.force_newer,
         host: this_host(),
+        key,
     };
     let mut running = Options::new(access);
     running.limits.memory = options.memory.unwrap_or(running.limits.memory);

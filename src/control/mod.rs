@@ -3,8 +3,10 @@
 pub mod client;
 pub mod found;
 mod history;
+pub mod keyring;
 pub mod life_cycle;
 mod metrics;
+pub mod passphrase;
 pub mod protocol;
 pub mod remount;
 pub mod search;

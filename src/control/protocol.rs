@@ -12,6 +12,7 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::crypto::KeySlot;
 use crate::daemon::NewShape;
 use crate::error::Result;
 use crate::ids::Ino;
@@ -78,6 +79,10 @@ pub enum Request {
     Arrange {
         dir: Option<Ino>,
     },
+    /// See [`Scheduler::recompress`](crate::jobs::Scheduler::recompress).
+    Recompress {
+        dir: Ino,
+    },
     /// Answered with whether that is still under way. Files that have come since do not count.
     IsArranging,
     /// Answered with the bytes that it would move.
@@ -122,6 +127,15 @@ pub enum Request {
     ReadBack(Vec<Ino>),
     Rebalance,
     LostFiles,
+    /// Answered with the key slots. No passphrase and no key ever crosses the socket.
+    Keys,
+    /// Answered with its number.
+    AddKey(KeySlot),
+    /// See [`keys::remove`](crate::pool::keys::remove).
+    RemoveKey {
+        number: u8,
+        seen: Vec<KeySlot>,
+    },
     /// Turns the mount option of that name on or off.
     Dirsync(bool),
     Snapshot(SnapshotRequest),
@@ -220,6 +234,9 @@ pub struct Range {
     pub block_offset: u64,
     #[serde(default)]
     pub slot: Option<u8>,
+    /// What it takes there, if it is compressed or encrypted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stored_length: Option<u64>,
 }
 
 pub type Answer<T> = Result<T, String>;

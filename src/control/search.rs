@@ -12,14 +12,18 @@ use anyhow::{Result, anyhow, bail};
 
 use super::client::Client;
 use super::found::{self, Found};
+use super::keyring::Keyring;
 use super::protocol::Request;
 use crate::catalog::progress;
+use crate::crypto::Key;
 use crate::daemon::status::Status;
 use crate::daemon::{mounts, paths};
 use crate::disk::Topology;
+use crate::error::Error;
 use crate::ids::{DiskId, PoolId};
 use crate::pool::standby;
-use crate::text;
+use crate::reasons::Refusal;
+use crate::{replica, text};
 
 /// How long filesystems get to answer at first, and then those that may have to spin up.
 const PATIENCE: [Duration; 2] = [Duration::from_secs(2), Duration::from_secs(20)];
@@ -44,6 +48,14 @@ pub struct Sighting {
     pub strays: Vec<PathBuf>,
     /// Or why there is none.
     pub status: Result<Status>,
+}
+
+/// The name of the encrypted pool that `error` is about, if it says that no key was given.
+pub fn locked_name(error: &anyhow::Error) -> Option<&String> {
+    match error.downcast_ref()? {
+        Error::Refused(refusal) if let Refusal::KeyNeeded(name) = &**refusal => Some(name),
+        _ => None,
+    }
 }
 
 type Holder = (PoolId, DiskId, PathBuf);
@@ -98,7 +110,7 @@ impl Memory {
     }
 }
 
-fn ask(dirs: &[PathBuf]) -> Result<(Memory, Status)> {
+fn ask(dirs: &[PathBuf], key: Option<Key>) -> Result<(Memory, Status)> {
     let (found, mut memory) = (Found::in_dirs(dirs.to_vec())?, Memory::default());
     let request = Request::Status { probe: false };
     if let Some(mut daemon) = found.writer()? {
@@ -106,8 +118,13 @@ fn ask(dirs: &[PathBuf]) -> Result<(Memory, Status)> {
         return Ok((memory, daemon.ask(&request)?));
     }
     // Its disks may be copies, so it is no guide to the pool's own.
-    let reader = found.reader()?;
-    let pool = found.salvage()?;
+    let mut reader = found.reader()?;
+    let pool = match (found.salvage(key), &mut reader) {
+        (Err(error), Some(reader)) if locked_name(&error).is_some() => {
+            return Ok((memory, reader.ask(&request)?));
+        }
+        (pool, _) => pool?,
+    };
     for member in &pool.roster().members {
         let drive = pool.read(|view| progress::drive(view, member.disk))?;
         memory.paths.push(member.last_path());
@@ -121,13 +138,21 @@ fn ask(dirs: &[PathBuf]) -> Result<(Memory, Status)> {
     Ok((memory, status))
 }
 
-fn sight(id: PoolId, seen: BTreeMap<DiskId, Vec<PathBuf>>, patience: Duration) -> Sighting {
+fn sight(
+    id: PoolId,
+    seen: BTreeMap<DiskId, Vec<PathBuf>>,
+    patience: Duration,
+    key: Option<Key>,
+) -> Sighting {
     let first = Vec::from_iter(seen.values().map(|it| it[0].clone()));
-    let (memory, mut status) = match ask(&first) {
+    let (memory, mut status) = match ask(&first, key.clone()) {
         Ok((memory, status)) => (memory, Ok(status)),
         Err(error) => (Memory::default(), Err(error)),
     };
-    let name = status.as_ref().map_or(id.to_string(), |it| it.name.clone());
+    let name = match &status {
+        Ok(status) => status.name.clone(),
+        Err(error) => locked_name(error).cloned().unwrap_or(id.to_string()),
+    };
     let original = |(disk, dirs): (DiskId, Vec<PathBuf>)| {
         Some((
             disk,
@@ -152,7 +177,7 @@ fn sight(id: PoolId, seen: BTreeMap<DiskId, Vec<PathBuf>>, patience: Duration) -
             text::path(&first[0])
         ));
     } else if dirs != first {
-        status = ask(&dirs).map(|it| it.1);
+        status = ask(&dirs, key).map(|it| it.1);
     }
     let mut strays = dirs.clone();
     strays.retain(|dir| !memory.paths.is_empty() && !memory.paths.contains(dir));
@@ -173,7 +198,7 @@ fn sight(id: PoolId, seen: BTreeMap<DiskId, Vec<PathBuf>>, patience: Duration) -
 }
 
 /// The pools, and whether every filesystem has answered in time.
-fn look(patience: Duration) -> Result<(Vec<Sighting>, bool)> {
+fn look(patience: Duration, keyring: &Keyring) -> Result<(Vec<Sighting>, bool)> {
     let mut places = mounts::types()?;
     places.retain(|_, kind| !PASSED_OVER.contains(&kind.as_str()));
     let answers = paths::within(patience, &Vec::from_iter(places.into_keys()), holders_on);
@@ -192,16 +217,16 @@ fn look(patience: Duration) -> Result<(Vec<Sighting>, bool)> {
     Ok((
         pools
             .into_iter()
-            .map(|(id, disks)| sight(id, disks, patience))
+            .map(|(id, disks)| sight(id, disks, patience, keyring.known(id)))
             .collect(),
         all_answered,
     ))
 }
 
 pub fn all() -> Result<Vec<Sighting>> {
-    match look(PATIENCE[0])? {
+    match look(PATIENCE[0], &Keyring::default())? {
         (found, true) => Ok(found),
-        _ => Ok(look(PATIENCE[1])?.0),
+        _ => Ok(look(PATIENCE[1], &Keyring::default())?.0),
     }
 }
 
@@ -218,11 +243,12 @@ pub fn as_name(word: &OsStr) -> Option<&str> {
     name.filter(|it| text::is_name(it) && found::members(word.as_ref()).is_empty())
 }
 
-/// The pool of that name, once all its disks are there or `wait` has passed.
-pub fn named(name: &str, wait: Duration) -> Result<Sighting> {
+/// The pool of that name, once all its disks are there or `wait` has passed. An encrypted one is unlocked,
+/// since only its tables tell its disks from copies.
+pub fn named(name: &str, wait: Duration, keyring: &Keyring) -> Result<Sighting> {
     let (began, mut patience) = (Instant::now(), PATIENCE[0]);
     loop {
-        let (all, all_answered) = look(patience)?;
+        let (all, all_answered) = look(patience, keyring)?;
         let (mut called, others): (Vec<_>, Vec<_>) = all
             .into_iter()
             .partition(|it| is_called(name, &it.name, &it.id.to_string()));
@@ -240,6 +266,22 @@ pub fn named(name: &str, wait: Duration) -> Result<Sighting> {
                     ..
                 },
             ] if dirs.is_empty() && !may_wait => bail!("{why}"),
+            [
+                Sighting {
+                    id,
+                    dirs,
+                    status: Err(why),
+                    ..
+                },
+            ] if locked_name(why).is_some() && keyring.known(*id).is_none() => {
+                let found = Found::in_dirs(dirs.clone())?;
+                // A late disk may have a key that the others lack.
+                if began.elapsed() < wait && !replica::is_complete(&found.backings) {
+                    std::thread::sleep(POLL);
+                } else if keyring.unlock(&found)?.is_none() {
+                    return Ok(called.remove(0));
+                }
+            }
             [one] if is_whole(one) || !may_wait => return Ok(called.remove(0)),
             [_, _, ..] => bail!(
                 "{} pools are called {name}; give the id of one in its place: {}",

@@ -20,8 +20,8 @@ use crate::daemon::{Daemon, Named, choices, forecast, moving_in, place, upkeep};
 use crate::data::BlockRange;
 use crate::jobs::JobKind;
 use crate::pool::logbook::COMMAND;
-use crate::pool::membership;
 use crate::pool::standby::{self, Candidate};
+use crate::pool::{keys, membership};
 use crate::{jobs, runtime, text};
 
 pub struct Server {
@@ -198,6 +198,7 @@ impl Server {
                     length: at.length,
                     path: text::path(&at.path),
                     block_offset: at.block_offset,
+                    stored_length: at.stored_length,
                     slot: place::slot_of(pool, at.member),
                 };
                 to_value(
@@ -227,7 +228,13 @@ impl Server {
                 pool.read(arranging::state)?
                     .is_some_and(|it| it.urged.is_some()),
             ),
-            Request::ForecastArrange { dir } => to_value(jobs::misplaced_bytes(pool, dir)?),
+            Request::Recompress { dir } => to_value(daemon.jobs().recompress(dir)?),
+            Request::ForecastArrange { dir } => to_value(
+                jobs::misplaced_bytes(pool, dir)?.saturating_add(jobs::outdated_bytes(pool, dir)?),
+            ),
+            Request::Keys => to_value(keys::slots(pool)?),
+            Request::AddKey(slot) => to_value(keys::add(pool, slot)?),
+            Request::RemoveKey { number, seen } => to_value(keys::remove(pool, number, &seen)?),
             Request::Snapshot(request) => Ok(session.answer(daemon, request)?),
             Request::Prospects => to_value(forecast::prospects(pool)?),
             Request::ForecastDisks {

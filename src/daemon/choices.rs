@@ -1,8 +1,11 @@
 //! What `set` changes and `get` shows: the settings of the pool, and those of directories.
 
 use crate::catalog::settings::{self, Setting};
-use crate::catalog::{FileLayout, Transaction, arranging, inodes, progress, stripes};
+use crate::catalog::{
+    FileLayout, Inherited, Transaction, View, arranging, compression, inodes, progress, stripes,
+};
 use crate::error::Result;
+use crate::format::frames::Compression;
 use crate::format::rows::{ROOT, Time};
 use crate::fs::Fs;
 use crate::ids::{Dated, Ino, StripeId};
@@ -29,23 +32,22 @@ fn set_for_pool(pool: &Pool, txn: &mut Transaction, setting: Setting, value: &st
     }
 }
 
-fn set_layout(
-    txn: &mut Transaction,
-    dir: Ino,
-    layout: Option<FileLayout>,
-    next: StripeId,
-) -> Result<()> {
-    if Dated::of(dir).is_some() {
+/// Checks a value for a directory, with `None` for that of the one above, and notes the change in its inode.
+fn for_directory<T: Inherited>(txn: &mut Transaction, dir: Ino, value: &str) -> Result<Option<T>> {
+    let (name, own) = (T::SETTING.to_owned(), T::named(value.as_bytes()));
+    if own.is_none() && value != "inherit" {
+        let value = value.to_owned();
+        return Err(Refusal::BadSetting { name, value }.into());
+    } else if Dated::of(dir).is_some() {
         return Err(Refusal::NotForSnapshots.into());
     } else if inodes::get(txn, dir)?.directory.is_none() {
-        return Err(Refusal::NotForFiles(FileLayout::SETTING.to_owned()).into());
+        return Err(Refusal::NotForFiles(name).into());
     }
     inodes::edit(txn, dir, |_, inode| {
         inode.ctime = Time::now();
         Ok(())
     })?;
-
-    arranging::set_layout(txn, dir, layout, next)
+    Ok(own)
 }
 
 /// Makes all of the changes, durably, or none.
@@ -58,14 +60,14 @@ pub fn set(fs: &Fs, ino: Ino, changes: &[(String, String)]) -> Result<()> {
                 value: value.clone(),
             };
             match Setting::named(name) {
-                None if name == FileLayout::SETTING => set_layout(
-                    txn,
-                    ino,
-                    (value != "inherit")
-                        .then(|| FileLayout::named(value.as_bytes()).ok_or_else(bad))
-                        .transpose()?,
-                    unsealed,
-                )?,
+                None if name == FileLayout::SETTING => {
+                    let layout = for_directory(txn, ino, value)?;
+                    arranging::set_layout(txn, ino, layout, unsealed)?
+                }
+                None if name == Compression::SETTING => {
+                    let method = for_directory(txn, ino, value)?;
+                    compression::set(txn, ino, method)?
+                }
                 None => return Err(Refusal::NoSuchSetting(name.clone()).into()),
                 Some(_) if ino != ROOT => {
                     return Err(Refusal::NotForDirectories(name.clone()).into());
@@ -88,15 +90,28 @@ pub fn set(fs: &Fs, ino: Ino, changes: &[(String, String)]) -> Result<()> {
             pool.change(|txn| change(txn, unsealed.unwrap_or(last)))
         })?;
     }
-    pool.commit(Flush::Changes)
+    // Only a checkpoint tells the name of an encrypted pool to those who have no key yet.
+    let is_renamed = changes
+        .iter()
+        .any(|it| Setting::named(&it.0) == Some(Setting::Name));
+    match is_renamed && pool.replicas().key().is_some() {
+        true => pool.commit(Flush::Checkpoint),
+        false => pool.commit(Flush::Changes),
+    }
+}
+
+fn shown<T: Inherited>(view: &View, ino: Ino) -> Result<(&'static str, String)> {
+    Ok((T::SETTING, T::of(view, ino)?.name().to_owned()))
 }
 
 /// The name and the value of each setting that holds for a file.
 pub fn get(pool: &Pool, ino: Ino) -> Result<Vec<(&'static str, String)>> {
     pool.read(|view| {
         let of_pool = Setting::ALL.map(|it| Ok((it.name(), settings::get(view, it)?)));
-        let layout =
-            FileLayout::of(view, ino).map(|it| (FileLayout::SETTING, it.name().to_owned()));
-        of_pool.into_iter().chain([layout]).collect()
+        let inherited = [
+            shown::<FileLayout>(view, ino),
+            shown::<Compression>(view, ino),
+        ];
+        of_pool.into_iter().chain(inherited).collect()
     })
 }

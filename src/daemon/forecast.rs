@@ -77,7 +77,7 @@ pub fn of_reshape(daemon: &Daemon, new: &NewShape) -> Result<Forecast> {
     shape::rehearse(pool, &chosen, new.force)?;
     let is_new = chosen != shape::choose(pool, None, None)?;
     let moved = if is_new {
-        pool.read(stripes::totals)?.live_bytes
+        pool.read(stripes::totals)?.packed_bytes()
     } else {
         0
     };

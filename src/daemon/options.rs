@@ -49,6 +49,7 @@ pub struct MountOptions {
     /// The program to run on each change of health.
     pub alert: Option<PathBuf>,
     pub memory: Option<Budget>,
+    pub keyfile: Option<PathBuf>,
     suid: Option<bool>,
     dev: Option<bool>,
     pub nosymfollow: bool,
@@ -115,6 +116,8 @@ impl MountOptions {
                     format!("{asked} of memory is too little; the least is memory={least}M")
                 })?);
             }
+            ("keyfile", "") => bail!("keyfile takes a path, as in keyfile=/etc/regenfs/tank.key"),
+            ("keyfile", path) => self.keyfile = Some(path.into()),
             ("alert", program) if program.starts_with('/') => self.alert = Some(program.into()),
             ("alert", _) => {
                 bail!("alert takes an absolute path, as in alert=/usr/local/bin/notify")

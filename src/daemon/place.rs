@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::catalog::whereabouts::Whereabouts;
-use crate::catalog::{FileLayout, inodes};
+use crate::catalog::{FileLayout, Inherited, inodes};
 use crate::error::Result;
 use crate::ids::{Ino, MemberId};
 use crate::pool::Pool;

@@ -105,6 +105,8 @@ impl Inherited {
     pub fn detach(self) {
         use libc::{SIGBUS, SIGHUP, SIGINT, SIGPIPE, SIGSEGV, SIGTERM};
         let _ = rustix::process::setsid();
+        // A passphrase may have come from there. Standard error leads nowhere.
+        let _ = rustix::stdio::dup2_stdin(io::stderr());
         for fd in self.0 {
             // SAFETY: it was open before this program opened anything, so nothing here owns it.
             unsafe { rustix::io::close(fd) };

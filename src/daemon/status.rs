@@ -57,12 +57,17 @@ pub struct Status {
     /// Where the pool is mounted for writing, if these disks are copies. A command fills it in.
     #[serde(default)]
     pub copy_of: Option<String>,
+    #[serde(default)]
+    pub encrypted: bool,
     pub used_bytes: u64,
+    /// What `used_bytes` would be without compression.
+    #[serde(default)]
+    pub uncompressed_bytes: u64,
     pub available_bytes: u64,
     pub files: u64,
     #[serde(default)]
     pub snapshots: u64,
-    /// The part of `used_bytes` that only snapshots keep.
+    /// The part of `uncompressed_bytes` that only snapshots keep.
     #[serde(default)]
     pub snapshot_bytes: u64,
     /// Of files that do not yet lie as their directories say.

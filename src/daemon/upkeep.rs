@@ -66,6 +66,9 @@ pub fn cancel(daemon: &Daemon, named: Option<JobKind>) -> Result<String> {
             "The rebalance is cancelled. Some room may be out of reach until the next one."
                 .to_owned()
         }
+        JobKind::Compress => {
+            "Compressing is cancelled. `regenfs arrange` takes up what is left.".to_owned()
+        }
         JobKind::Reshape => {
             let earlier = pool
                 .read(shape::earlier)?

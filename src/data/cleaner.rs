@@ -124,6 +124,7 @@ impl Cleaner {
         Purpose {
             frees_room: true,
             excused,
+            compression: None,
         }
     }
 
@@ -141,7 +142,7 @@ impl Cleaner {
             return Ok(Vec::new());
         }
         let (live, dead, free) = (
-            totals.live_bytes,
+            totals.packed_bytes(),
             totals
                 .dead_bytes
                 .saturating_sub(columns::unused_bytes(view)?),

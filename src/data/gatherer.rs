@@ -48,12 +48,15 @@ fn hull(pieces: &[Piece]) -> Range<usize> {
 }
 
 /// The reads that get the ascending `pieces` of a stripe, each with its block.
-fn reads(pieces: &[Piece], block_len: usize) -> Vec<(usize, Vec<Piece>)> {
+fn reads<I>(pieces: &[Piece], by_block: impl Fn(Range<usize>) -> I) -> Vec<(usize, Vec<Piece>)>
+where
+    I: Iterator<Item = (usize, Range<usize>)>,
+{
     let (mut reads, mut last) = (Vec::<(usize, Vec<Piece>)>::new(), None);
     for piece in pieces {
-        for (block, within) in stripe::split(piece.from.clone(), block_len) {
+        for (block, within) in by_block(piece.from.clone()) {
             for (cell, within) in stripe::split(within, LONGEST_READ) {
-                let start = block * block_len + cell * LONGEST_READ + within.start;
+                let start = cell * LONGEST_READ + within.start;
                 let (from, to) = (
                     start..start + within.len(),
                     piece.to + start - piece.from.start,
@@ -121,7 +124,7 @@ impl Gatherer {
             let (stripe, all) = (Arc::new(stripe), hull(&pieces));
             let wanted: usize = pieces.iter().map(|piece| piece.from.len()).sum();
             let useful = if 2 * wanted >= all.len() { all } else { 0..0 };
-            for (block, pieces) in reads(&pieces, stripe.block_len()) {
+            for (block, pieces) in reads(&pieces, |range| stripe.by_block(range)) {
                 let lane = lanes.entry(stripe.members[block]).or_default();
                 lane.push(Read {
                     stripe: stripe.clone(),
@@ -161,7 +164,13 @@ mod tests {
             to: it.start << 10,
             from: it.start << 10..it.end << 10,
         };
-        let reads = reads(&kib.map(piece), 1536 << 10);
+        const BLOCK: usize = 1536 << 10;
+        let absolute = |(block, it): (usize, Range<usize>)| {
+            (block, block * BLOCK + it.start..block * BLOCK + it.end)
+        };
+        let reads = reads(&kib.map(piece), |range| {
+            stripe::split(range, BLOCK).map(absolute)
+        });
         let in_kib = |(block, pieces): &(usize, Vec<Piece>)| {
             (*block, hull(pieces).start >> 10..hull(pieces).end >> 10)
         };
@@ -170,7 +179,8 @@ mod tests {
             (0, 300..316),
             (0, 1000..1024),
             (0, 1024..1536),
-            (1, 1536..2100),
+            (1, 1536..2048),
+            (1, 2048..2100),
             (1, 2500..2516),
         ];
         assert_eq!(Vec::from_iter(reads.iter().map(in_kib)), expected);

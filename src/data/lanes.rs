@@ -87,7 +87,7 @@ impl Lanes {
             let lane = Members::LIMIT + (window % RECONSTRUCTING_LANES) as MemberId;
             self.queue(lane, move || {
                 if is_wanted() {
-                    drop(cache.load(&stripe, sub, window, &useful))
+                    cache.load(&stripe, sub, window, useful)
                 }
             });
         }

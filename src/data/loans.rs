@@ -59,12 +59,6 @@ impl Drop for Loan<'_> {
     }
 }
 
-/// The memory that sealing a full stripe takes.
-pub fn stripe_bytes(geometry: &Geometry) -> usize {
-    let code = geometry.current_code();
-    geometry.stripe_capacity() / code.data_sub_blocks() * code.alpha() * code.n()
-}
-
 impl Loans {
     pub fn new(budget: Budget, cache: Arc<ReadCache>) -> Loans {
         let (lent, returned) = Default::default();
@@ -133,7 +127,7 @@ impl Loans {
     /// Up to `most` bytes, once the writers have given them back.
     pub fn borrow(&self, most: usize, geometry: &Geometry) -> Loan<'_> {
         let lendable = self.budget.lendable_bytes();
-        let bytes = most.min(lendable - stripe_bytes(geometry).min(lendable / 2));
+        let bytes = most.min(lendable - geometry.sealing_bytes().min(lendable / 2));
         self.change(|lent| lent.job += bytes);
         let is_overdrawn = |lent: &mut Lent| lent.writers > lent.for_writers(self.budget);
         self.returned
@@ -143,6 +137,6 @@ impl Loans {
 
     /// For a job that writes a new stripe.
     pub fn borrow_a_stripe(&self, geometry: &Geometry) -> Loan<'_> {
-        self.borrow(stripe_bytes(geometry), geometry)
+        self.borrow(geometry.sealing_bytes(), geometry)
     }
 }

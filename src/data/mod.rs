@@ -4,6 +4,7 @@ pub mod capacity;
 mod cleaner;
 mod column_load;
 mod disk_sets;
+mod encoded;
 mod extent_cache;
 mod file_map;
 mod gatherer;

@@ -10,20 +10,24 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::column_load::ColumnLoad;
+use super::encoded::Encoded;
 use super::gatherer::{Gatherer, Piece};
 use super::load::{self, Load};
 use super::reclaimer::{BlockLock, Reclaimer};
 use super::rooms::Rooms;
-use super::space::{Booking, Space};
+use super::space::Space;
 use super::unsealed::Unsealed;
 use super::write_buffer::WriteBuffer;
 use crate::buf::Buf;
-use crate::catalog::{Catalog, Geometry, Span, Transaction, View, disputes, extents, stripes};
+use crate::catalog::{
+    Catalog, Geometry, Span, Transaction, View, compression, disputes, extents, stripes,
+};
 use crate::error::{Error, Result};
+use crate::format::frames::Compression;
 use crate::format::rows::{Extent, Placement};
 use crate::ids::{Members, StripeId};
 use crate::replica::Replicas;
-use crate::stripe::{self, Install, ReadCache};
+use crate::stripe::{self, Install, ReadCache, Wishes};
 
 /// Bounds the rows that one new stripe changes.
 pub(super) const MAX_SPANS: usize = 1 << 15;
@@ -46,6 +50,8 @@ pub struct Purpose {
     pub frees_room: bool,
     /// The members whose blocks it may do without.
     pub excused: Members,
+    /// For all of it. Without that, each byte is stored as it was.
+    pub compression: Option<Compression>,
 }
 
 /// A span, and its place in the new stripe.
@@ -94,6 +100,17 @@ fn lay_out(mut spans: Vec<Span>, mut at: usize) -> impl Iterator<Item = Move> {
     })
 }
 
+/// The methods that the bytes of the ascending `moves` were stored with.
+fn methods_of(view: &View, moves: &[Move]) -> Result<Wishes> {
+    let mut wishes = Wishes::new();
+    for (span, at) in moves.iter().filter(|_| view.geometry().compresses()) {
+        let parts = compression::parts(view, *span)?.into_iter();
+        wishes
+            .extend(parts.map(|(part, method)| (at + (part.start - span.start) as usize, method)));
+    }
+    Ok(wishes)
+}
+
 impl Mover {
     pub fn new(
         catalog: Arc<Catalog>,
@@ -139,7 +156,8 @@ impl Mover {
         excused: Members,
     ) -> Result<impl Fn(StripeId) -> Result<bool> + 'a> {
         let (geometry, rooms) = (view.geometry(), self.space.rooms(view)?);
-        let new = (self.space).placement_in(&rooms, geometry, geometry.stripe_capacity());
+        let full = geometry.unplaced(geometry.stripe_capacity(), geometry.stripe_capacity());
+        let new = self.space.place(&rooms, geometry, &full)?;
         let offered = self.safety(geometry, &new, excused)?;
         let (readable, disputed) = (self.replicas.disks().readable(), disputes::all(view)?);
         Ok(move |id| {
@@ -157,7 +175,7 @@ impl Mover {
     /// As many live extents of the [movable](Self::movable) `sources`, taken in order, as suit one
     /// stripe. In a pool that is nearly full they fill it, since padding would take the last room.
     pub fn gather(&self, view: &View, sources: &[StripeId], excused: Members) -> Result<Vec<Span>> {
-        let little = stripes::totals(view)?.live_bytes / 8;
+        let little = stripes::totals(view)?.packed_bytes() / 8;
         self.load(
             view,
             sources,
@@ -197,11 +215,19 @@ impl Mover {
         }
     }
 
+    fn check_room_for(&self, unplaced: &Placement, purpose: Purpose) -> Result<()> {
+        let rooms = self.catalog.read(|view| self.space.rooms(view))?;
+        let placement = self
+            .space
+            .place(&rooms, &self.catalog.geometry(), unplaced)?;
+        self.check_room(&placement, rooms, purpose)
+    }
+
     /// Reads what `span` points to, unless its stripe has died. The lock keeps its blocks in place.
     pub fn read(&self, _lock: &BlockLock<'_>, span: &Span) -> Result<Option<Vec<Bytes>>> {
         let stripe = self.catalog.read(|view| stripes::holding(view, span))?;
         stripe
-            .map(|it| self.cache.read(&it, span.in_stripe(), 0..it.len))
+            .map(|it| self.cache.read(&it, span.in_stripe(), 0..it.coding.len))
             .transpose()
     }
 
@@ -214,7 +240,7 @@ impl Mover {
                 Some((stripe.ok()??, Vec::new()))
             });
             if let Some((stripe, pieces)) = source
-                && span.in_stripe().end <= stripe.len
+                && span.in_stripe().end <= stripe.coding.len
             {
                 pieces.push(Piece {
                     number: moves.len(),
@@ -242,12 +268,10 @@ impl Mover {
             return Ok(None);
         }
         // Before anything is read or changed, so that a full pool stays silent.
-        let rooms = self.catalog.read(|view| self.space.rooms(view))?;
-        self.check_room(
-            &self.space.placement_in(&rooms, &geometry, wanted),
-            rooms,
-            purpose,
-        )?;
+        let packed = self
+            .catalog
+            .read(|view| compression::weight(view, &spans))?;
+        self.check_room_for(&geometry.unplaced(wanted, packed), purpose)?;
         let data = Buf::new(geometry.padded_len(wanted));
         let (mut data, mut moves) = self.read_all(lock, lay_out(spans, 0).collect(), data);
 
@@ -260,7 +284,11 @@ impl Mover {
             (*at, len) = (len, len + span.len());
         }
         data[len..].fill(0);
-        self.write(data, moves, purpose, |view| self.space.book(view, len))
+        let wishes = match purpose.compression {
+            Some(method) => vec![(0, method)],
+            None => self.catalog.read(|view| methods_of(view, &moves))?,
+        };
+        self.write((data, len), &wishes, moves, purpose, |unplaced| unplaced)
     }
 
     /// The same for a stripe in columns.
@@ -272,33 +300,28 @@ impl Mover {
     ) -> Result<Option<Copied>> {
         let (geometry, columns) = (self.catalog.geometry(), load.columns());
         let len = geometry.len_in_columns(columns.iter().map(|it| it.used));
-        let placement = Placement {
+        let in_columns = |unplaced| Placement {
             members: load.members().to_vec(),
             columns: vec![0; columns.len()],
-            ..geometry.unplaced(len).0
+            ..unplaced
         };
-        self.check_room(
-            &placement,
-            self.catalog.read(|view| self.space.rooms(view))?,
-            purpose,
-        )?;
-        let starts = (0..).step_by(placement.block_len as usize);
+        self.check_room_for(&in_columns(geometry.unplaced(len, len)), purpose)?;
+        let starts = (0..).step_by(geometry.column_lens(len)[0]);
         let wanted =
             (columns.iter().zip(starts)).flat_map(|(it, start)| lay_out(it.spans.clone(), start));
         let mut data = Buf::new(len);
         data.fill(0);
         let (data, moves) = self.read_all(lock, wanted.collect(), data);
-        self.write(data, moves, purpose, |view| {
-            self.space.book_as(view, |_| placement.clone())
-        })
+        self.write((data, len), &Wishes::new(), moves, purpose, in_columns)
     }
 
-    fn write<'a>(
-        &'a self,
-        data: Buf,
+    fn write(
+        &self,
+        (data, len): (Buf, usize),
+        wishes: &Wishes,
         moves: Vec<Move>,
         purpose: Purpose,
-        book: impl Fn(&View) -> Result<Booking<'a>>,
+        shape: impl Fn(Placement) -> Placement,
     ) -> Result<Option<Copied>> {
         if moves.is_empty() {
             return Ok(None);
@@ -314,7 +337,10 @@ impl Mover {
 
         self.replicas.membership().check_writable()?;
         let id = self.catalog.change(stripes::new_id)?;
-        let booking = self.catalog.read(book)?;
+        let Encoded { placement, bytes } =
+            Encoded::new(&geometry, id, (data.freeze(), len), wishes);
+        let unplaced = shape(placement);
+        let booking = self.catalog.read(|view| self.space.book(view, &unplaced))?;
         let mut placement = booking.placement.clone();
         self.check_room(&placement, booking.rooms.clone(), purpose)?;
         let install = if purpose.frees_room {
@@ -326,7 +352,7 @@ impl Mover {
         self.reclaimer.release(id, placement.member_set());
         let stripe = geometry.stripe(id, &placement)?;
         (placement.owed, placement.hashes) =
-            stripe::write_stripe(self.replicas.disks(), &stripe, data.freeze(), install)?;
+            stripe::write_stripe(self.replicas.disks(), &stripe, bytes, install)?;
         let is_safe = self.safety(&geometry, &placement, purpose.excused)? >= needed;
         Ok(is_safe.then_some(Copied {
             id,

@@ -98,10 +98,12 @@ impl Packing {
         let (mut emptied, mut unstriped) = (0, 0);
         for (id, bytes) in load.sources() {
             let record = stripes::record(view, id)?.unwrap_or_default();
+            // Bytes that were compressed give back less.
+            let packed = bytes * record.packed_live() as usize / record.live.max(1) as usize;
             match record.placement.filter(Placement::is_in_columns) {
                 Some(it) if bytes >= record.live as usize => emptied += it.len as usize,
                 Some(_) => {}
-                None => unstriped += bytes,
+                None => unstriped += packed,
             }
         }
         let len = view

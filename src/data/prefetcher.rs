@@ -96,8 +96,18 @@ fn advance(
 
 /// Moves the end of a stretch to the nearest end of a block, so that a disk reads that in one go.
 fn align(stretch: &mut Stretch) {
-    let (len, Stretch { range, useful, .. }) = (stretch.stripe.block_len(), stretch);
-    range.end = ((range.end + len / 2) / len * len).clamp(range.start, useful.end);
+    let Stretch {
+        stripe,
+        range,
+        useful,
+        ..
+    } = stretch;
+    let (len, end) = (
+        stripe.block_len(),
+        stripe.coding.covering(range.clone()).end,
+    );
+    let nearest = stripe.coding.offset_at((end + len / 2) / len * len);
+    range.end = nearest.clamp(range.start, useful.end);
 }
 
 impl Readers {
@@ -283,7 +293,8 @@ impl Prefetcher {
         };
         if let Some(last) = stretches.last_mut()
             && last.range.end < last.useful.end
-            && range.end - range.start >= last.stripe.block_len() as u64
+            && range.end - range.start
+                >= last.stripe.coding.offset_at(last.stripe.block_len()) as u64
         {
             align(last);
             self.set_loaded_to(ino, &reader, last.start + last.range.len() as u64);
@@ -345,7 +356,7 @@ fn along_stripes(
             let stripe = Arc::new(view.geometry().stripe(id, &placement)?);
             let (range, useful) = (
                 (start - base) as usize..(end - base) as usize,
-                0..stripe.len,
+                0..stripe.coding.len,
             );
             stretches.push(Stretch {
                 stripe,

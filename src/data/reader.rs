@@ -20,7 +20,7 @@ use crate::format::block;
 use crate::ids::{Ino, MemberId};
 use crate::reasons::Refusal;
 use crate::replica::Replicas;
-use crate::stripe::{self, ReadCache, Stripe};
+use crate::stripe::{ReadCache, Stripe};
 
 const BATCH: usize = 1024;
 
@@ -67,6 +67,8 @@ pub struct BlockRange {
     pub member: MemberId,
     pub path: PathBuf,
     pub block_offset: u64,
+    /// What they take there, if they are compressed or encrypted.
+    pub stored_length: Option<u64>,
 }
 
 /// The bytes of a file's run that lie in `range`.
@@ -226,7 +228,7 @@ impl Reader {
                 .first()
                 .map(|Piece { stripe, span, .. }| Spot {
                     stripe: stripe.id,
-                    stripe_len: stripe.len as u64,
+                    stripe_len: stripe.coding.len as u64,
                     at: span.extent.at.into(),
                     len: span.len() as u64,
                     begins_file: offset == 0,
@@ -303,7 +305,7 @@ impl Reader {
         let useful = match pattern {
             Pattern::Scattered => 0..0,
             Pattern::Sequential => extents.max_by_key(Range::len).unwrap_or_default(),
-            Pattern::FileAfterFile => 0..first.stripe.len,
+            Pattern::FileAfterFile => 0..first.stripe.coding.len,
         };
         let parts = self.cache.read(&first.stripe, range, useful);
         parts.map_err(|error| self.with_missing_slots(error))
@@ -325,9 +327,11 @@ impl Reader {
         let spans = visible::spans(view, ino, 0..size, usize::MAX)?;
         for span in spans.iter().filter_map(|span| span.clip(0..size)) {
             let stripe = stripes::holding(view, &span)?.ok_or(Refusal::NotSealed)?;
-            let mut offset = span.start;
-            for (index, within) in stripe::split(span.in_stripe(), stripe.block_len()) {
-                let (member, length) = (stripe.members[index], within.len() as u64);
+            let (mut offset, block_len) = (span.start, stripe.block_len());
+            for (index, part) in stripe.by_block(span.in_stripe()) {
+                let (member, length) = (stripe.members[index], part.len() as u64);
+                let (stored, base) = (stripe.coding.covering(part), index * block_len);
+                let within = stored.start.saturating_sub(base)..(stored.end - base).min(block_len);
                 let mut path = self.replicas.membership().path_of(member);
                 path.extend(
                     self.replicas
@@ -342,6 +346,7 @@ impl Reader {
                     member,
                     path,
                     block_offset: within.start as u64,
+                    stored_length: (!stripe.coding.is_plain()).then_some(within.len() as u64),
                 });
                 offset += length;
             }

@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 
+use super::encoded::Encoded;
 use super::reclaimer::Reclaimer;
 use super::space::Space;
 use super::unsealed::{Phase, Sealing};
 use super::write_buffer::WriteBuffer;
-use crate::catalog::{Catalog, View, stripes};
+use crate::catalog::{Catalog, Transaction, View, compression, stripes};
 use crate::error::Result;
 use crate::format::rows::Placement;
+use crate::ids::StripeId;
 use crate::replica::Replicas;
 use crate::stripe::{self, Install};
 
@@ -18,6 +20,17 @@ pub struct Sealer {
     buffer: Arc<WriteBuffer>,
     space: Arc<Space>,
     reclaimer: Arc<Reclaimer>,
+}
+
+/// Returns false if the stripe has died meanwhile.
+fn record(txn: &mut Transaction, id: StripeId, mut placement: Placement) -> Result<bool> {
+    if let Some(it) = &mut placement.compressed {
+        it.live = match stripes::record(txn, id)?.is_some_and(|it| it.live == placement.len) {
+            true => it.frames.packed_len() as u32,
+            false => compression::live_weight(txn, id, &it.frames)?,
+        };
+    }
+    stripes::seal(txn, id, &placement)
 }
 
 impl Sealer {
@@ -72,16 +85,20 @@ impl Sealer {
 
     fn write(&self, Sealing { id, data, len }: Sealing) -> Result<()> {
         self.replicas.membership().check_writable()?;
-        let book = |view: &View| {
-            stripes::record(view, id)?
-                .map(|_| self.space.book(view, len))
-                .transpose()
+        let wishes = |view: &View| {
+            let record = stripes::record(view, id)?;
+            record.map(|_| compression::wishes(view, id)).transpose()
         };
-        let Some(booking) = self.catalog.read(book)? else {
+        let Some(wishes) = self.catalog.read(wishes)? else {
             return Ok(());
         };
-        let stripe = self.catalog.geometry().stripe(id, &booking.placement)?;
-        let owed = stripe::write_stripe(self.replicas.disks(), &stripe, data, Install::Accepted);
+        let geometry = self.catalog.geometry();
+        let Encoded { placement, bytes } = Encoded::new(&geometry, id, (data, len), &wishes);
+        let booking = self
+            .catalog
+            .read(|view| self.space.book(view, &placement))?;
+        let stripe = geometry.stripe(id, &booking.placement)?;
+        let owed = stripe::write_stripe(self.replicas.disks(), &stripe, bytes, Install::Accepted);
         let placed = owed.and_then(|(owed, hashes)| {
             let placement = Placement {
                 owed,
@@ -89,7 +106,7 @@ impl Sealer {
                 ..booking.placement.clone()
             };
             self.catalog
-                .change(|txn| stripes::seal(txn, id, &placement))
+                .change(|txn| record(txn, id, placement.clone()))
         });
         if placed != Ok(true) {
             self.reclaimer.release(id, booking.placement.member_set());

@@ -77,10 +77,11 @@ impl Drop for Booking<'_> {
 }
 
 /// The data that fits in `rooms` under `code`.
-fn data_bytes(rooms: Vec<u64>, code: &Code, block_size: usize) -> u64 {
-    let full = stripe::capacity(code, block_size);
+fn data_bytes(rooms: Vec<u64>, code: &Code, geometry: &Geometry) -> u64 {
+    let full = stripe::capacity(code, geometry.block_size());
     let file_len = block::file_len(full / code.data_sub_blocks() * code.alpha());
-    (u128::from(capacity::stripe_bytes(rooms, code.n())) * full as u128 / file_len as u128) as u64
+    (u128::from(capacity::stripe_bytes(rooms, code.n())) * geometry.payload_len(full) as u128
+        / file_len as u128) as u64
 }
 
 fn kept_back(capacity: u64, code: &Code, view: &View) -> u64 {
@@ -93,7 +94,7 @@ fn kept_back(capacity: u64, code: &Code, view: &View) -> u64 {
 /// What files could take of the disks, all told.
 fn capacity_of(view: &View, rooms: &Rooms, code: &Code) -> u64 {
     let budgets = rooms.values().map(Room::budget).collect();
-    let gross = data_bytes(budgets, code, view.geometry().block_size());
+    let gross = data_bytes(budgets, code, view.geometry());
     gross.saturating_sub(kept_back(gross, code, view))
 }
 
@@ -111,12 +112,7 @@ fn free_with(
         .iter()
         .map(|(&member, room)| room.spare(freed(member, room)));
     let geometry = view.geometry();
-    data_bytes(
-        spare.collect(),
-        geometry.current_code(),
-        geometry.block_size(),
-    )
-    .saturating_sub(buffered)
+    data_bytes(spare.collect(), geometry.current_code(), geometry).saturating_sub(buffered)
 }
 
 impl Space {
@@ -151,30 +147,32 @@ impl Space {
             .look(|it| (it.bytes() as u64, it.run_bytes() as u64))
     }
 
-    /// Where a new stripe of `len` bytes would go.
-    pub(super) fn placement_in(&self, rooms: &Rooms, geometry: &Geometry, len: usize) -> Placement {
-        let (unplaced, width) = geometry.unplaced(len);
-        let members = rooms.roomiest(width, unplaced.block_len as usize);
-        Placement {
+    /// Where a new stripe would go. One in columns comes with its disks.
+    pub(super) fn place(
+        &self,
+        rooms: &Rooms,
+        geometry: &Geometry,
+        unplaced: &Placement,
+    ) -> Result<Placement> {
+        if unplaced.is_in_columns() {
+            return Ok(unplaced.clone());
+        }
+        let members = rooms.roomiest(
+            geometry.code(unplaced.shape)?.n(),
+            unplaced.block_len as usize,
+        );
+        Ok(Placement {
             owed: Members::from_iter(members.iter().copied()) - self.replicas.disks().writable(),
             members,
-            ..unplaced
-        }
+            ..unplaced.clone()
+        })
     }
 
-    pub(super) fn book(&self, view: &View, len: usize) -> Result<Booking<'_>> {
-        self.book_as(view, |rooms| self.placement_in(rooms, view.geometry(), len))
-    }
-
-    pub(super) fn book_as(
-        &self,
-        view: &View,
-        place: impl Fn(&Rooms) -> Placement,
-    ) -> Result<Booking<'_>> {
+    pub(super) fn book(&self, view: &View, unplaced: &Placement) -> Result<Booking<'_>> {
         let rooms = self.measured_rooms(view)?;
         let in_flight = &mut self.accounts.lock().in_flight;
         let rooms = rooms.expecting(in_flight);
-        let placement = place(&rooms);
+        let placement = self.place(&rooms, view.geometry(), unplaced)?;
         for member in &placement.members {
             in_flight.start(*member, rooms[member].rank, placement.file_len() as u32);
         }
@@ -188,7 +186,7 @@ impl Space {
     /// The data that the disks would hold, all told, under `code`.
     pub fn gross_capacity(&self, view: &View, code: &Code) -> Result<u64> {
         let budgets = self.rooms(view)?.values().map(Room::budget).collect();
-        Ok(data_bytes(budgets, code, view.geometry().block_size()))
+        Ok(data_bytes(budgets, code, view.geometry()))
     }
 
     /// Whether a reshape or a drain still has to find room for what is stored.
@@ -207,7 +205,7 @@ impl Space {
         Ok(free_with(view, &self.rooms(view)?, buffered, |_, _| 0))
     }
 
-    /// The bytes in files, and those that could be added once dead ones are cleaned away.
+    /// The bytes in files, once compressed, and those that could be added once dead ones are cleaned away.
     pub fn used_and_available(&self, view: &View) -> Result<(u64, u64)> {
         let buffered = self.buffered();
         self.used_and_available_in(view, &self.rooms(view)?, buffered)
@@ -227,11 +225,11 @@ impl Space {
     ) -> Result<(u64, u64)> {
         let (totals, code) = (stripes::totals(view)?, view.geometry().current_code());
         let (dead, garbage) = (u128::from(totals.dead_bytes), self.reclaimer.file_bytes());
-        let stored = (u128::from(totals.live_bytes) + dead).max(1);
+        let stored = (u128::from(totals.packed_bytes()) + dead).max(1);
         let free = free_with(view, rooms, buffered, |member, room| {
             (u128::from(room.used) * dead / stored) as u64 + garbage.get(&member).unwrap_or(&0)
         });
-        let used = totals.live_bytes.saturating_add(buffered.1);
+        let used = totals.packed_bytes().saturating_add(buffered.1);
         let mut available = free.saturating_sub(kept_back(used.saturating_add(free), code, view));
         if self.is_moving_data(view)? {
             available = available.min(capacity_of(view, rooms, code).saturating_sub(used));

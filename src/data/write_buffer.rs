@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::loans::{self, Loans};
+use super::loans::Loans;
 use super::rooms::RESERVED_STRIPES;
 use super::unsealed::{Cursor, Phase, Route, Sealing, Unsealed};
 use crate::catalog::{Geometry, Prepared, View, stripes};
@@ -84,7 +84,7 @@ impl Buffered {
     fn lacks_memory(&self, len: usize, geometry: &Geometry, loans: &Loans) -> bool {
         let spills = self.unsealed.run_bytes() + len > self.unsealed.room(geometry);
         let stripes = self.unsealed.closed_count() + 1 + usize::from(spills);
-        stripes > 1 && !loans.admits_stripes(stripes, loans::stripe_bytes(geometry))
+        stripes > 1 && !loans.admits_stripes(stripes, geometry.sealing_bytes())
     }
 
     fn is_backed_up(&self, len: usize, geometry: &Geometry) -> bool {
@@ -214,7 +214,7 @@ impl WriteBuffer {
         geometry: &Geometry,
     ) {
         if extents.iter().any(|extent| extent.at == 0) {
-            state.stripe_bytes = loans::stripe_bytes(geometry);
+            state.stripe_bytes = geometry.sealing_bytes();
             self.note_stripes(state, 1);
         }
         if state.unsealed.append(extents, parts, geometry) {

@@ -56,10 +56,18 @@ impl Inventory<'_> {
         };
         let holders = self.holders_of(&stripe);
         let usable = Vec::from_iter(stripe.members.iter().map(|it| holders.contains(*it)));
-        let lost = stripe::split(span.in_stripe(), stripe.sub_len()).filter(|(sub, _)| {
-            !usable[stripe.block_of(*sub)] && stripe.code.plan(&[*sub], &usable).is_err()
-        });
-        Ok(lost.map(|(_, within)| within.len()).sum())
+        let is_lost = |sub: usize| {
+            !usable[stripe.block_of(sub)] && stripe.code.plan(&[sub], &usable).is_err()
+        };
+        let (whole, coding, len) = (span.in_stripe(), &stripe.coding, stripe.sub_len());
+        let subs = stripe::split(coding.covering(whole.clone()), len).map(|it| it.0);
+        let (mut lost, mut counted) = (0, whole.start);
+        for sub in subs.filter(|sub| is_lost(*sub)) {
+            let hurt = coding.depending_on(sub * len..(sub + 1) * len);
+            let hurt = hurt.start.max(counted)..hurt.end.min(whole.end);
+            (lost, counted) = (lost + hurt.len(), counted.max(hurt.end));
+        }
+        Ok(lost)
     }
 
     fn lost_bytes(&mut self, attr: &Attr) -> Result<u64> {

@@ -55,3 +55,19 @@ pub struct ColumnUsage {
     pub live: u64,
     pub len: u64,
 }
+
+/// A pool has one while `arrange` applies the setting `compression` to old data.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Recompression {
+    pub done_bytes: u64,
+    /// As it was foreseen.
+    pub left_bytes: u64,
+}
+
+/// How far that has got in a directory.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct WalkMark {
+    pub cookie: u64,
+    /// In the file of that entry.
+    pub offset: u64,
+}

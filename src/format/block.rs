@@ -48,15 +48,15 @@ pub struct Block {
 
 impl Block {
     /// Block `index`, `len` bytes long, of a stripe with that shape and `data_len` bytes of data.
+    /// The `salt` tells it from what an earlier seal of that stripe may have left.
     pub fn new(
         pool: PoolId,
         stripe: StripeId,
         (index, len): (usize, usize),
-        (shape, data_len): (u32, usize),
+        (shape, data_len, salt): (u32, usize, u128),
     ) -> Block {
         let sizes = (index as u32, shape, data_len as u32, len as u32);
-        let mut identity = wire::encode(&(MAGIC, pool, stripe, sizes));
-        identity.resize(IDENTITY_LEN, 0);
+        let identity = wire::encode(&(MAGIC, pool, stripe, sizes, salt));
         Block {
             stripe,
             len,

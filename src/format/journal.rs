@@ -12,6 +12,7 @@ use serde_bytes::{ByteBuf, Bytes};
 use super::history::History;
 use super::wire::{self, Features, Magic};
 use crate::buf::{Buf, PAGE};
+use crate::crypto::{Key, Purpose, TAG_LEN};
 use crate::ids::Epoch;
 
 const MAGIC: Magic = *b"RGNFSJNL";
@@ -60,26 +61,32 @@ pub struct Chain {
 /// The record for the commit that follows `history`, and its hash.
 pub fn encode<'a>(
     history: &History,
-    features: Features,
+    (features, key): (Features, Option<&Key>),
     previous: u64,
     rows: impl Iterator<Item = Row<'a>>,
 ) -> (Buf, u64) {
     let mut payload = wire::encode(&RecordHead::after(history, previous));
+    let head_len = payload.len();
     for (key, value) in rows {
         wire::append(&mut payload, &(Bytes::new(key), value.map(Bytes::new)));
+    }
+    if let Some(key) = key {
+        let (head, rows) = payload.split_at_mut(head_len);
+        let tag = key.seal(Purpose::Record, head, rows);
+        wire::append(&mut payload, &tag);
     }
     let (frame, hash) = wire::frame(MAGIC, features, &payload);
     (Buf::padded(&frame), hash)
 }
 
 /// Replays the journal `bytes` that follow a state file, and advances `history`.
-pub fn parse(mut bytes: &[u8], history: &mut History, state_hash: u64) -> Chain {
+pub fn parse(mut bytes: &[u8], history: &mut History, state_hash: u64, key: Option<&Key>) -> Chain {
     let mut chain = Chain {
         rows: Rows::new(),
         tip: state_hash,
     };
     while let Ok((payload, hash)) = wire::unframe(MAGIC, bytes) {
-        let Some(rows) = rows(payload, &RecordHead::after(history, chain.tip)) else {
+        let Some(rows) = rows(payload, &RecordHead::after(history, chain.tip), key) else {
             break;
         };
         chain.rows.extend(rows);
@@ -92,8 +99,20 @@ pub fn parse(mut bytes: &[u8], history: &mut History, state_hash: u64) -> Chain 
     chain
 }
 
-fn rows(mut payload: &[u8], expected: &RecordHead) -> Option<Rows> {
-    wire::take(&mut payload).filter(|head: &RecordHead| head == expected)?;
+fn rows(payload: &[u8], expected: &RecordHead, key: Option<&Key>) -> Option<Rows> {
+    let (head, mut plain) = (wire::encode(expected), Vec::new());
+    let mut payload = payload.strip_prefix(&head[..])?;
+    if let Some(key) = key {
+        let (sealed, tag) = payload.split_last_chunk::<TAG_LEN>()?;
+        plain.extend_from_slice(sealed);
+        let is_genuine = key.open(
+            Purpose::Record,
+            &head,
+            &mut plain,
+            u128::from_le_bytes(*tag),
+        );
+        payload = is_genuine.then_some(&plain)?;
+    }
     let mut rows = Rows::new();
     while !payload.is_empty() {
         let (key, value): (ByteBuf, Option<ByteBuf>) = wire::take(&mut payload)?;

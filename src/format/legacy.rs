@@ -3,6 +3,7 @@
 use super::page::{MAX_PAGES, PageRef};
 
 const ENTRY_LEN: usize = 12;
+const TOTALS_TAG: u8 = 2;
 const STRIPES_TAG: u8 = 8;
 const EXTENTS_TAG: u8 = 11;
 const INODES_TAG: u8 = 13;
@@ -46,8 +47,10 @@ impl PageTable {
 /// The value that format 2 has for a row of format 1.
 pub fn upgrade(key: &[u8], value: &[u8]) -> Vec<u8> {
     match (key, value) {
-        // A placement ends with the hashes of its blocks and its columns, of which these stripes have none.
-        ([STRIPES_TAG, ..], [_, _, _, _, 1, ..]) => [value, &[0; 16]].concat(),
+        // Compression has saved nothing.
+        ([TOTALS_TAG], _) => [value, &0u64.to_le_bytes()].concat(),
+        // A placement ends with hashes, columns, frames and a salt, of which these stripes have none.
+        ([STRIPES_TAG, ..], [_, _, _, _, 1, ..]) => [value, &[0; 18]].concat(),
         // Extents were all born in generation 0, and inodes have no home.
         ([EXTENTS_TAG, ..], _) => [value, &0u32.to_le_bytes()].concat(),
         ([INODES_TAG, ..], _) => [value, &[0]].concat(),

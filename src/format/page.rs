@@ -1,11 +1,13 @@
 //! What names a page of the metadata: where it lies in the `pages` file, and its checksum.
 //! That judges every read, so any disk is a safe source.
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::wire;
 use crate::buf::PAGE;
+use crate::crypto::{Key, Purpose};
 use crate::hash::xxh3_128;
 
 /// Bounds the metadata at 256 GiB, and with it all that a state can make us allocate.
@@ -18,12 +20,16 @@ pub struct PageRef {
     /// The checkpoint that wrote it. Equal references in two states thus mean that
     /// the place held nothing else in between.
     pub born: u32,
-    /// The page's hash. Format 1 has a CRC, which leaves all but 32 bits zero.
+    /// The page's hash, or its tag if it is encrypted. Format 1 has a CRC, which leaves all but 32 bits zero.
     pub check: u128,
 }
 
 /// The pages of one node, in order.
 pub type Pointer = SmallVec<[PageRef; 1]>;
+
+fn context(place: u32, born: u32) -> Vec<u8> {
+    wire::encode(&(place, born))
+}
 
 impl PageRef {
     pub const LEN: usize = 24;
@@ -33,12 +39,29 @@ impl PageRef {
         PageRef { place, born, check }
     }
 
+    /// The same, but with a `key` it encrypts the page.
+    pub fn seal(key: Option<&Key>, page: &mut [u8], place: u32, born: u32) -> PageRef {
+        let Some(key) = key else {
+            return PageRef::of(page, place, born);
+        };
+        let check = key.seal(Purpose::Page, &context(place, born), page);
+        PageRef { place, born, check }
+    }
+
+    /// What a `page` holds that [matches](Self::matches).
+    pub fn open(self, key: Option<&Key>, page: Bytes) -> Option<Bytes> {
+        let Some(key) = key else { return Some(page) };
+        let (mut plain, context) = (Vec::from(page), context(self.place, self.born));
+        (key.open(Purpose::Page, &context, &mut plain, self.check)).then(|| plain.into())
+    }
+
     pub fn offset(self) -> u64 {
         u64::from(self.place) * PAGE as u64
     }
 
-    pub fn matches(self, page: &[u8]) -> bool {
+    pub fn matches(self, key: Option<&Key>, page: &[u8]) -> bool {
         match u32::try_from(self.check) {
+            _ if key.is_some() => self.open(key, Bytes::copy_from_slice(page)).is_some(),
             Ok(crc) => wire::crc(page) == crc,
             Err(_) => xxh3_128(page) == self.check,
         }

@@ -3,6 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::block;
+use super::frames::Frames;
+use crate::buf::PAGE;
+use crate::crypto::PAGE_PAYLOAD;
 use crate::ids::{Generation, Ino, MemberId, Members, StripeId};
 
 pub mod worklist {
@@ -31,8 +34,17 @@ pub struct Totals {
     pub inodes: u64,
     pub last_stripe_serial: u64,
     pub live_bytes: u64,
-    /// Bytes in sealed stripes that no extent points to, where they are at least 1/128 of it.
+    /// Packed bytes in sealed stripes that no extent points to, where they are at least 1/128 of it.
     pub dead_bytes: u64,
+    /// By which compression has shortened the live ones.
+    pub spared_bytes: u64,
+}
+
+impl Totals {
+    /// What the live bytes take, once compressed.
+    pub fn packed_bytes(&self) -> u64 {
+        self.live_bytes.saturating_sub(self.spared_bytes)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -135,6 +147,7 @@ pub struct StripeRecord {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Placement {
     pub shape: u32,
+    /// Of its data, as extents see it.
     pub len: u32,
     pub block_len: u32,
     pub members: Vec<MemberId>,
@@ -147,15 +160,39 @@ pub struct Placement {
     pub hashes: Vec<u128>,
     /// The live bytes of each data block, if the stripe is in columns. Then `len` includes the padding.
     pub columns: Vec<u32>,
+    /// Unless compression was off for all of it. A stripe in columns has none.
+    pub compressed: Option<Compressed>,
+    /// Drawn for each seal of a stripe that is encrypted or has shrunk.
+    pub salt: Option<u128>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Compressed {
+    pub frames: Frames,
+    /// The [weight](Frames::weight) of the live bytes.
+    pub live: u32,
 }
 
 impl StripeRecord {
+    /// What the live bytes take, once compressed.
+    pub fn packed_live(&self) -> u32 {
+        let compressed = self
+            .placement
+            .as_ref()
+            .and_then(|it| it.compressed.as_ref());
+        compressed.map_or(self.live, |it| it.live.min(self.live))
+    }
+
+    pub fn spared_bytes(&self) -> u64 {
+        (self.live - self.packed_live()).into()
+    }
+
     /// The bytes that cleaning a stripe would give back. Under 1/128 of it are not
     /// worth that, and so are neither listed nor promised by `df`.
     pub fn dead_bytes(&self) -> u64 {
         self.placement.as_ref().map_or(0, |placement| {
-            let dead = placement.len.saturating_sub(self.live);
-            let worthwhile = dead >= placement.len / 128 && !placement.lost;
+            let dead = placement.packed_len().saturating_sub(self.packed_live());
+            let worthwhile = dead >= placement.packed_len() / 128 && !placement.lost;
             if worthwhile { dead.into() } else { 0 }
         })
     }
@@ -165,12 +202,15 @@ impl StripeRecord {
         let Some(placement) = &self.placement else {
             return Vec::new();
         };
-        let (live, len) = (u64::from(self.live), u64::from(placement.len).max(1));
+        let (live, len) = (
+            u64::from(self.packed_live()),
+            u64::from(placement.packed_len()).max(1),
+        );
         let is_striped = !placement.is_in_columns();
         let is_short = is_striped && placement.short && live * 2 >= len && !placement.lost;
         let lists = [
             (is_striped && self.dead_bytes() > 0).then_some((live * 32 / len) as u8),
-            is_short.then(|| worklist::SHORT.start + len.ilog(8) as u8),
+            is_short.then(|| worklist::SHORT.start + placement.len.max(1).ilog(8) as u8),
             (!placement.owed.is_empty()).then_some(worklist::OWED),
             placement.lost.then_some(worklist::LOST),
         ];
@@ -186,6 +226,25 @@ impl Placement {
     /// The length of each of its block files.
     pub fn file_len(&self) -> u64 {
         block::file_len(self.block_len as usize) as u64
+    }
+
+    /// The length of its data, once compressed.
+    pub fn packed_len(&self) -> u32 {
+        (self.compressed.as_ref()).map_or(self.len, |it| it.frames.packed_len() as u32)
+    }
+
+    /// What a range of its data takes, once compressed.
+    pub fn weight(&self, range: std::ops::Range<usize>) -> usize {
+        match &self.compressed {
+            Some(it) => it.frames.weight(range),
+            None => range.len(),
+        }
+    }
+
+    /// The data in each block of a stripe in columns, which has a salt only if it is encrypted.
+    pub fn column_len(&self) -> usize {
+        let payload = self.salt.map_or(PAGE, |_| PAGE_PAYLOAD);
+        (self.block_len as usize / PAGE * payload).max(1)
     }
 
     pub fn is_in_columns(&self) -> bool {

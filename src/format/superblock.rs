@@ -7,10 +7,12 @@ use serde::{Deserialize, Serialize};
 use super::bitmap::PAGE_BITS;
 use super::history::History;
 use super::legacy::PageTable;
+use super::lock::Lock;
 use super::node::MAX_NODE_PAGES;
 use super::page::{MAX_PAGES, PageRef};
 use super::roster::Roster;
 use super::wire::{self, Features, Header, Magic};
+use crate::crypto::{Key, Purpose, TAG_LEN};
 use crate::ids::{Members, PoolId};
 
 pub const MAGIC: Magic = *b"RGNFSSTA";
@@ -27,6 +29,9 @@ pub struct Superblock {
     /// They are kept in the header of the frame.
     #[serde(skip)]
     pub features: Features,
+    /// That of an encrypted pool. It comes before all the rest.
+    #[serde(skip)]
+    pub lock: Option<Lock>,
 }
 
 /// The host that has the pool mounted.
@@ -81,18 +86,43 @@ impl Index {
     }
 }
 
-/// A state file's frame, and the hash that its first journal record chains to.
-pub fn encode(superblock: &Superblock, root: &Root) -> (Vec<u8>, u64) {
-    wire::frame(
-        MAGIC,
-        superblock.features,
-        &wire::encode(&(superblock, root)),
-    )
+/// What the tag of an encrypted pool's state covers.
+fn signed(features: Features, payload: &[u8]) -> Vec<u8> {
+    [&wire::encode(&features), payload].concat()
 }
 
-pub fn parse(header: Header, mut payload: &[u8]) -> Option<(Superblock, Index)> {
+/// A state file's frame, and the hash that its first journal record chains to.
+pub fn encode(superblock: &Superblock, root: &Root, key: Option<&Key>) -> (Vec<u8>, u64) {
+    let mut payload = superblock.lock.as_ref().map_or(Vec::new(), wire::encode);
+    wire::append(&mut payload, &(superblock, root));
+    if let Some(key) = key {
+        let tag = key.seal(
+            Purpose::State,
+            &signed(superblock.features, &payload),
+            &mut [],
+        );
+        wire::append(&mut payload, &tag);
+    }
+    wire::frame(MAGIC, superblock.features, &payload)
+}
+
+/// With a `key`, only a state that was written with it passes. Without, an encrypted pool's is taken on trust.
+pub fn parse(header: Header, mut payload: &[u8], key: Option<&Key>) -> Option<(Superblock, Index)> {
+    let (features, mut lock) = (header.features, None);
+    if features.is_encrypted() || key.is_some() {
+        let (rest, tag) = payload.split_last_chunk::<TAG_LEN>()?;
+        let (context, tag) = (signed(features, rest), u128::from_le_bytes(*tag));
+        if header.version == 1
+            || key.is_some_and(|it| !it.open(Purpose::State, &context, &mut [], tag))
+        {
+            return None;
+        }
+        payload = rest;
+        lock = Some(wire::take(&mut payload).filter(Lock::is_valid)?);
+    }
     let superblock = Superblock {
-        features: header.features,
+        features,
+        lock,
         ..wire::take(&mut payload)?
     };
     let index = match header.version {

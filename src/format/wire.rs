@@ -24,10 +24,16 @@ pub type Magic = [u8; 8];
 pub struct Features(pub u32);
 
 impl Features {
+    /// Set when the pool is made, or never.
+    pub const ENCRYPTED: Features = Features(1 << 16);
     /// Those that this release knows.
-    const KNOWN: u32 = 0;
+    const KNOWN: u32 = Features::ENCRYPTED.0;
     /// Those that a release must know to read the pool. To write it, it must know all.
     const NEEDED_TO_READ: u32 = 0xffff_0000;
+
+    pub fn is_encrypted(self) -> bool {
+        self.0 & Features::ENCRYPTED.0 != 0
+    }
 
     pub fn allow_reading(self) -> bool {
         self.0 & !Features::KNOWN & Features::NEEDED_TO_READ == 0

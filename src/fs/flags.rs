@@ -13,6 +13,7 @@ use super::attributes;
 use crate::catalog::{Transaction, View, xattrs};
 use crate::error::Result;
 use crate::format::arranging::LAYOUT_XATTR;
+use crate::format::frames::COMPRESSION_XATTR;
 use crate::format::rows::{OWN_XATTRS, ROOT};
 use crate::ids::Ino;
 
@@ -31,7 +32,7 @@ pub(super) fn is_hidden(name: &[u8]) -> bool {
 
 /// Whether an attribute belongs to its file, and not to the pool.
 pub fn is_of_the_file(name: &[u8]) -> bool {
-    !is_hidden(name) || name == FLAGS || name == LAYOUT_XATTR
+    !is_hidden(name) || [FLAGS, LAYOUT_XATTR, COMPRESSION_XATTR].contains(&name)
 }
 
 /// What setting a flag takes on each disk.

@@ -7,7 +7,9 @@ use super::{attributes, browse};
 
 use super::caller::Caller;
 use super::stat::Attr;
-use crate::catalog::{FileLayout, NAME_MAX, Transaction, View, arranging, inodes, names, xattrs};
+use crate::catalog::{
+    FileLayout, Inherited, NAME_MAX, Transaction, View, arranging, inodes, names, xattrs,
+};
 use crate::error::Result;
 use crate::format::label;
 use crate::format::rows::{Directory, Home, Inode, Link, Time};

@@ -13,9 +13,11 @@ use super::flags::{FLAGS, Flags};
 use super::namespace::{self, LINK_MAX, NAME_COST, TARGET_MAX};
 use super::trimming::{self, MAX_FILE_SIZE};
 use super::{rename, xattr};
-use crate::catalog::{FileLayout, Transaction, arranging, inodes, names, snapshots, xattrs};
+use crate::catalog::{
+    FileLayout, Inherited, Transaction, arranging, compression, inodes, names, snapshots, xattrs,
+};
 use crate::error::{Error, Result, Waiting};
-use crate::format::arranging::LAYOUT_XATTR;
+use crate::format::frames::Compression;
 use crate::format::rows::{Directory, Inode, ROOT};
 use crate::format::snapshots::Transition;
 use crate::format::stream::{Attributes, INOS, Record};
@@ -170,6 +172,15 @@ fn set_attributes(txn: &mut Transaction, ino: Ino, new: &Attributes) -> Result<i
     old.map_or_else(|| inodes::adopt(txn, ino).map(|()| 1), |_| Ok(0))
 }
 
+fn setting<T: Inherited>(value: Option<&[u8]>) -> Result<Option<T>> {
+    let known = value.and_then(T::named);
+    require(
+        known.is_some() == value.is_some(),
+        "a directory has an unknown setting",
+    )
+    .map(|()| known)
+}
+
 fn set_xattr(
     txn: &mut Transaction,
     flags: &Flags,
@@ -187,14 +198,10 @@ fn set_xattr(
             )?;
             flags.store(txn, ino, value);
         }
-        _ if name == LAYOUT_XATTR => {
-            let layout = value.and_then(FileLayout::named);
-            require(
-                layout.is_some() == value.is_some(),
-                "a directory has an unknown layout",
-            )?;
-            arranging::set_layout(txn, ino, layout, StripeId::MIN)?;
+        _ if name == FileLayout::XATTR => {
+            arranging::set_layout(txn, ino, setting(value)?, StripeId::MIN)?
         }
+        _ if name == Compression::XATTR => compression::set(txn, ino, setting(value)?)?,
         Some(value) => {
             xattr::check(name, value)?;
             // Those that are to go may come later.

@@ -4,17 +4,22 @@
 //! Random bytes would never pass a checksum, so each input is also tried with a
 //! valid frame around it. The tests here run the same functions on seeded input.
 
+mod frames;
+mod keys;
 mod sample;
 mod streams;
 
 use std::path::PathBuf;
 
+pub use self::frames::frames;
+pub use self::keys::keys;
 use self::sample::Sample;
 pub use self::streams::stream;
 use crate::buf::{Buf, PAGE};
 use crate::control::protocol::{self, REQUEST_LIMIT, Request};
 use crate::control::server::Server;
 use crate::control::session::Session;
+use crate::crypto::Key;
 use crate::daemon::Daemon;
 use crate::format::history::History;
 use crate::format::label::{self, Label};
@@ -68,7 +73,7 @@ pub fn state(input: &[u8]) {
             let (magic, mut payload) = payload_of(file);
             edit(&mut payload, input);
             for (version, payload) in [(1, input), (1, &payload), (2, input)] {
-                let _ = superblock::parse(wire::Header { version, ..header }, payload);
+                let _ = superblock::parse(wire::Header { version, ..header }, payload, None);
             }
             *file = wire::frame(magic, Features::default(), &payload).0;
         });
@@ -89,9 +94,17 @@ pub fn tree(input: &[u8]) {
 }
 
 pub fn journal(input: &[u8]) {
-    journal::parse(input, &mut History::default(), 0);
-    let (magic, mut payload) =
-        payload_of(&journal::encode(&History::default(), Features::default(), 0, [].into_iter()).0);
+    journal::parse(input, &mut History::default(), 0, None);
+    let key = Key::random();
+    let (magic, mut payload) = payload_of(
+        &journal::encode(
+            &History::default(),
+            (Features::default(), None),
+            0,
+            [].into_iter(),
+        )
+        .0,
+    );
     payload.extend(input);
     let records = [
         &Buf::padded(&wire::frame(magic, Features::default(), &payload).0)[..],
@@ -99,7 +112,9 @@ pub fn journal(input: &[u8]) {
     ]
     .concat();
     let mut history = History::default();
-    journal::parse(&records, &mut history, 0);
+    journal::parse(&records, &mut history, 0, Some(&key));
+    assert_eq!(history.sequence, 0, "a record passes without its key");
+    journal::parse(&records, &mut history, 0, None);
     assert!(history.sequence <= (records.len() / PAGE + 1) as u64);
 }
 
@@ -203,6 +218,12 @@ mod tests {
     fn journals_and_rows_cause_no_panic() {
         on_seeded_input(journal, 2000);
         on_seeded_input(tables, 200);
+    }
+
+    #[test]
+    fn frames_and_key_slots_cause_no_panic() {
+        on_seeded_input(frames, 1000);
+        on_seeded_input(keys, 300);
     }
 
     #[test]

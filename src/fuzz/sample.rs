@@ -8,7 +8,7 @@ use super::journal;
 use crate::buf::PAGE;
 use crate::catalog::spoil;
 use crate::code::CodeRequest;
-use crate::daemon::inspection;
+use crate::daemon::{choices, inspection};
 use crate::data::Urgency;
 use crate::error::Result;
 use crate::format::journal::Rows;
@@ -20,7 +20,7 @@ use crate::fs::{AttrChanges, Caller, Fs, Node, Rename, Seek, SetXattr};
 use crate::ids::{Dated, Ino, PoolId};
 use crate::jobs;
 use crate::pool::Flush;
-use crate::replica::{self, Access, Checkpoint};
+use crate::replica::{Access, Checkpoint};
 use crate::snapshots::{Diff, Sender, commands};
 use crate::testing::{self, Instance, Machine, SharedMachine};
 
@@ -91,7 +91,7 @@ impl Sample {
     }
 
     fn fill(&self) -> Result<()> {
-        let Instance { pool, fs, .. } = self.open()?;
+        let Instance { pool, fs, jobs, .. } = self.open()?;
         let dir = make(&fs, ROOT, b"dir", libc::S_IFDIR)?;
         fs.link(make(&fs, dir, b"link", libc::S_IFLNK)?, ROOT, b"again")?;
         fs.set_xattr(CALLER, dir, b"user.name", b"value", SetXattr::Any)?;
@@ -104,8 +104,24 @@ impl Sample {
                 ..Node::default()
             },
         )?;
+        let set =
+            |dir, name: &str, value: &str| choices::set(&fs, dir, &[(name.into(), value.into())]);
+        set(dir, "layout", "whole")?;
+        fs.write(
+            make(&fs, dir, b"whole", libc::S_IFREG)?,
+            0,
+            &content(5000),
+            None,
+        )?;
+        jobs.arrange(Some(dir))?;
+        while jobs.step(Urgency::Idle)? {}
         for (name, len) in FILES {
             pool.commit(Flush::Seal)?;
+            set(
+                ROOT,
+                "compression",
+                if name == b"small" { "lz4" } else { "off" },
+            )?;
             fs.write(
                 make(&fs, ROOT, name, libc::S_IFREG)?,
                 0,
@@ -131,7 +147,11 @@ impl Sample {
         };
         let daemon =
             Instance::start(&self.0, self.1, access, Some(1)).expect("the sample is valid");
-        let (_, report) = replica::reports(daemon.pool.disks().all(), self.1).remove(0);
+        let (_, report) = daemon
+            .pool
+            .replicas()
+            .reports(daemon.pool.disks().all())
+            .remove(0);
         report.checkpoint.expect("the sample is valid")
     }
 
@@ -174,7 +194,7 @@ impl Sample {
             root.node[0] = PageRef::of(&file[range(top)], top.place, top.born);
         });
         self.rewrite(files::STATES[file], |file| {
-            *file = superblock::encode(&superblock, &root).0
+            *file = superblock::encode(&superblock, &root, None).0
         });
     }
 
@@ -189,7 +209,7 @@ impl Sample {
             .map(|(key, it)| (&key[..], it.as_deref()));
         let (record, _) = journal::encode(
             &found.superblock.history,
-            found.superblock.features,
+            (found.superblock.features, None),
             found.journal.tip,
             rows,
         );
@@ -220,8 +240,9 @@ impl Sample {
             inspection::status(&pool, &jobs, None),
             fs.disk_free(),
             jobs.start_scrub(),
+            jobs.recompress(ROOT),
         );
-        for ino in (ROOT..9).flat_map(|ino| [Dated::number(ino, 0), ino]) {
+        for ino in (ROOT..10).flat_map(|ino| [Dated::number(ino, 0), ino]) {
             let _ = fs.list(ino, 0, false, |_, _, _| true);
             let _ = (
                 fs.read(ino, 0, 1 << 17),

@@ -12,7 +12,7 @@ use super::pass::{Conditions, Pass};
 
 use crate::catalog::arranging::{self, TO_STRIPES};
 use crate::catalog::whereabouts::Whereabouts;
-use crate::catalog::{FileLayout, Span, View, progress};
+use crate::catalog::{FileLayout, Inherited, Span, View, progress};
 use crate::data::{Purpose, Remainder, Urgency, run_errands, save_remainders};
 use crate::error::{Error, Result};
 use crate::ids::{Ino, Members};

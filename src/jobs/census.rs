@@ -9,7 +9,7 @@ use super::job::{Job, Step};
 use crate::catalog::arranging::{self, TO_STRIPES};
 use crate::catalog::columns;
 use crate::catalog::whereabouts::{self, Whereabouts};
-use crate::catalog::{FileLayout, KnownLayouts, View, inodes, names, stripes, visible};
+use crate::catalog::{FileLayout, Inherited, Known, View, inodes, names, stripes, visible};
 use crate::data::Urgency;
 use crate::error::Result;
 use crate::format::arranging::{Arranging, Note};
@@ -36,7 +36,7 @@ pub struct Census {
 /// How a file should lie, or `None` if it is to be left as it is.
 pub fn wanted_layout(
     view: &View,
-    known: &mut KnownLayouts,
+    known: &mut Known<FileLayout>,
     (ino, inode): (Ino, &Inode),
     note: &Note,
 ) -> Result<Option<FileLayout>> {
@@ -64,7 +64,7 @@ pub fn wanted_layout(
 /// Notes for the files in some new stripes, and the stripe after those.
 fn examine(view: &View, state: &Arranging) -> Result<(BTreeMap<Ino, Note>, StripeId)> {
     let (mut notes, mut known, mut next, mut seen) =
-        (BTreeMap::new(), KnownLayouts::default(), state.next, 0);
+        (BTreeMap::new(), Known::default(), state.next, 0);
     for _ in 0..STRIPES {
         let found = stripes::first_from(view, next)?
             .filter(|id| seen < FILES && state.urged.is_none_or(|last| *id <= last));

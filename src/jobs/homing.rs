@@ -10,7 +10,7 @@ use crate::catalog::arranging::{self, TO_STRIPES};
 use crate::catalog::columns;
 use crate::catalog::whereabouts::{self, Whereabouts};
 use crate::catalog::{
-    FileLayout, KnownLayouts, Transaction, View, extents, inodes, names, visible,
+    FileLayout, Inherited, Known, Transaction, View, extents, inodes, names, visible,
 };
 use crate::data::capacity;
 use crate::error::Result;
@@ -206,7 +206,7 @@ pub fn decide(
         arranging::notes(view, first, FILES)?,
         arranging::destinations(view)?,
     );
-    let (mut homes, mut known) = (homes(pool, view)?, KnownLayouts::default());
+    let (mut homes, mut known) = (homes(pool, view)?, Known::default());
     let (mut decisions, mut new, mut folders) = (Vec::new(), BTreeMap::new(), BTreeMap::new());
     let (mut next, mut pieces, mut followers) = (
         notes.get(FILES - 1).map(|it| it.0.saturating_add(1)),

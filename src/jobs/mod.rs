@@ -19,6 +19,7 @@ mod pages;
 mod pass;
 mod rebalance;
 mod rebuild;
+mod recompress;
 mod report;
 mod reshape;
 mod rewrite;
@@ -30,6 +31,7 @@ mod sweep;
 
 pub use arrange::misplaced_bytes;
 pub use census::waiting_bytes;
+pub use recompress::outdated_bytes;
 pub use report::{JobKind, JobReport};
 pub use salvage::lost_files;
 pub use scheduler::Scheduler;

@@ -76,11 +76,11 @@ fn fill(pool: &Pool, fast: &Arc<FastCopy>) -> io::Result<()> {
     let Some((version, from)) = fast.ask_in_turn(|_| ()).and_then(|()| fast.fill()) else {
         return Ok(());
     };
-    let source = OnFastDisk(fast);
+    let source = OnFastDisk(fast, mirror.key());
     let mut marked = Lookup::new(&source, &fast.marked());
     let (pages, walked) = next_pages(pool, &version, &from, |key, page| marked.has(key, page));
     walked.result?;
-    match fast.ask_in_turn(|dir| copies::lacking(dir, pages)) {
+    match fast.ask_in_turn(copies::lacking(&source, pages)) {
         Some(lacking) => mirror.fill_fast(fast, lacking, walked.rest),
         None => Ok(()),
     }
@@ -88,8 +88,9 @@ fn fill(pool: &Pool, fast: &Arc<FastCopy>) -> io::Result<()> {
 
 /// Has the fast disk filled anew if it lacks some of these `pages` of `version`, and should not.
 fn check_fast(pool: &Pool, version: &Version, pages: Vec<PageRef>) {
-    if let Some(fast) = pool.replicas().mirror().fast().filter(|it| it.has(version))
-        && fast.ask_in_turn(|dir| copies::lacking(dir, pages).is_empty()) == Some(false)
+    let mirror = &**pool.replicas().mirror();
+    if let Some(fast) = mirror.fast().filter(|it| it.has(version))
+        && (fast.ask_in_turn(copies::lacking(mirror, pages))).is_some_and(|it| !it.is_empty())
     {
         fast.distrust();
     }
@@ -122,10 +123,8 @@ impl PageCheck {
     fn damage(&self, pool: &Pool, pages: &[PageRef]) -> Vec<(Arc<Disk>, Vec<PageRef>)> {
         let mut batch = Batch::new(Priority::Bulk);
         for disk in pool.disks().among(self.members & pool.disks().writable()) {
-            let pages = pages.to_vec();
-            disk.submit(&mut batch, disk.clone(), move |dir| {
-                Ok(copies::lacking(dir, pages))
-            });
+            let lacking = copies::lacking(&**pool.replicas().mirror(), pages.to_vec());
+            disk.submit(&mut batch, disk.clone(), move |dir| Ok(lacking(dir)));
         }
         let found = batch.filter_map(|(disk, bad)| Some((disk, bad.ok()?)));
         found

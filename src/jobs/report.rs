@@ -6,8 +6,8 @@ use std::time::Instant;
 use serde::{Deserialize, Serialize};
 
 use super::pass::Conditions;
-use super::{arrange, rebuild, scrub};
-use crate::catalog::{View, progress};
+use super::{arrange, rebuild, recompress, scrub};
+use crate::catalog::{View, compression, progress};
 use crate::data::{Room, Rooms};
 use crate::error::{Error, Result};
 use crate::ids::StripeId;
@@ -23,16 +23,18 @@ pub enum JobKind {
     Reshape,
     Scrub,
     Arrange,
+    Compress,
 }
 
 impl JobKind {
-    pub const ALL: [JobKind; 6] = [
+    pub const ALL: [JobKind; 7] = [
         JobKind::Rebuild,
         JobKind::CatchUp,
         JobKind::Rebalance,
         JobKind::Reshape,
         JobKind::Scrub,
         JobKind::Arrange,
+        JobKind::Compress,
     ];
 
     pub fn name(self) -> &'static str {
@@ -43,6 +45,7 @@ impl JobKind {
             JobKind::Reshape => "reshape",
             JobKind::Scrub => "scrub",
             JobKind::Arrange => "arrange",
+            JobKind::Compress => "compress",
         }
     }
 
@@ -54,6 +57,7 @@ impl JobKind {
             JobKind::Reshape => 4,
             JobKind::Scrub => 8,
             JobKind::Arrange => 16,
+            JobKind::Compress => 32,
         }
     }
 }
@@ -138,6 +142,15 @@ pub fn running(pool: &Pool, view: &View, redundancy: &Redundancy) -> Result<Vec<
     let is_held = progress::paused(view)? & JobKind::Arrange.bit() != 0;
     if let Some(left) = arrange::left(pool, view)?.or(is_held.then_some(0)) {
         add(JobKind::Arrange, left, None, None);
+    }
+    if let Some(it) = compression::progress(view)? {
+        let pass = Some((JobKind::Compress, recompress::conditions(pool, view)?));
+        add(
+            JobKind::Compress,
+            it.left_bytes.max(1),
+            Some(it.done_bytes),
+            pass,
+        );
     }
     if let Some(cursor) = saved.scrub_cursor {
         let done = saved.scrub.checked_bytes;

@@ -18,12 +18,13 @@ use super::pages::RepairPages;
 use super::pass::Pass;
 use super::rebalance::Rebalance;
 use super::rebuild::{self, Rebuild};
+use super::recompress::{self, Recompress};
 use super::report::{self, JobKind, JobReport, JobStatus};
 use super::reshape::Reshape;
 use super::schedule::Schedule;
 use super::scrub::{self, Scrub};
 use super::sweep::Sweep;
-use crate::catalog::{View, arranging, progress, settings, stripes};
+use crate::catalog::{View, arranging, compression, progress, settings, stripes};
 use crate::data::Urgency;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
@@ -71,6 +72,7 @@ fn by_priority() -> Vec<(Option<JobKind>, Box<dyn Job>)> {
         (Some(JobKind::Arrange), Box::<Arrange>::default()),
         (Some(JobKind::Rebalance), Box::new(Rebalance)),
         (Some(JobKind::Reshape), Box::<Reshape>::default()),
+        (Some(JobKind::Compress), Box::<Recompress>::default()),
         (Some(JobKind::Scrub), Box::<Scrub>::default()),
         (None, Box::new(Clean)),
         (None, Box::<Defragment>::default()),
@@ -284,6 +286,22 @@ impl Scheduler {
         pool.commit(Flush::Changes).map(|()| true)
     }
 
+    /// Has the old data below `dir` stored as its settings say. Returns whether there is any that is not.
+    pub fn recompress(&self, dir: Ino) -> Result<bool> {
+        let pool = self.fs.pool();
+        if pool.catalog().geometry().compresses() {
+            pool.commit(Flush::Seal)?;
+        }
+        let bytes @ 1.. = recompress::outdated_bytes(pool, dir)? else {
+            return Ok(false);
+        };
+        self.set_paused(&[JobKind::Compress], false)?;
+        let _lock = pool.data().reclaimer().lock_blocks();
+        pool.change(|txn| compression::start_walk(txn, dir, bytes))?;
+        self.retry.store(true, SeqCst);
+        pool.commit(Flush::Changes).map(|()| true)
+    }
+
     /// Pauses or resumes jobs of these kinds, once the step that is under way has ended.
     pub fn set_paused(&self, kinds: &[JobKind], paused: bool) -> Result<()> {
         let (pool, bits) = (
@@ -299,12 +317,15 @@ impl Scheduler {
         pool.commit(Flush::Changes)
     }
 
-    /// Ends a scrub or a rebalance. What the other jobs have to do follows from the tables.
+    /// Ends a scrub, a rebalance or compressing. What the other jobs have to do follows from the tables.
     pub fn cancel(&self, kind: JobKind) -> Result<()> {
         let pool = self.fs.pool();
         let _lock = pool.data().reclaimer().lock_blocks();
         pool.change(|txn| {
             progress::edit_paused(txn, |all| *all &= !kind.bit())?;
+            if kind == JobKind::Compress {
+                compression::cancel_walk(txn)?;
+            }
             progress::edit(txn, |jobs| match kind {
                 JobKind::Scrub => jobs.scrub_cursor = None,
                 JobKind::Rebalance => jobs.rebalance_cursor = None,

@@ -56,6 +56,7 @@ impl Pool {
             disks.pool(),
             disks.claim().epoch(),
             limits.memory,
+            replicas.key().cloned(),
         )?);
         let data = Arc::new(Data::open(&catalog, &replicas)?);
         for disk in disks.all() {

@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::buf::PAGE;
+use crate::catalog::settings::{self, Setting};
 use crate::catalog::{Catalog, Geometry, Transaction, progress};
 use crate::data::Data;
 use crate::db::checkpoint;
@@ -154,6 +155,9 @@ impl Committer {
             self.checkpoint(state)?;
         }
         database.set_durable(version);
+        while state.has_stale_locks() {
+            self.checkpoint(state)?;
+        }
         Ok(())
     }
 
@@ -204,6 +208,11 @@ impl Committer {
     }
 
     fn checkpoint(&self, state: &mut CommitState) -> Result<()> {
+        state.set_name(|| {
+            self.catalog
+                .read(|view| settings::get(view, Setting::Name))
+                .ok()
+        });
         let bytes = self.catalog.database().backlog().checkpoint_bytes;
         let allowance = self
             .data

@@ -10,12 +10,14 @@ use crate::buf::PAGE;
 use crate::catalog::settings::{self, Setting};
 use crate::catalog::{Catalog, logbook};
 use crate::code::{Code, CodeRequest, CodeSpec};
+use crate::crypto::{Key, KeySlot};
 use crate::data::capacity::Capacity;
 use crate::data::rooms;
 use crate::db::Database;
 use crate::disk::{BackingDir, FsStats};
 use crate::error::{Result, refuse};
 use crate::format::journal::Rows;
+use crate::format::lock::Lock;
 use crate::format::rows::{Directory, Inode, ROOT, Time};
 use crate::ids::{MAX_DISKS, PoolId};
 use crate::memory::Budget;
@@ -37,6 +39,8 @@ pub struct Blueprint {
     pub uid: u32,
     pub gid: u32,
     pub name: Option<String>,
+    /// The master key, and its first slot.
+    pub encryption: Option<(Key, KeySlot)>,
     /// The first entry of its logbook.
     pub command: Option<String>,
     /// To be kept, each with what it is about.
@@ -65,6 +69,7 @@ impl Blueprint {
             uid: 0,
             gid: 0,
             name: None,
+            encryption: None,
             command: None,
             warnings: Vec::new(),
         }
@@ -167,9 +172,20 @@ pub fn create(
     options: &Options,
 ) -> Result<Created> {
     let Proposal { code, capacity, .. } = propose(&backings, blueprint)?;
+    // The first checkpoint fills in the name.
+    let locked = |(key, slot)| {
+        (
+            key,
+            Lock {
+                slots: vec![slot],
+                name: "pool".to_owned(),
+            },
+        )
+    };
     let replicas = Replicas::blank(
         backings.len() as u8,
         code.r() as u8,
+        blueprint.encryption.clone().map(locked),
         options.runtime.clone(),
     );
     let disks = replicas.disks().all();

@@ -70,7 +70,7 @@ pub(super) fn check_drain(
     let budgets: Vec<u64> = rooms.values().map(budget).chain(extra).collect();
     // Padding yields to the drain.
     let (totals, mut stored) = (stripes::totals(view)?, Vec::new());
-    let all = u128::from(totals.live_bytes) + u128::from(totals.dead_bytes);
+    let all = u128::from(totals.packed_bytes()) + u128::from(totals.dead_bytes);
     let padding = u128::from(columns::unused_bytes(view)?.min(totals.dead_bytes));
     for ((shape, members, _), usage) in stripes::layouts(view)? {
         if members.len() > budgets.len() {

@@ -6,6 +6,7 @@ mod assembly;
 mod committer;
 mod create;
 pub mod healing;
+pub mod keys;
 pub mod logbook;
 pub mod membership;
 mod monitor;

@@ -12,6 +12,7 @@ use parking_lot::{Mutex, MutexGuard};
 use super::committer::{Committer, Flush};
 use super::vigil::Vigil;
 use crate::catalog::{Catalog, settings};
+use crate::crypto::Key;
 use crate::data::rooms;
 use crate::disk::{BackingDir, Batch, Dir, Disk, GLANCE};
 use crate::error::{Result, refuse};
@@ -19,7 +20,7 @@ use crate::format::files;
 use crate::ids::{DiskId, MemberId, Members, PoolId};
 use crate::reasons::{Notice, ReadOnly};
 use crate::replica::{
-    self, CommitState, DiskReport, FastCopy, FileSizes, Replicas, Reported, join, member_dir,
+    CommitState, DiskReport, FastCopy, FileSizes, Replicas, Reported, join, member_dir,
 };
 
 const PATIENT_LOOKS: usize = 120;
@@ -93,7 +94,12 @@ impl Watch {
 }
 
 /// Looks for one of the `absent` disks in a backing directory.
-fn find(top: &Dir<'_>, pool: PoolId, absent: &[Arc<Disk>], insist: bool) -> io::Result<Finding> {
+fn find(
+    top: &Dir<'_>,
+    (pool, key): (PoolId, Option<&Key>),
+    absent: &[Arc<Disk>],
+    insist: bool,
+) -> io::Result<Finding> {
     let there = top.members()?;
     let Some(disk) = absent.iter().find(|disk| there.contains(&(pool, disk.id))) else {
         let foreign = !there.is_empty() && there.iter().all(|(id, _)| *id != pool);
@@ -109,7 +115,7 @@ fn find(top: &Dir<'_>, pool: PoolId, absent: &[Arc<Disk>], insist: bool) -> io::
         // Without one, this may be an `rm -rf` in progress.
         dir.size(files::LABEL)?;
     }
-    let report = DiskReport::read(&dir, pool);
+    let report = DiskReport::read(&dir, pool, key);
     dir.release(false);
     Ok(Finding::Member(disk.clone(), Box::new(report?)))
 }
@@ -301,7 +307,7 @@ impl Monitor {
 
     /// Reads disks that are to join again, and returns those that may.
     pub(super) fn returning(&self, watch: &mut Watch, disks: Vec<Arc<Disk>>) -> Result<Reported> {
-        let mut found = replica::reports(disks, self.replicas.disks().pool());
+        let mut found = self.replicas.reports(disks);
         found.retain(|(disk, report)| self.is_ours(watch, disk, disk.path(), report));
         let state = self.replicas.lock();
         let lagging = found.iter().filter(|(_, it)| it.lags(state.history()));
@@ -353,7 +359,8 @@ impl Monitor {
             let busy = watch.searches.contains_key(backing.path());
             if !absent.is_empty() && !busy && !present.iter().any(|disk| is_in(disk, &backing)) {
                 let (pool, absent, mut batch) = (disks.pool(), absent.clone(), Batch::default());
-                let job = move |top: &Dir<'_>| find(top, pool, &absent, insist);
+                let key = self.replicas.key().cloned();
+                let job = move |top: &Dir<'_>| find(top, (pool, key.as_ref()), &absent, insist);
                 batch.submit(backing.clone(), Some(backing.clone()), "".into(), job);
                 watch.searches.insert(backing.path().to_owned(), batch);
             }
@@ -408,7 +415,7 @@ impl Monitor {
         let (_watch, mut state, disks) = (self.lock(), self.replicas.lock(), self.replicas.disks());
         self.committer.commit_with(&mut state, Flush::Changes)?;
         self.replicas.membership().check_writable()?;
-        let mut damaged = replica::reports(disks.among(disks.writable()), disks.pool());
+        let mut damaged = self.replicas.reports(disks.among(disks.writable()));
         let epoch = Some(disks.claim().epoch());
         damaged.retain(|(_, it)| !state.is_up_to_date(it) || it.label.map(|it| it.epoch) != epoch);
         // A commit would bring a deleted file back, but not sync its name. And a label

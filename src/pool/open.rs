@@ -69,11 +69,7 @@ fn take_over(pool: &Pool, found: Discovery) -> Result<bool> {
     let reported = |disk: &Arc<Disk>| Some((disk.clone(), reports.remove(&disk.id)?));
     let claimed = join::claim(replicas, disks.iter().filter_map(reported).collect());
     let is_newer = |(_, report): &(_, DiskReport)| rank(report) > newest;
-    if contested
-        && replica::reports(disks, pool.disks().pool())
-            .iter()
-            .any(is_newer)
-    {
+    if contested && replicas.reports(disks).iter().any(is_newer) {
         return Ok(false);
     }
     drop(locks);

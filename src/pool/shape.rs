@@ -56,7 +56,10 @@ fn check_fit(pool: &Pool, view: &View, grows: bool) -> Result<()> {
             needed: rooms::reserve_len(geometry) + 2 * geometry.block_file_len()
         });
     }
-    let (holds, code) = (stripes::totals(view)?.live_bytes, geometry.current_code());
+    let (holds, code) = (
+        stripes::totals(view)?.packed_bytes(),
+        geometry.current_code(),
+    );
     let fits = space.gross_capacity(view, code)?;
     if holds > fits {
         refuse!(ReshapeWouldNotFit {

@@ -9,12 +9,14 @@ use std::sync::Arc;
 use super::membership::Membership;
 use super::report::DiskReport;
 use crate::buf::Buf;
+use crate::crypto::{Key, KeySlot};
 use crate::disk::{Dir, Disk, DiskSet};
 use crate::error::Result;
 use crate::format::files;
 use crate::format::history::History;
 use crate::format::journal::{self, Row};
 use crate::format::key::RawKey;
+use crate::format::lock::Lock;
 use crate::format::roster::Roster;
 use crate::format::superblock::{self, Owner, Root, Superblock};
 use crate::format::wire::Features;
@@ -28,6 +30,10 @@ pub struct CommitState {
     history: History,
     owner: Option<Owner>,
     features: Features,
+    key: Option<Key>,
+    lock: Option<Lock>,
+    /// The checkpoints that it takes until no state file in the mirror has a key slot that was removed.
+    stale_locks: usize,
     /// What the next mount is to sweep.
     unswept: Members,
     /// The roster being replaced. Its quorum is needed too, until a commit succeeds.
@@ -69,8 +75,10 @@ impl CommitState {
             history,
             owner,
             features,
+            lock,
             ..
         }: Superblock,
+        key: Option<Key>,
     ) -> CommitState {
         membership.set_sequence(history.sequence);
         CommitState {
@@ -79,6 +87,9 @@ impl CommitState {
             history,
             owner,
             features,
+            key,
+            lock,
+            stale_locks: 0,
             unswept: Members::ALL,
             former: None,
             journal_end: None,
@@ -141,7 +152,10 @@ impl CommitState {
 
     /// Call before the first change that needs `features`. No record can then have that change
     /// until a quorum's states have them.
-    #[cfg_attr(not(test), expect(dead_code, reason = "no feature is defined yet"))]
+    #[cfg_attr(
+        not(test),
+        expect(dead_code, reason = "no feature comes after a pool is made yet")
+    )]
     pub fn use_features(&mut self, features: Features) {
         if features.0 & !self.features.0 != 0 {
             self.features.0 |= features.0;
@@ -149,12 +163,41 @@ impl CommitState {
         }
     }
 
+    /// `None` unless the pool is encrypted.
+    pub fn key_slots(&self) -> Option<&[KeySlot]> {
+        Some(&self.lock.as_ref()?.slots)
+    }
+
+    /// Has the next commit publish them, in both state files.
+    pub fn set_key_slots(&mut self, slots: Vec<KeySlot>) {
+        self.lock.as_mut().expect("the pool is encrypted").slots = slots;
+        self.outdate_locks();
+    }
+
+    /// Has the next checkpoint of an encrypted pool show that name.
+    pub fn set_name(&mut self, name: impl FnOnce() -> Option<String>) {
+        if let Some(lock) = &mut self.lock
+            && let Some(name) = name()
+        {
+            lock.name = name;
+        }
+    }
+
+    fn outdate_locks(&mut self) {
+        self.stale_locks = self.lock.as_ref().map_or(0, |_| files::STATES.len());
+        self.require_checkpoint();
+    }
+
+    pub fn has_stale_locks(&self) -> bool {
+        self.stale_locks > 0
+    }
+
     pub fn require_checkpoint(&mut self) {
         self.journal_end = None;
     }
 
     pub fn needs_checkpoint(&self) -> bool {
-        self.journal_end.is_none()
+        self.journal_end.is_none() || self.has_stale_locks()
     }
 
     /// What is left of a journal that is `len` bytes long.
@@ -178,7 +221,8 @@ impl CommitState {
         let Some(JournalEnd { offset, tip }) = self.journal_end.take() else {
             return Ok(false);
         };
-        let (record, tip) = journal::encode(&self.history, self.features, tip, rows);
+        let (record, tip) =
+            journal::encode(&self.history, (self.features, self.key.as_ref()), tip, rows);
         let end = offset + record.len();
         if end > journal_len {
             return Ok(false);
@@ -215,6 +259,7 @@ impl CommitState {
             owner: self.owner.clone(),
             unswept: self.unswept,
             features: self.features,
+            lock: self.lock.clone(),
         })
     }
 
@@ -250,7 +295,7 @@ impl CommitState {
         impl Fn(&Disk, &Dir<'_>) -> io::Result<()> + Clone + Send + Sync + use<>,
         u64,
     ) {
-        let (frame, hash) = superblock::encode(&draft.0, root);
+        let (frame, hash) = superblock::encode(&draft.0, root, self.key.as_ref());
         let frame = Arc::new(Buf::padded(&frame));
         let (older, unverified) = (self.older.clone(), self.unverified);
         let write = move |disk: &Disk, dir: &Dir<'_>| {
@@ -288,6 +333,7 @@ impl CommitState {
             },
         )?;
         self.history = superblock.history;
+        self.stale_locks = self.stale_locks.saturating_sub(1);
         self.membership.set_sequence(self.history.sequence);
         if self.is_epoch_open() {
             self.former = None;
@@ -308,7 +354,7 @@ impl CommitState {
         if report.unverified {
             self.unmark_later(Members::of(disk.member));
         }
-        self.require_checkpoint();
+        self.outdate_locks();
         disk.set_writable();
     }
 }

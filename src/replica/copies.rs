@@ -9,6 +9,7 @@ use super::mirror::{self, Mirror};
 use super::tree::{self, Lookup, Source};
 use super::version::Version;
 use crate::buf::PAGE;
+use crate::crypto::Key;
 use crate::disk::{Dir, Disk};
 use crate::format::files;
 use crate::format::page::PageRef;
@@ -18,42 +19,61 @@ use crate::format::superblock::Index;
 pub const WINDOW: u32 = 256;
 
 /// The pages of one disk, whose state may not be the pool's.
-pub struct OnDisk<'a>(pub &'a Arc<Disk>);
+pub struct OnDisk<'a>(pub &'a Mirror, pub &'a Arc<Disk>);
 
 impl Source for OnDisk<'_> {
+    fn key(&self) -> Option<&Key> {
+        self.0.key()
+    }
+
     fn page(&self, page: PageRef) -> io::Result<Bytes> {
-        self.0.run(move |dir| read(dir, page))
+        self.1.run(reading(self, page))
     }
 }
 
-pub(super) fn read(dir: &Dir<'_>, page: PageRef) -> io::Result<Bytes> {
-    let bytes = dir.read(files::PAGES, page.offset(), PAGE)?;
-    mirror::page_in(&bytes, page.offset(), page)
-        .ok_or_else(|| io::Error::other("a metadata page is damaged"))
+/// The job that reads a page from a disk, with the key of `source`.
+pub(super) fn reading(
+    source: &dyn Source,
+    page: PageRef,
+) -> impl FnOnce(&Dir<'_>) -> io::Result<Bytes> + use<> {
+    let key = source.key().cloned();
+    move |dir| {
+        let bytes = dir.read(files::PAGES, page.offset(), PAGE)?;
+        mirror::page_in(key.as_ref(), &bytes, page.offset(), page)
+            .ok_or_else(|| io::Error::other("a metadata page is damaged"))
+    }
 }
 
-/// Those of `pages` that a disk cannot supply.
-pub fn lacking(dir: &Dir<'_>, mut pages: Vec<PageRef>) -> Vec<PageRef> {
-    pages.sort_unstable();
-    let mut lacking = Vec::new();
-    for pages in pages.chunk_by(|a, b| a.place / WINDOW == b.place / WINDOW) {
-        let (first, last) = (pages[0].offset(), pages[pages.len() - 1].offset());
-        let bytes = dir.read(files::PAGES, first, (last - first) as usize + PAGE);
-        let bytes = bytes.unwrap_or_default();
-        lacking.extend(
-            pages
-                .iter()
-                .filter(|&&page| mirror::page_in(&bytes, first, page).is_none()),
-        );
+/// The job that finds those of `pages` which a disk cannot supply.
+pub fn lacking(
+    source: &dyn Source,
+    mut pages: Vec<PageRef>,
+) -> impl FnOnce(&Dir<'_>) -> Vec<PageRef> + use<> {
+    let key = source.key().cloned();
+    move |dir| {
+        pages.sort_unstable();
+        let mut lacking = Vec::new();
+        for pages in pages.chunk_by(|a, b| a.place / WINDOW == b.place / WINDOW) {
+            let (first, last) = (pages[0].offset(), pages[pages.len() - 1].offset());
+            let bytes = dir.read(files::PAGES, first, (last - first) as usize + PAGE);
+            let bytes = bytes.unwrap_or_default();
+            let is_lacking =
+                |page: &&PageRef| mirror::page_in(key.as_ref(), &bytes, first, **page).is_none();
+            lacking.extend(pages.iter().filter(is_lacking));
+        }
+        lacking
     }
-    lacking
 }
 
 /// Those of `pages` that are not durable on `disk`, found by reading them. They come sorted.
-pub(super) fn lacking_on(disk: &Arc<Disk>, mut pages: Vec<PageRef>) -> Vec<PageRef> {
+pub(super) fn lacking_on(
+    mirror: &Mirror,
+    disk: &Arc<Disk>,
+    mut pages: Vec<PageRef>,
+) -> Vec<PageRef> {
     pages.sort_unstable();
-    let asked = pages.clone();
-    let found = disk.run(|dir| dir.sync(files::PAGES).map(|()| lacking(dir, asked)));
+    let lacking = lacking(mirror, pages.clone());
+    let found = disk.run(|dir| dir.sync(files::PAGES).map(|()| lacking(dir)));
     found.unwrap_or(pages)
 }
 
@@ -66,7 +86,7 @@ fn each_lacking(
 ) -> io::Result<()> {
     let none = Lookup::new(mirror, &Index::default());
     tree::missing_pages(mirror, version.index(), none, |pages| {
-        take(lacking_on(disk, pages))
+        take(lacking_on(mirror, disk, pages))
     })
 }
 
@@ -100,7 +120,7 @@ pub fn inherit(
         for page in lost {
             // A read that fails says nothing about the page.
             let bytes = doomed.run(move |dir| dir.read(files::PAGES, page.offset(), PAGE))?;
-            if page.matches(&bytes) {
+            if page.matches(mirror.key(), &bytes) {
                 return Err(io::Error::other("a metadata page reads only now and then"));
             }
         }
@@ -129,7 +149,7 @@ pub(super) fn update(
         Some(theirs) => tree::missing_pages(
             mirror,
             version.index(),
-            Lookup::new(&OnDisk(disk), theirs),
+            Lookup::new(&OnDisk(mirror, disk), theirs),
             |pages| mirror.copy_to(disk, pages),
         )?,
         None => complete(mirror, disk, version)?,

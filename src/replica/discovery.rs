@@ -14,6 +14,7 @@ use super::copies;
 use super::election::{self, Ballot};
 use super::report::{Checkpoint, DiskReport};
 use super::tree::{self, Lookup, Source};
+use crate::crypto::Key;
 use crate::disk::{self, BackingDir, Batch, Claim, Dir, DirLock};
 use crate::error::{Result, refuse};
 use crate::format::label;
@@ -39,10 +40,13 @@ pub struct Access {
     /// Go on from the newest state although most disks have gone back to an older one.
     pub force_newer: bool,
     pub host: Owner,
+    /// That of an encrypted pool.
+    pub key: Option<Key>,
 }
 
 pub struct Discovery {
     pool: PoolId,
+    key: Option<Key>,
     backings: Vec<Arc<BackingDir>>,
     ballots: Vec<Ballot>,
     /// Directories that are left alone, and why.
@@ -101,10 +105,24 @@ pub fn identify(backings: &[Arc<BackingDir>]) -> Result<PoolId> {
 /// Whether `backings` hold every active member of their pool. Writes nothing.
 pub fn is_complete(backings: &[Arc<BackingDir>]) -> bool {
     identify(backings).is_ok_and(|pool| {
-        let Discovery { ballots, .. } = Discovery::read(backings, pool, false);
+        let Discovery { ballots, .. } = Discovery::read(backings, pool, None, false);
         let is_found = |member: &Member| ballots.iter().any(|it| it.disk == member.disk);
         election::winner(&ballots).is_some_and(|it| it.superblock.roster.active().all(is_found))
     })
+}
+
+/// The newest superblock of each disk, the latest first. Without the `key`, those of an encrypted pool may be forged.
+pub fn superblocks(
+    backings: &[Arc<BackingDir>],
+    pool: PoolId,
+    key: Option<&Key>,
+) -> Vec<Superblock> {
+    let ballots = Discovery::read(backings, pool, key, false)
+        .ballots
+        .into_iter();
+    let mut all = Vec::from_iter(ballots.filter_map(|it| Some(it.report.checkpoint?.superblock)));
+    all.sort_by_key(|it| Reverse(it.history.rank()));
+    all
 }
 
 /// What one backing directory holds.
@@ -115,7 +133,11 @@ struct Listing {
 }
 
 /// Given the disks that this mount has `locked` so far, it locks each before it reads it.
-fn list(top: &Dir<'_>, pool: PoolId, locked: Option<&Mutex<Vec<DiskId>>>) -> io::Result<Listing> {
+fn list(
+    top: &Dir<'_>,
+    (pool, key): (PoolId, Option<&Key>),
+    locked: Option<&Mutex<Vec<DiskId>>>,
+) -> io::Result<Listing> {
     let (ours, others): (Vec<_>, Vec<_>) = top.members()?.into_iter().partition(|it| it.0 == pool);
     let read = |(_, disk)| {
         let root = label::root_name(pool, disk);
@@ -127,7 +149,7 @@ fn list(top: &Dir<'_>, pool: PoolId, locked: Option<&Mutex<Vec<DiskId>>>) -> io:
             lock = Claim::exclude_others(&dir, || locked.lock().contains(&disk))?;
             locked.lock().extend(lock.is_some().then_some(disk));
         }
-        Ok((disk, lock, DiskReport::read(&dir, pool)?))
+        Ok((disk, lock, DiskReport::read(&dir, pool, key)?))
     };
     let ours: io::Result<_> = ours.into_iter().map(read).collect();
     top.release(false);
@@ -139,11 +161,12 @@ fn list(top: &Dir<'_>, pool: PoolId, locked: Option<&Mutex<Vec<DiskId>>>) -> io:
 }
 
 impl Source for Discovery {
+    fn key(&self) -> Option<&Key> {
+        self.key.as_ref()
+    }
+
     fn page(&self, page: PageRef) -> io::Result<Bytes> {
-        let read = |ballot| {
-            self.on_disk(ballot, move |dir| copies::read(dir, page))
-                .ok()
-        };
+        let read = |ballot| self.on_disk(ballot, copies::reading(self, page)).ok();
         self.ballots
             .iter()
             .find_map(read)
@@ -158,7 +181,11 @@ impl Discovery {
             access.read_only || !access.salvage,
             "a salvage never writes"
         );
-        let mut found = Discovery::read(backings, pool, !access.read_only);
+        let mut found = Discovery::read(backings, pool, access.key.as_ref(), !access.read_only);
+        let lock = election::winner(&found.ballots).and_then(|it| it.superblock.lock.as_ref());
+        if let (Some(lock), None) = (lock, &access.key) {
+            refuse!(KeyNeeded(lock.name.clone()));
+        }
         let is_busy = |it: &&Ballot| found.locks.iter().all(|(disk, _)| *disk != it.disk);
         if access.read_only {
             for Ballot { report, .. } in &mut found.ballots {
@@ -174,11 +201,16 @@ impl Discovery {
         Ok(found)
     }
 
-    fn read(backings: &[Arc<BackingDir>], pool: PoolId, lock: bool) -> Discovery {
+    fn read(
+        backings: &[Arc<BackingDir>],
+        pool: PoolId,
+        key: Option<&Key>,
+        lock: bool,
+    ) -> Discovery {
         let (mut batch, locked) = (Batch::default(), lock.then(Arc::<Mutex<_>>::default));
         for (position, backing) in backings.iter().enumerate() {
-            let locked = locked.clone();
-            let job = move |top: &Dir<'_>| list(top, pool, locked.as_deref());
+            let (locked, key) = (locked.clone(), key.cloned());
+            let job = move |top: &Dir<'_>| list(top, (pool, key.as_ref()), locked.as_deref());
             batch.submit(position, Some(backing.clone()), "".into(), job);
         }
         let (mut ballots, mut notices, mut locks) = (Vec::new(), Vec::new(), Vec::new());
@@ -215,6 +247,7 @@ impl Discovery {
         }
         Discovery {
             pool,
+            key: key.cloned(),
             backings: backings.to_vec(),
             ballots,
             notices,
@@ -250,9 +283,8 @@ impl Discovery {
     /// Whether the disks, between them, can supply the pages that `index` has and `other` lacks.
     fn has_pages(&self, index: &Index, other: &Index) -> bool {
         let lacking = |pages: Vec<PageRef>, ballot| {
-            let asked = pages.clone();
-            let found = (!pages.is_empty())
-                .then(|| self.on_disk(ballot, |dir| Ok(copies::lacking(dir, asked))));
+            let lacking = copies::lacking(self, pages.clone());
+            let found = (!pages.is_empty()).then(|| self.on_disk(ballot, |dir| Ok(lacking(dir))));
             found.and_then(Result::ok).unwrap_or(pages)
         };
         let supplied = tree::missing_pages(self, index, Lookup::new(self, other), |pages| {

@@ -162,6 +162,7 @@ mod tests {
                 owner: None,
                 unswept: Members::NONE,
                 features: Default::default(),
+                lock: None,
             },
             index: Default::default(),
             hash: position as u64,

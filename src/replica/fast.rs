@@ -18,6 +18,7 @@ use parking_lot::Mutex;
 use super::tree::Source;
 use super::version::Version;
 use crate::buf::{Buf, PAGE};
+use crate::crypto::Key;
 use crate::disk::{BackingDir, Batch, Dir, Priority};
 use crate::format::key::RawKey;
 use crate::format::page::PageRef;
@@ -87,12 +88,16 @@ enum Task {
 }
 
 /// The fast disk as a source of single pages.
-pub struct OnFastDisk<'a>(pub &'a Arc<FastCopy>);
+pub struct OnFastDisk<'a>(pub &'a Arc<FastCopy>, pub Option<&'a Key>);
 
 impl Source for OnFastDisk<'_> {
+    fn key(&self) -> Option<&Key> {
+        self.1
+    }
+
     fn page(&self, page: PageRef) -> io::Result<Bytes> {
         let bytes = self.0.read(page.offset(), PAGE);
-        (bytes.filter(|it| page.matches(it))).ok_or(ErrorKind::NotFound.into())
+        (bytes.filter(|it| page.matches(self.1, it))).ok_or(ErrorKind::NotFound.into())
     }
 }
 

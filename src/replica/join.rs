@@ -142,11 +142,11 @@ fn catch_up(
         return Ok(displaced);
     }
     let lacking = |pages: Vec<_>| match index {
-        None if !pages.is_empty() => copies::lacking_on(disk, pages),
+        None if !pages.is_empty() => copies::lacking_on(mirror, disk, pages),
         _ => pages,
     };
     let (own, mut copied) = (
-        OnDisk(disk),
+        OnDisk(mirror, disk),
         Gathered::new(|pages| mirror.copy_to(disk, lacking(pages))),
     );
     let theirs = Lookup::new(&own, index.as_ref().unwrap_or(&Index::default()));
@@ -174,7 +174,7 @@ pub fn admit(replicas: &Replicas, state: &mut CommitState, candidates: Vec<Candi
         let index = report.checkpoint.as_ref().map(|it| &it.index);
         if contenders.iter().all(|(_, it)| Some(it.index()) != index) {
             let version = replicas.protect_contender(disk, report, state.history());
-            contenders.extend(version.map(|it| (OnDisk(disk), it)));
+            contenders.extend(version.map(|it| (OnDisk(replicas.mirror(), disk), it)));
         }
     }
     let mut admitted = Members::NONE;

@@ -20,6 +20,7 @@ use super::page_cache::{CLUSTER, PageCache};
 use super::tree::{self, Source};
 use super::version::{Version, Versions};
 use crate::buf::{Buf, PAGE};
+use crate::crypto::Key;
 use crate::disk::{Batch, Dir, Disk, DiskSet, reserve};
 use crate::format::bitmap::Bitmap;
 use crate::format::files;
@@ -36,6 +37,7 @@ const SLACK: u64 = 8 * PAGE as u64;
 pub struct Mirror {
     disks: Arc<DiskSet>,
     membership: Arc<Membership>,
+    key: Option<Key>,
     /// Holders on which a page failed its check, while another disk had it.
     suspects: Mutex<Members>,
     cache: Mutex<PageCache>,
@@ -69,9 +71,9 @@ pub enum Target<'a> {
     InPlace(&'a Arc<Disk>),
 }
 
-pub(super) fn page_in(bytes: &Bytes, base: u64, page: PageRef) -> Option<Bytes> {
+pub(super) fn page_in(key: Option<&Key>, bytes: &Bytes, base: u64, page: PageRef) -> Option<Bytes> {
     let found = bytes.get((page.offset() - base) as usize..)?.get(..PAGE)?;
-    page.matches(found).then(|| bytes.slice_ref(found))
+    page.matches(key, found).then(|| bytes.slice_ref(found))
 }
 
 fn runs(mut pages: Vec<(PageRef, Bytes)>) -> Runs {
@@ -96,6 +98,10 @@ fn write_runs(dir: &Dir<'_>, runs: &Runs, keep: u64) -> io::Result<()> {
 }
 
 impl Source for Mirror {
+    fn key(&self) -> Option<&Key> {
+        self.key.as_ref()
+    }
+
     fn page(&self, page: PageRef) -> io::Result<Bytes> {
         self.read(page)
     }
@@ -109,11 +115,16 @@ impl Source for Mirror {
 }
 
 impl Mirror {
-    pub(super) fn new(disks: Arc<DiskSet>, membership: Arc<Membership>) -> Mirror {
+    pub(super) fn new(
+        disks: Arc<DiskSet>,
+        membership: Arc<Membership>,
+        key: Option<Key>,
+    ) -> Mirror {
         let (suspects, reads, versions, file_len, fast) = Default::default();
         Mirror {
             disks,
             membership,
+            key,
             suspects,
             cache: Mutex::new(PageCache::new(Budget::DEFAULT.metadata_bytes())),
             reads,
@@ -285,7 +296,7 @@ impl Mirror {
         // A reader's places are not reused, so the published tree has the same page there or none.
         let is_expected = fast.has(&published) && published.nodes().contains(page.place);
         let bytes = fast.read(base, CLUSTER)?;
-        let found = page_in(&bytes, base, page);
+        let found = page_in(self.key(), &bytes, base, page);
         if found.is_some() {
             self.cache().put_cluster(base, bytes);
         } else if is_expected {
@@ -298,7 +309,7 @@ impl Mirror {
     fn read(&self, page: PageRef) -> io::Result<Bytes> {
         let base = page.offset() / CLUSTER as u64 * CLUSTER as u64;
         let cached = self.cache().cluster(base);
-        let cached = cached.and_then(|bytes| page_in(&bytes, base, page));
+        let cached = cached.and_then(|bytes| page_in(self.key(), &bytes, base, page));
         if let Some(found) = cached.or_else(|| self.read_fast(base, page)) {
             return Ok(found);
         }
@@ -317,7 +328,7 @@ impl Mirror {
                 continue;
             };
             let bytes = result.unwrap_or_default();
-            if let Some(found) = page_in(&bytes, base, page) {
+            if let Some(found) = page_in(self.key(), &bytes, base, page) {
                 let losers = batch.unfinished().filter(|it| overdue.contains(it.member));
                 losers.for_each(|disk| disk.set_slow());
                 self.cache().put_cluster(base, bytes);

@@ -21,7 +21,7 @@ pub mod tree;
 mod version;
 
 pub use commit_state::{CommitState, Draft};
-pub use discovery::{Access, Discovery, identify, is_complete};
+pub use discovery::{Access, Discovery, identify, is_complete, superblocks};
 pub use fast::{FastCopy, OnFastDisk};
 pub use member_dir::FileSizes;
 pub use membership::Membership;
@@ -30,6 +30,6 @@ pub use page_writer::PageWriter;
 pub use replicas::Replicas;
 #[cfg(any(test, feature = "fuzzing"))]
 pub use report::Checkpoint;
-pub use report::{DiskReport, Reported, reports};
+pub use report::{DiskReport, Reported};
 pub use rivals::discover;
 pub use version::Version;

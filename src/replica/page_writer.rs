@@ -7,6 +7,7 @@ use bytes::Bytes;
 
 use super::allocator::Allocator;
 use super::mirror::{Mirror, Target};
+use super::tree::Source;
 use super::version::Version;
 use crate::buf::PAGE;
 use crate::format::bitmap::{Bitmap, PAGE_BITS};
@@ -62,7 +63,7 @@ impl<'a> PageWriter<'a> {
         let mut padded = vec![0; PAGE];
         padded[..bytes.len()].copy_from_slice(bytes);
         let place = self.allocator.take().ok_or(ErrorKind::FileTooLarge)?;
-        let page = PageRef::of(&padded, place, self.born);
+        let page = PageRef::seal(self.mirror.key(), &mut padded, place, self.born);
         self.lot.push((page, padded.into()));
         if self.lot.len() >= LOT {
             self.flush()?;

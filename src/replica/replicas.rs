@@ -10,12 +10,15 @@ use super::copies::OnDisk;
 use super::discovery::{Access, Discovery};
 use super::membership::Membership;
 use super::mirror::Mirror;
-use super::report::DiskReport;
+use super::report::{self, DiskReport, Reported};
 use super::rivals;
 use super::sweep_marks::SweepMarks;
+use super::tree::Source;
 use super::version::Version;
+use crate::crypto::Key;
 use crate::disk::{Disk, DiskSet};
 use crate::format::history::History;
+use crate::format::lock::Lock;
 use crate::format::roster::{Member, Role, Roster};
 use crate::format::superblock::{Owner, Superblock};
 use crate::format::wire::Features;
@@ -50,9 +53,18 @@ impl Replicas {
             false => ReadOnly::Opening,
         };
         let membership = Arc::new(Membership::new(disks.clone(), roster, reason));
-        let commit_state = CommitState::new(disks.clone(), membership.clone(), superblock);
+        let commit_state = CommitState::new(
+            disks.clone(),
+            membership.clone(),
+            superblock,
+            access.key.clone(),
+        );
         Replicas {
-            mirror: Arc::new(Mirror::new(disks.clone(), membership.clone())),
+            mirror: Arc::new(Mirror::new(
+                disks.clone(),
+                membership.clone(),
+                access.key.clone(),
+            )),
             commit_state: Mutex::new(commit_state),
             sweep_marks: SweepMarks::default(),
             force_newer: access.force_newer,
@@ -63,7 +75,13 @@ impl Replicas {
     }
 
     /// For a new pool of `count` disks, none of which is attached yet.
-    pub fn blank(count: u8, parity: u8, runtime: Arc<dyn Runtime>) -> Replicas {
+    pub fn blank(
+        count: u8,
+        parity: u8,
+        encryption: Option<(Key, Lock)>,
+        runtime: Arc<dyn Runtime>,
+    ) -> Replicas {
+        let (key, lock) = encryption.unzip();
         let member = |id| Member {
             id,
             slot: id,
@@ -78,9 +96,19 @@ impl Replicas {
             roster: Roster { parity, members },
             owner: None,
             unswept: Members::ALL,
-            features: Features::default(),
+            features: lock
+                .as_ref()
+                .map_or(Features::default(), |_| Features::ENCRYPTED),
+            lock,
         };
-        Replicas::new(superblock, &Access::default(), runtime)
+        Replicas::new(
+            superblock,
+            &Access {
+                key,
+                ..Access::default()
+            },
+            runtime,
+        )
     }
 
     /// As the winner of the election has them. Nothing is written.
@@ -151,8 +179,8 @@ impl Replicas {
         if !report.keeps_up_with(history) || index == self.mirror.published().index() {
             return None;
         }
-        let version =
-            Version::read(&OnDisk(disk), index).unwrap_or_else(|_| Version::unread(index));
+        let version = Version::read(&OnDisk(&self.mirror, disk), index)
+            .unwrap_or_else(|_| Version::unread(index));
         let version = Arc::new(version);
         self.mirror.protect(version.clone());
         Some(version)
@@ -160,6 +188,16 @@ impl Replicas {
 
     pub(super) fn features(&self) -> Features {
         self.features
+    }
+
+    /// That of an encrypted pool.
+    pub fn key(&self) -> Option<&Key> {
+        self.mirror.key()
+    }
+
+    /// Reads `disks`, and leaves out those that have gone.
+    pub fn reports(&self, disks: Vec<Arc<Disk>>) -> Reported {
+        report::reports(disks, self.disks.pool(), self.key())
     }
 
     pub fn disks(&self) -> &Arc<DiskSet> {

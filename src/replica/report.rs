@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use crate::buf::PAGE;
+use crate::crypto::Key;
 use crate::disk::{Batch, Dir, Disk};
 use crate::format::files;
 use crate::format::history::History;
@@ -43,12 +44,12 @@ pub struct DiskReport {
 /// Disks, each with what it holds.
 pub type Reported = Vec<(Arc<Disk>, DiskReport)>;
 
-/// Reads `disks`, and leaves out those that have gone.
-pub fn reports(disks: Vec<Arc<Disk>>, pool: PoolId) -> Reported {
+pub(super) fn reports(disks: Vec<Arc<Disk>>, pool: PoolId, key: Option<&Key>) -> Reported {
     let mut batch = Batch::default();
     for disk in disks {
+        let key = key.cloned();
         disk.submit(&mut batch, disk.clone(), move |dir| {
-            DiskReport::read(dir, pool)
+            DiskReport::read(dir, pool, key.as_ref())
         });
     }
     batch
@@ -85,6 +86,7 @@ impl DiskReport {
         &mut self,
         dir: &Dir<'_>,
         name: &str,
+        key: Option<&Key>,
     ) -> io::Result<Option<((Superblock, Index), u64)>> {
         let mut bytes = dir.read(name, 0, PAGE)?;
         let header = self.header(superblock::MAGIC, &bytes);
@@ -97,11 +99,15 @@ impl DiskReport {
         }
         let frame = wire::unframe(superblock::MAGIC, &bytes).ok();
         let frame = frame.filter(|(_, hash)| *hash == header.hash);
-        Ok(frame.and_then(|(payload, hash)| Some((superblock::parse(header, payload)?, hash))))
+        Ok(
+            frame
+                .and_then(|(payload, hash)| Some((superblock::parse(header, payload, key)?, hash))),
+        )
     }
 
-    /// Damage leaves a part out. Only a disk that has gone is an error.
-    pub fn read(dir: &Dir<'_>, pool: PoolId) -> io::Result<DiskReport> {
+    /// Damage leaves a part out. Only a disk that has gone is an error. Without its
+    /// `key`, an encrypted pool shows no journal.
+    pub fn read(dir: &Dir<'_>, pool: PoolId, key: Option<&Key>) -> io::Result<DiskReport> {
         let mut found = DiskReport::default();
         if let Ok(page) = dir.read(files::LABEL, 0, PAGE) {
             found.label = found
@@ -110,7 +116,7 @@ impl DiskReport {
         }
         let mut states = Vec::new();
         for (file, name) in files::STATES.into_iter().enumerate() {
-            match found.state(dir, name) {
+            match found.state(dir, name, key) {
                 Ok(state) => states.extend(state.map(|(state, hash)| (state, hash, file))),
                 Err(error) => found.note(error),
             }
@@ -121,7 +127,10 @@ impl DiskReport {
         if let Some(((mut superblock, index), hash, file)) =
             ours.max_by_key(|((superblock, _), ..)| superblock.history.checkpoint)
         {
-            let (journal, read) = read_journal(dir, &mut superblock.history, hash);
+            let (journal, read) = match (&superblock.lock, key) {
+                (Some(_), None) => (Chain::default(), Ok(())),
+                _ => read_journal(dir, &mut superblock.history, hash, key),
+            };
             read.unwrap_or_else(|error| found.note(error));
             found.checkpoint = Some(Checkpoint {
                 superblock,
@@ -167,14 +176,19 @@ impl DiskReport {
 }
 
 /// Reads and replays a disk's journal. If a read fails, returns that error with what came before.
-fn read_journal(dir: &Dir<'_>, history: &mut History, state_hash: u64) -> (Chain, io::Result<()>) {
+fn read_journal(
+    dir: &Dir<'_>,
+    history: &mut History,
+    state_hash: u64,
+    key: Option<&Key>,
+) -> (Chain, io::Result<()>) {
     let mut bytes = Vec::new();
     // After a clean unmount the first page settles it.
     let result = match dir.read(files::JOURNAL, 0, PAGE) {
         Ok(page) if journal::follows(&page, history, state_hash) => read_all(dir, &mut bytes),
         result => result.map(drop),
     };
-    (journal::parse(&bytes, history, state_hash), result)
+    (journal::parse(&bytes, history, state_hash, key), result)
 }
 
 /// After a failure it goes page by page, since the bad sector may lie past the last record.

@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use crate::crypto::Key;
 use crate::format::key::RawKey;
 use crate::format::node::Node;
 use crate::format::page::{PageRef, Pointer};
@@ -23,7 +24,15 @@ pub type Lot = Vec<(RawKey, PageRef)>;
 
 /// Where verified pages come from.
 pub trait Source {
+    fn key(&self) -> Option<&Key>;
+
+    /// As it is stored.
     fn page(&self, page: PageRef) -> io::Result<Bytes>;
+
+    fn content(&self, page: PageRef) -> io::Result<Bytes> {
+        page.open(self.key(), self.page(page)?)
+            .ok_or_else(malformed)
+    }
 
     fn node(&self, pages: &[PageRef]) -> io::Result<Arc<Node>> {
         read_node(self, pages)
@@ -45,11 +54,11 @@ pub(super) fn read_node(
     pages: &[PageRef],
 ) -> io::Result<Arc<Node>> {
     let node = match *pages {
-        [page] => Node::parse(&source.page(page)?),
+        [page] => Node::parse(&source.content(page)?),
         _ => {
             let mut bytes = Vec::new();
             for &page in pages {
-                bytes.extend_from_slice(&source.page(page)?);
+                bytes.extend_from_slice(&source.content(page)?);
             }
             Node::parse(&bytes)
         }

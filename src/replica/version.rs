@@ -20,7 +20,7 @@ pub struct Version {
 fn read_bitmap(source: &dyn Source, root: &Root) -> io::Result<Bitmap> {
     let mut bitmap = Bitmap::default();
     for &page in &root.bitmap {
-        bitmap.push_page(&source.page(page)?);
+        bitmap.push_page(&source.content(page)?);
     }
     Ok(bitmap)
 }

@@ -184,6 +184,8 @@ impl Run {
         }
         self.resume_receiving()?;
         self.finish_jobs()?;
+        self.check_keys()?;
+        self.check_compression()?;
         self.check_layouts()?;
         must("a sync", pool.sync())?;
         self.acknowledge(Ok(()))?;

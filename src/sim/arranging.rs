@@ -11,7 +11,7 @@ use super::schedule::{Rig, Schedule, Shape};
 use super::search::{assert_all_pass, seeds, visit_every_crash_point};
 use super::{Verdict, must, require};
 use crate::catalog::whereabouts::Whereabouts;
-use crate::catalog::{FileLayout, extents, inodes};
+use crate::catalog::{FileLayout, Inherited, extents, inodes};
 use crate::code::CodeKind::*;
 use crate::daemon::choices;
 use crate::format::rows::ROOT;
@@ -32,6 +32,7 @@ impl Run {
 
     pub fn arrange(&mut self, steps: u8) -> Verdict {
         self.excuse(self.daemon().jobs.arrange(Some(ROOT)).map(drop))?;
+        self.excuse(self.daemon().jobs.recompress(ROOT).map(drop))?;
         self.step(Work(steps))
     }
 

@@ -33,7 +33,7 @@ fn standing(pool: &Pool) -> Option<(bool, usize)> {
     let (fast, version, mut lacking) = (mirror.fast()?, mirror.published(), 0);
     let claims = fast.has(&version);
     tree::walk(&**mirror, version.index(), &[], |_, pages| {
-        let is_lacking = |page: &&_| OnFastDisk(&fast).page(**page).is_err();
+        let is_lacking = |page: &&_| OnFastDisk(&fast, mirror.key()).page(**page).is_err();
         lacking += pages.iter().filter(is_lacking).count();
         Next::Enter
     });

@@ -7,9 +7,12 @@
 mod admin;
 mod arranging;
 mod bench;
+mod chance;
 mod clock;
+mod compressing;
 mod crowding;
 mod deadlines;
+mod encrypting;
 mod fast;
 mod healing;
 mod impostors;

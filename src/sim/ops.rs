@@ -100,6 +100,15 @@ pub fn noise(rng: &mut Rng, len: usize) -> Vec<u8> {
     bytes
 }
 
+/// Makes most noise compressible, or a part of it.
+fn dull(bytes: &mut [u8]) {
+    let quarters = bytes.first().map_or(0, |it| usize::from(it % 5));
+    for part in bytes[..].chunks_mut(256).take(quarters * 100) {
+        let kept = part.len() / 3;
+        part[kept..].fill(quarters as u8);
+    }
+}
+
 fn make(fs: &Fs, model: &mut Model, place: Place, kind: Kind) -> Verdict<Answers> {
     let (mode, target): (_, &[u8]) = match kind {
         Kind::Regular | Kind::Temporary => (libc::S_IFREG | 0o644, b""),
@@ -279,7 +288,10 @@ impl Op {
                 return Op::Write(pick, file.data.len(), len).on_bytes(fs, ino, file, rng);
             }
             Op::Write(_, offset, len) => {
-                let bytes = noise(rng, len);
+                let mut bytes = noise(rng, len);
+                if fs.pool().catalog().geometry().compresses() {
+                    dull(&mut bytes);
+                }
                 file.write(offset, &bytes);
                 fs.write(ino, offset as u64, &bytes, None)
             }

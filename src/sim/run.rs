@@ -13,12 +13,14 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
+use super::chance;
+use super::encrypting::{Nonces, PASSPHRASE};
 use super::fast::FastBay;
 use super::mirror::Mirror;
 use super::model::Model;
 use super::observe::Observation;
 use super::ops::{Op, Pick};
-use super::schedule::{self, Crash, Mishap, Rig, Schedule, Step};
+use super::schedule::{Crash, Mishap, Rig, Schedule, Step};
 use super::snapshots::Sent;
 use super::{Verdict, must, require};
 use crate::data::Urgency;
@@ -71,7 +73,8 @@ pub struct Run {
 pub fn created(rig: Rig) -> (Machine, PoolId) {
     static MADE: LazyLock<Mutex<HashMap<Rig, (Machine, PoolId)>>> = LazyLock::new(Mutex::default);
     let create = || {
-        testing::create_pool(
+        testing::create_pool_with(
+            rig.is_encrypted.then_some(PASSPHRASE),
             rig.disks,
             rig.disk_kib << 10,
             rig.shape.request(),
@@ -86,6 +89,7 @@ pub fn play(schedule: &Schedule, ignored: Option<SyncOf>) -> Verdict<u32> {
     let (mut machine, id) = created(schedule.rig);
     let mut rng = Rng::with_seed(!schedule.seed);
     (machine.rng, machine.ignored) = (rng.fork(), ignored);
+    let nonces = Nonces::watch(&mut machine);
     let mut run = Run {
         rig: schedule.rig,
         reckless: schedule.reckless,
@@ -118,6 +122,7 @@ pub fn play(schedule: &Schedule, ignored: Option<SyncOf>) -> Verdict<u32> {
         run.step(step)
             .map_err(|problem| format!("at step {number}, {step:?}: {problem}"))?;
     }
+    nonces.check()?;
     Ok(run.machine.lock().calls - first)
 }
 
@@ -280,7 +285,7 @@ impl Run {
         self.daemon = None;
         self.machine.lock().restart(crash == Crash::PowerCut);
         let (parity, disks) = (self.parity, self.bays.len());
-        let random = || schedule::downtime(&mut self.rng, parity, disks, self.relapse);
+        let random = || chance::downtime(&mut self.rng, parity, disks, self.relapse);
         for mishap in self.downtimes.next().unwrap_or_else(random) {
             log::debug!("{mishap:?}");
             self.suffer(mishap);
@@ -436,6 +441,8 @@ impl Run {
             Step::Renew => self.renew()?,
             Step::Empty => self.empty()?,
             Step::SetLayout(dir, is_whole) => self.set_layout(dir, is_whole)?,
+            Step::SetCompression(dir, method) => self.set_compression(dir, method)?,
+            Step::ChangeKey => self.change_key()?,
             Step::Arrange(steps) => self.arrange(steps)?,
             Step::Snapshot(name) => self.snapshot(name)?,
             Step::DeleteSnapshot(pick) => self.delete_snapshot(pick)?,

@@ -45,7 +45,7 @@ fn add_file(txn: &mut Transaction, dir: Ino, number: u64, stripes: u64) -> Resul
 
     names::insert(txn, dir, name.as_bytes(), Link { ino, cookie });
     let add_stripe = |start| {
-        let (stripe, mut placement) = (stripes::new_id(txn)?, txn.geometry().unplaced(len).0);
+        let (stripe, mut placement) = (stripes::new_id(txn)?, txn.geometry().unplaced(len, len));
         (placement.members, placement.hashes) = ((0..DISKS as u8).collect(), vec![1; DISKS]);
         let extent = Extent {
             stripe,

@@ -13,6 +13,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::{Condvar, Mutex};
 
+use super::decoder::Decoder;
 use super::fetch::{Fetcher, Manner, Pieces, Route};
 use super::layout::{Stripe, split};
 use super::windows::{Key, Windows};
@@ -29,6 +30,7 @@ pub struct ReadCache {
     fetcher: Arc<Fetcher>,
     state: Mutex<State>,
     loaded: Condvar,
+    decoder: Decoder,
 }
 
 struct State {
@@ -84,7 +86,7 @@ fn window_range(stripe: &Stripe, window: usize) -> Range<usize> {
     window * len..stripe.sub_len().min((window + 1) * len)
 }
 
-/// Cuts a range of a stripe's data into (sub-block, window, range within the window).
+/// Cuts a range of what is stored into (sub-block, window, range within the window).
 fn windows(
     stripe: &Stripe,
     range: Range<usize>,
@@ -95,7 +97,7 @@ fn windows(
     })
 }
 
-/// Whether at least half of a window lies in `useful`, a range of the stripe's data.
+/// Whether at least half of a window lies in `useful`, a range of what is stored.
 fn is_worth_loading(stripe: &Stripe, sub: usize, window: usize, useful: &Range<usize>) -> bool {
     let (base, len) = (sub * stripe.sub_len(), window_len(stripe));
     let start = base + window * len;
@@ -116,6 +118,7 @@ impl ReadCache {
             fetcher,
             state,
             loaded: Condvar::new(),
+            decoder: Decoder::default(),
         }
     }
 
@@ -129,6 +132,7 @@ impl ReadCache {
 
     pub fn clear(&self) {
         self.state.lock().windows.clear();
+        self.decoder.clear();
     }
 
     /// What is on its way from the disks, which no [`resize`](Self::resize) takes back.
@@ -161,11 +165,22 @@ impl ReadCache {
         range: Range<usize>,
         useful: Range<usize>,
     ) -> Result<Vec<Bytes>> {
+        let useful = stripe.coding.covering(useful);
+        let stored = |range| self.read_stored(stripe, range, &useful);
+        self.decoder.read(&self.fetcher, stripe, range, stored)
+    }
+
+    fn read_stored(
+        &self,
+        stripe: &Stripe,
+        range: Range<usize>,
+        useful: &Range<usize>,
+    ) -> Result<Vec<Bytes>> {
         let read_part = |(sub, window, within): (usize, usize, Range<usize>)| {
             let mut whole = self.state.lock().windows.get((stripe.id, sub, window));
-            if whole.is_none() && is_worth_loading(stripe, sub, window, &useful) {
+            if whole.is_none() && is_worth_loading(stripe, sub, window, useful) {
                 // Damage elsewhere in the window must not fail this read.
-                whole = self.load(stripe, sub, window, &useful);
+                whole = self.load_window(stripe, sub, window, useful);
             }
             if let Some(whole) = whole {
                 // In a stripe that lacks a block, it may yet help to reconstruct another.
@@ -198,15 +213,20 @@ impl ReadCache {
     pub fn ahead(&self, stripe: &Stripe, range: Range<usize>, useful: &Range<usize>) -> Vec<Ahead> {
         let prompt = self.fetcher.prompt_blocks(stripe);
         let source = |block: usize| prompt[block].then_some(stripe.members[block]);
-        let (mut ahead, mut end) = (Vec::new(), 0);
-        for (sub, window, within) in windows(stripe, range) {
+        let (coding, mut ahead) = (&stripe.coding, Vec::new());
+        let (stored, useful) = (
+            coding.covering(range.clone()),
+            coding.covering(useful.clone()),
+        );
+        let mut end = stored.start;
+        for (sub, window, within) in windows(stripe, stored) {
             end += within.len();
-            if is_worth_loading(stripe, sub, window, useful) {
+            if is_worth_loading(stripe, sub, window, &useful) {
                 ahead.push(Ahead {
                     source: source(stripe.block_of(sub)),
                     sub,
                     window,
-                    end,
+                    end: coding.offset_at(end).saturating_sub(range.start),
                 });
             }
         }
@@ -229,8 +249,13 @@ impl ReadCache {
         }
     }
 
+    /// Fills a window that lies [`ahead`](Self::ahead).
+    pub fn load(&self, stripe: &Stripe, sub: usize, window: usize, useful: Range<usize>) {
+        self.load_window(stripe, sub, window, &stripe.coding.covering(useful));
+    }
+
     /// Returns one window, from the cache or by filling it, unless that fails or would not fit.
-    pub fn load(
+    fn load_window(
         &self,
         stripe: &Stripe,
         sub: usize,

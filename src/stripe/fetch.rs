@@ -21,6 +21,7 @@ use crate::buf::{Buf, PAGE};
 use crate::code::Plan;
 use crate::disk::{self, Batch, Dir, Disk, DiskSet, Priority, SPIN_UP};
 use crate::error::{Error, Result};
+use crate::format::block;
 use crate::ids::{MemberId, Members, StripeId};
 
 const SUSPECT_LIMIT: usize = 1 << 16;
@@ -126,6 +127,20 @@ impl Fetcher {
     pub fn suspect(&self, stripe: StripeId, member: MemberId) -> bool {
         let mut suspects = self.suspects.lock();
         suspects.len() < SUSPECT_LIMIT && suspects.insert((stripe, member))
+    }
+
+    /// Counts the blocks of these `members` as damaged, although they pass their checksums.
+    pub(super) fn blame(&self, stripe: &Stripe, members: Members) {
+        for disk in self.disks.among(members) {
+            self.note_damage(stripe.id, &disk, &block::damaged());
+        }
+    }
+
+    fn note_damage(&self, stripe: StripeId, disk: &Disk, error: &io::Error) {
+        if disk.is_readable() && self.suspect(stripe, disk.member) {
+            log::warn!("disk {}: block of stripe {stripe}: {error}", disk.name());
+            disk.read_failed(error);
+        }
     }
 
     /// How long to wait for a block before the others are asked. A whole file is worth waiting for
@@ -429,13 +444,8 @@ impl Attempt<'_> {
         }
         let expected =
             self.stripe.owed.contains(disk.member) || error.kind() == io::ErrorKind::TimedOut;
-        if !expected && disk.is_readable() && self.fetcher.suspect(self.stripe.id, disk.member) {
-            log::warn!(
-                "disk {}: block of stripe {}: {error}",
-                disk.name(),
-                self.stripe.id
-            );
-            disk.read_failed(error);
+        if !expected {
+            self.fetcher.note_damage(self.stripe.id, disk, error);
         }
     }
 

@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::coding::Coding;
 use crate::buf::PAGE;
 use crate::code::Code;
 use crate::format::block::Block;
@@ -19,8 +20,9 @@ pub struct Stripe {
     /// The number of `code` in the pool's table of shapes.
     pub shape: u32,
     pub code: Arc<Code>,
-    /// Bytes of data, without padding.
+    /// Bytes that are stored, without padding.
     pub len: usize,
+    pub coding: Coding,
     /// The member that holds each block.
     pub members: Vec<MemberId>,
     /// Members whose block was never written.
@@ -57,7 +59,7 @@ impl Stripe {
             self.pool,
             self.id,
             (index, self.block_len()),
-            (self.shape, self.len),
+            (self.shape, self.len, self.coding.salt),
         )
     }
 
@@ -73,6 +75,19 @@ impl Stripe {
 
     pub fn block_of(&self, sub: usize) -> usize {
         sub / self.code.alpha()
+    }
+
+    /// Cuts a range of the data about where its blocks end: each block's number, and its part.
+    pub fn by_block(&self, range: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> {
+        let edge = |block: usize| self.coding.offset_at(block * self.block_len());
+        let parts = split(self.coding.covering(range.clone()), self.block_len());
+        let part = move |(block, _)| {
+            (
+                block,
+                edge(block).max(range.start)..edge(block + 1).min(range.end),
+            )
+        };
+        parts.map(part).filter(|it| !it.1.is_empty())
     }
 
     pub fn subs_of(&self, block: usize) -> Range<usize> {

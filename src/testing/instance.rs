@@ -8,6 +8,7 @@ use super::machine::{self, Machine};
 use super::simulated::Simulated;
 use crate::catalog::{Audit, Problems};
 use crate::code::CodeRequest;
+use crate::crypto::{Cost, Key, KeySlot};
 use crate::disk::{BackingDir, DEADLINE};
 use crate::error::Result;
 use crate::fs::Fs;
@@ -58,10 +59,29 @@ pub fn create_pool(
     code: CodeRequest,
     block_size: u64,
 ) -> (Machine, PoolId) {
+    create_pool_with(None, disks, size_bytes, code, block_size)
+}
+
+/// The same, encrypted if it has a `passphrase`.
+pub fn create_pool_with(
+    passphrase: Option<&[u8]>,
+    disks: usize,
+    size_bytes: u64,
+    code: CodeRequest,
+    block_size: u64,
+) -> (Machine, PoolId) {
     let mut machine = Machine::new();
     (0..disks).for_each(|_| _ = machine.install(size_bytes));
+    machine.key = passphrase.map(|_| Key::random());
+    let slot = |(key, passphrase): (Key, _)| {
+        Some((key.clone(), KeySlot::new(&key, passphrase, Cost::LEAST, 0)?))
+    };
+    let encryption = machine.key.clone().zip(passphrase).and_then(slot);
     let host = Host::new(Arc::new(Mutex::new(machine)), Some(0));
-    let blueprint = Blueprint::new(code, Some(block_size));
+    let blueprint = Blueprint {
+        encryption,
+        ..Blueprint::new(code, Some(block_size))
+    };
     let options = options(Access::default(), host.runtime());
     let created = pool::create(host.backings(), &blueprint, &options).expect("a valid pool");
     (host.machine.lock().clone(), created.id)
@@ -108,7 +128,8 @@ impl Instance {
         access: Access,
         seed: Option<u64>,
     ) -> Result<Instance> {
-        let host = Host::new(machine.clone(), seed);
+        let (host, key) = (Host::new(machine.clone(), seed), machine.lock().key.clone());
+        let access = Access { key, ..access };
         let pool = pool::open(host.backings(), id, &options(access, host.runtime()))?;
         let fs = Fs::new(pool.clone())?;
         Ok(Instance {

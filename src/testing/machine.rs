@@ -13,6 +13,7 @@ use rustix::io::Errno;
 
 use super::volume::Volume;
 use crate::buf::PAGE;
+use crate::crypto::Key;
 use crate::disk::{DiskIo, FsStats};
 use crate::format::files;
 
@@ -103,6 +104,8 @@ pub struct Machine {
     pub interlude: Option<(u32, Arc<dyn Fn() + Send + Sync>)>,
     /// If it is there, the calls for blocks are added to it.
     pub trace: Option<Vec<Traced>>,
+    /// That of its pool, if that is encrypted.
+    pub key: Option<Key>,
     death: Option<Death>,
 }
 
@@ -202,6 +205,7 @@ impl Machine {
             ignored: None,
             interlude: None,
             trace: None,
+            key: None,
             death: None,
         }
     }

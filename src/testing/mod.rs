@@ -8,7 +8,7 @@ mod machine;
 mod simulated;
 mod volume;
 
-pub use instance::{Instance, SharedMachine, create_pool};
+pub use instance::{Instance, SharedMachine, create_pool, create_pool_with};
 pub use machine::{Doom, Fault, Machine, SyncOf, bay_at};
 pub use simulated::Simulated;
 pub use volume::Volume;

@@ -19,7 +19,7 @@ use crate::ids::PoolId;
 use crate::pool::Flush;
 use crate::reasons::Refusal;
 use crate::replica::tree::{self, Next, Source};
-use crate::replica::{self, Access, FileSizes, copies, join};
+use crate::replica::{Access, FileSizes, copies, join};
 use crate::sim::search::seeds;
 use crate::testing::{self, Instance, SharedMachine};
 
@@ -383,7 +383,7 @@ fn a_disk_that_is_far_behind_gets_its_pages_before_commits_have_to_wait() {
     });
     let disk = pool.disks().all().remove(0);
     disk.attach(bench.daemon.backing(0));
-    let claimed = join::claim(pool.replicas(), replica::reports(vec![disk], bench.id));
+    let claimed = join::claim(pool.replicas(), pool.replicas().reports(vec![disk]));
     let candidates = join::prepare(
         pool.replicas(),
         claimed,
