@@ -25,7 +25,7 @@ const COLUMNS: [&str; 10] = [
 ];
 
 /// Of all its threads, those that have ended too.
-fn cpu_ms(pool: &Pool) -> Result<f64> {
+pub fn cpu_ms(pool: &Pool) -> Result<f64> {
     let (mut clock, mut time) = (
         0,
         libc::timespec {

@@ -4,6 +4,7 @@
 //! and each figure is a median. It prints Markdown tables, and draws `docs/performance.svg`.
 
 mod chart;
+mod coding;
 #[allow(dead_code)]
 #[path = "../common/mod.rs"]
 mod common;
@@ -16,10 +17,11 @@ mod support;
 
 use common::parts::{self, Part};
 
-const PARTS: [Part; 9] = [
+const PARTS: [Part; 10] = [
     ("peers", contest::run),
     ("cpu", cpu::run),
     ("snapshots", cpu::with_snapshots),
+    ("coding", coding::run),
     ("degraded", stress::degraded),
     ("throttled", stress::throttled),
     ("rebuild", stress::rebuild),

@@ -2,11 +2,14 @@
 
 #![cfg_attr(not(test), allow(dead_code))]
 
+use std::ops::Bound::Unbounded;
+
 use super::tables::{
-    Backrefs, Changes, Config, DiskUsage, Extents, Layouts, Listings, Names, Pasts, Prunings,
-    Retained, Shapes, Shares, Snapshots, Table, Worklists,
+    Backrefs, Changes, DiskUsage, Extents, Layouts, Listings, Names, Pasts, Prunings, Retained,
+    Shares, Snapshots, Table, Worklists,
 };
 use super::transaction::{Transaction, View};
+use crate::db::Database;
 use crate::error::Result;
 
 fn drop_a_row<T: Table>(txn: &mut Transaction) -> Result<()> {
@@ -33,13 +36,14 @@ pub const SOURCE_ROWS: [Spoil; 2] = [drop_a_row::<Extents>, drop_a_row::<Listing
 /// Loses the count of what points to some shared bytes.
 pub const SHARE_COUNTS: Spoil = drop_a_row::<Shares>;
 
-/// Writes the settings and the codes again, so that the journal has them.
-pub fn rewrite_geometry(txn: &mut Transaction) -> Result<()> {
-    let settings = Config::get_or_default(txn, &())?;
-    Config::put(txn, &(), &settings);
-    for (shape, spec) in Shapes::all(txn)? {
-        Shapes::put(txn, &shape, &spec);
-    }
+/// Writes every row again, so that the journal has them all.
+pub fn rewrite_all(database: &Database) -> Result<()> {
+    let (mut rows, all) = (database.view()?, (Unbounded, Unbounded));
+    rows.clone().scan(all, &mut |key, value| {
+        rows.stage(key.into(), Some(value));
+        Ok(true)
+    })?;
+    database.lock().apply(rows);
     Ok(())
 }
 

@@ -116,7 +116,7 @@ impl Sample {
         jobs.arrange(Some(dir))?;
         while jobs.step(Urgency::Idle)? {}
         for (name, len) in FILES {
-            pool.commit(Flush::Seal)?;
+            pool.commit(Flush::Checkpoint)?;
             set(
                 ROOT,
                 "compression",
@@ -136,7 +136,7 @@ impl Sample {
         );
         fs.copy_range((source.ino, 100), (clone, 0), 50_000)?;
         fs.write(source.ino, 0, &content(300), None)?;
-        pool.change(spoil::rewrite_geometry)?;
+        spoil::rewrite_all(pool.catalog().database())?;
         fs.fsync()
     }
 

@@ -133,6 +133,7 @@ fn arranging_follows_the_setting_both_ways_and_waits_for_room() {
         jobs::outdated_bytes(pool, ROOT).unwrap()
     };
     let ino = bench.file("first", 3 * CAPACITY + 5);
+    used(&bench);
     assert_eq!(
         (arrange(Compression::Lz4), used(&bench) < 20_000),
         (0, true)

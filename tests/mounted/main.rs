@@ -6,7 +6,9 @@
 mod ageing;
 mod basics;
 mod capacity;
+mod compression;
 mod disks;
+mod encryption;
 mod fast;
 mod frozen;
 mod groups;

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use crate::support::{MIB, Pool, Scratch, noise, regenfs};
 
-const DEFAULTS: &str = "alerts=health\ngroups=none\nheal-after=30m\njob-share=33\nlayout=striped\nname=tank\nsnapshots=off\n";
+const DEFAULTS: &str = "alerts=health\ncompression=off\ngroups=none\nheal-after=30m\njob-share=33\nlayout=striped\nname=tank\nsnapshots=off\n";
 
 #[test]
 fn settings_are_durable_on_return() {

@@ -100,4 +100,22 @@ echo "fstab takes commas and braces"
 mount -t regenfs "$scratch/moved,$scratch/disk{1,3,4}" pool
 is tank .state healthy || fail "$(regenfs status tank)"
 umount pool
+
+echo "An encrypted pool is listed without its key, and fstab gets that from a file or from systemd"
+DISK_SIZE=64M new_disks locked{0,1}
+echo "a passphrase" > key
+regenfs create --name vault --encrypt --key-file key locked{0,1} | grep -x '  regenfs mount vault MOUNTPOINT -o keyfile=key'
+[[ $(regenfs list) == *"vault "*" locked "* ]] || fail "$(regenfs list)"
+expect "no key was given" mount -t regenfs vault pool
+mount -t regenfs -o "keyfile=$scratch/key" vault pool
+is vault .encrypted true || fail "$(regenfs status vault)"
+umount pool
+# This stands in for an agent, which finds the question where systemd-ask-password leaves it.
+mkdir -p /run/systemd/{system,ask-password}
+mount -t regenfs vault pool &
+eventually grep -q "Passphrase of the pool vault" /run/systemd/ask-password --recursive
+/lib/systemd/systemd-reply-password 1 "$(sed -n 's/^Socket=//p' /run/systemd/ask-password/ask.*)" < key
+wait $!
+is vault .state healthy || fail "$(regenfs status vault)"
+umount pool
 echo ok

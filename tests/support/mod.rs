@@ -37,3 +37,16 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
         std::thread::sleep(Duration::from_millis(50));
     }
 }
+
+/// Lines that compress about as well as source code does. Each has the word `confidential`.
+pub fn prose(seed: u64, len: usize) -> Vec<u8> {
+    let (mut rng, mut text) = (fastrand::Rng::with_seed(seed), Vec::new());
+    while text.len() < len {
+        let (a, b) = (rng.u32(..), rng.u8(..));
+        text.extend(
+            format!("    let confidential_{b} = ledger.entry({a:#x}).or_default();\n").bytes(),
+        );
+    }
+    text.truncate(len);
+    text
+}

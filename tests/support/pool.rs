@@ -9,13 +9,15 @@ use std::process::{Child, Command, Stdio};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
-use super::{Ran, Scratch, eventually, program, run};
+use super::{LoopDevice, Ran, Scratch, eventually, program, run};
 
 pub struct Pool {
     /// The directories that `mount` is given.
     pub disks: Vec<PathBuf>,
     pub mountpoint: PathBuf,
     pub daemon: Option<Child>,
+    /// The file that `mount` is given, if the options of `create` had `--encrypt`.
+    pub key: Option<PathBuf>,
     /// What makes the pool, serves it and manages it.
     pub program: String,
     pub scratch: Scratch,
@@ -57,7 +59,13 @@ impl Pool {
         disks: Vec<PathBuf>,
         options: &str,
     ) -> Pool {
+        let key = options
+            .contains("--encrypt")
+            .then(|| scratch.path().join("key"));
+        key.iter()
+            .for_each(|it| fs::write(it, "the first passphrase\n").unwrap());
         let mut pool = Pool {
+            key,
             program,
             mountpoint: scratch.dir("pool"),
             disks,
@@ -68,6 +76,11 @@ impl Pool {
             Command::new(&pool.program)
                 .arg("create")
                 .args(options.split_whitespace())
+                .args(
+                    pool.key
+                        .iter()
+                        .map(|it| format!("--key-file={}", it.display())),
+                )
                 .args(&pool.disks),
         )
         .ok();
@@ -95,6 +108,11 @@ impl Pool {
             .args(&wrapper[1..])
             .arg(&self.program)
             .args(["mount", "--foreground", "-o", options])
+            .args(
+                self.key
+                    .iter()
+                    .map(|it| format!("-okeyfile={}", it.display())),
+            )
             .args(&self.disks)
             .arg(&self.mountpoint);
         self.daemon = Some(command.stdin(Stdio::null()).stderr(log).spawn().unwrap());
@@ -150,6 +168,54 @@ impl Pool {
             &self.program,
             &[&[&command as &dyn AsRef<OsStr>, &self.mountpoint], args].concat(),
         )
+    }
+
+    /// Runs a script in the pool's top directory. `$R` is regenfs, `$P` the pool, and `$S` its snapshots.
+    pub fn sh(&self, script: &str) -> Ran {
+        let mut bash = Command::new("bash");
+        bash.args(["-eo", "pipefail", "-c", script])
+            .current_dir(&self.mountpoint)
+            .env("LC_ALL", "C");
+        Ran::of(
+            bash.env("R", &self.program)
+                .env("P", &self.mountpoint)
+                .env("S", self.path(".regenfs/snapshots")),
+        )
+    }
+
+    /// A number from its status, once all is sealed.
+    pub fn figure(&self, field: &str) -> u64 {
+        self.sync();
+        self.status()[field].as_u64().unwrap()
+    }
+
+    /// Replaces the loop device in `slot`, unmounted. Returns what the others have read for each byte that it had.
+    pub fn rebuild_on_a_new_disk(&mut self, slot: usize, mib: u64) -> f64 {
+        self.sync();
+        let lost: u64 = self
+            .block_files(slot)
+            .iter()
+            .map(|it| it.metadata().unwrap().len())
+            .sum();
+        LoopDevice::under(&self.disks.remove(slot)).unmount();
+        let (helpers, new) = (
+            Vec::from_iter(self.disks.iter().map(|it| LoopDevice::under(it))),
+            self.scratch.loop_disk("new", mib),
+        );
+        let read = || helpers.iter().map(LoopDevice::read_bytes).sum::<u64>();
+        let before = read();
+        self.run("replace", &[&slot.to_string(), &new]).ok();
+        self.disks.insert(slot, new);
+        (read() - before) as f64 / lost as f64
+    }
+
+    #[track_caller]
+    pub fn assert_sound(&self) {
+        let verdict = self.run("scrub", &[]).ok();
+        assert!(
+            verdict.contains(" 0 repaired, 0 not repaired") && !verdict.contains("disagree"),
+            "{verdict}"
+        );
     }
 
     pub fn sync(&self) {

@@ -12,6 +12,7 @@ chmod 755 "$scratch"
 pool=$scratch/pool
 disks=("$scratch"/disk{0..5})
 daemon=
+key_option=()
 
 # Makes an empty pool in place of the last one. Arguments are for `regenfs create`.
 create_pool() {
@@ -35,7 +36,7 @@ row() { printf '%-60s %10s\n' "$@"; }
 
 # Arguments are for `regenfs mount`.
 mount_pool() {
-    "$REGENFS" mount --foreground "$@" "${disks[@]}" "$pool" >> "$scratch/log" 2>&1 &
+    "$REGENFS" mount --foreground "${key_option[@]}" "$@" "${disks[@]}" "$pool" >> "$scratch/log" 2>&1 &
     daemon=$!
     until mountpoint -q "$pool"; do
         kill -0 "$daemon" 2> /dev/null || fail "the pool did not mount"
@@ -49,12 +50,19 @@ unmount_pool() {
     daemon=
 }
 
-# Mounts a new pool that is `healthy`, or `degraded`: without the data disk that
-# every stripe fills first. Further arguments are for `regenfs mount`.
+# Mounts a new pool that is `healthy`, or `degraded`: without the data disk that every stripe fills
+# first. With `-encrypted` behind either, it is also compressed. Further arguments are for `regenfs mount`.
 start_pool() {
-    create_pool --block-size 1M
-    [[ $1 == healthy ]] || rm -rf "${disks[0]:?}"/*
+    local encrypt=()
+    key_option=()
+    if [[ $1 == *-encrypted ]]; then
+        echo passphrase > "$scratch/key"
+        encrypt=(--encrypt --key-file "$scratch/key") key_option=(-o "keyfile=$scratch/key")
+    fi
+    create_pool --block-size 1M "${encrypt[@]}"
+    [[ $1 == healthy* ]] || rm -rf "${disks[0]:?}"/*
     mount_pool "${@:2}"
+    [[ $1 != *-encrypted ]] || "$REGENFS" set "$pool" compression=zstd
     expect_state "$1"
 }
 
@@ -71,7 +79,7 @@ finish_pool() {
 expect_state() {
     local status
     status=$("$REGENFS" status --json "$pool") || true
-    grep -Eq "\"state\": ?\"$1\"" <<< "$status" || fail "the pool is not $1: $status"
+    grep -Eq "\"state\": ?\"${1%-encrypted}\"" <<< "$status" || fail "the pool is not $1: $status"
 }
 
 # Mounts a new ext4 filesystem at $scratch/ext4, to compare with.

@@ -19,6 +19,8 @@ pub struct Layout {
     pub parity: usize,
     /// The data blocks of the shape that a reshape visits.
     pub other_data: usize,
+    /// It is encrypted, and compressed between the episodes too.
+    pub is_encrypted: bool,
 }
 
 pub struct Life {
@@ -39,7 +41,9 @@ pub struct Life {
 impl Life {
     pub fn begin(layout: Layout, scale: usize) -> Life {
         let (data, parity, block_kib) = (layout.data, layout.parity, 512 * scale);
-        let options = format!("--data {data} --parity {parity} --block-size {block_kib}K");
+        let encrypt = if layout.is_encrypted { "--encrypt" } else { "" };
+        let options =
+            format!("--data {data} --parity {parity} --block-size {block_kib}K {encrypt}");
         let sizes: Vec<_> = layout
             .disks_mib
             .iter()
@@ -57,8 +61,20 @@ impl Life {
             away: Vec::new(),
             disks_bought: 0,
         };
+        life.set_usual_compression();
         life.capacity = life.available();
         life
+    }
+
+    pub fn set_usual_compression(&self) {
+        let method = if self.layout.is_encrypted {
+            "zstd"
+        } else {
+            "off"
+        };
+        self.pool
+            .run("set", &[&format!("compression={method}")])
+            .ok();
     }
 
     pub fn available(&self) -> usize {

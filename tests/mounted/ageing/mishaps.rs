@@ -262,6 +262,19 @@ pub fn snapshots(life: &mut Life) {
         .for_each(|name| _ = snapshot(life, &["delete"], name).ok());
 }
 
+/// Old data gets another method and then the usual one, with overwrites and a kill on the way.
+pub fn compression(life: &mut Life) {
+    life.make_room();
+    let image = new_image(life);
+    life.pool.run("set", &[&"compression=lz4"]).ok();
+    life.pool.run("arrange", &[&"--no-wait"]).ok();
+    kill_under_a_writer(life, image, Way::Buffered);
+    life.wait_for_jobs();
+    checks::redundancy(life);
+    life.set_usual_compression();
+    life.pool.run("arrange", &[]).ok();
+}
+
 /// All files are arranged, with overwrites and a kill on the way. Every other time they stay whole for later episodes.
 pub fn whole_files(life: &mut Life) {
     life.make_room();

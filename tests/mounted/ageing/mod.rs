@@ -34,6 +34,7 @@ const EPISODES: &[Episode] = &[
     ("reshape", mishaps::reshape),
     ("fast-disk", mishaps::fast_disk),
     ("snapshots", mishaps::snapshots),
+    ("compression", mishaps::compression),
     ("whole-files", mishaps::whole_files),
     ("small-files", workloads::small_files),
     ("full-delete", workloads::full_delete),
@@ -113,6 +114,7 @@ fn four_and_two() {
         data: 4,
         parity: 2,
         other_data: 3,
+        is_encrypted: false,
     });
 }
 
@@ -125,6 +127,7 @@ fn three_and_three() {
         data: 3,
         parity: 3,
         other_data: 2,
+        is_encrypted: false,
     });
 }
 
@@ -137,5 +140,19 @@ fn mixed_disks_wider_than_the_stripes() {
         data: 3,
         parity: 2,
         other_data: 4,
+        is_encrypted: false,
+    });
+}
+
+#[test]
+#[ignore = "needs root"]
+fn compressed_and_encrypted() {
+    age(Layout {
+        name: "4+2, compressed and encrypted",
+        disks_mib: &[40; 6],
+        data: 4,
+        parity: 2,
+        other_data: 3,
+        is_encrypted: true,
     });
 }

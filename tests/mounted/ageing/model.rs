@@ -100,7 +100,8 @@ impl Expected {
         if version != HOLE {
             let key = [self.id, sector as u64, version.into()].map(u64::to_le_bytes);
             let seed = xxhash_rust::xxh3::xxh3_64(key.as_flattened());
-            fastrand::Rng::with_seed(seed).fill(&mut bytes);
+            // Every other file can be compressed to half.
+            fastrand::Rng::with_seed(seed).fill(&mut bytes[..SECTOR >> (self.id % 2)]);
         }
         bytes
     }

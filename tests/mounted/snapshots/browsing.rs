@@ -1,22 +1,24 @@
 //! Making snapshots, reading them, comparing them, and the room that they take.
 
+use std::process::Command;
+
 use super::*;
 use crate::support::{MIB, eventually, regenfs};
 
 #[test]
 fn a_snapshot_outlives_its_files_a_kill_a_reshape_and_two_disks() {
     let mut pool = Pool::new(6, "--parity 1");
-    sh(&pool, TREE).ok();
+    pool.sh(TREE).ok();
     let before = contents(&pool, ".");
     snapshot(&pool, "create first").ok();
-    sh(&pool, CHANGES).ok();
+    pool.sh(CHANGES).ok();
     let between = contents(&pool, ".");
     snapshot(&pool, "create second").ok();
-    sh(&pool, "rm -r ./*").ok();
+    pool.sh("rm -r ./*").ok();
     pool.kill();
     pool.mount();
     pool.run("reshape", &[&"--parity", &"2"]).ok();
-    assert_sound(&pool);
+    pool.assert_sound();
     pool.unmount();
     pool.disks.drain(..2);
     pool.mount();
@@ -24,13 +26,10 @@ fn a_snapshot_outlives_its_files_a_kill_a_reshape_and_two_disks() {
         [contents(&pool, "$S/first"), contents(&pool, "$S/second")],
         [before, between]
     );
-    sh(
-        &pool,
-        r#"cp -a "$S/first/photos" restored; diff -r restored "$S/first/photos""#,
-    )
-    .ok();
+    pool.sh(r#"cp -a "$S/first/photos" restored; diff -r restored "$S/first/photos""#)
+        .ok();
     assert!(
-        sh(&pool, r#""$R" locate "$S/first/photos/2026/large""#)
+        pool.sh(r#""$R" locate "$S/first/photos/2026/large""#)
             .ok()
             .contains("/blocks/")
     );
@@ -53,7 +52,7 @@ fn a_snapshot_outlives_its_files_a_kill_a_reshape_and_two_disks() {
 #[test]
 fn nothing_in_a_snapshot_can_be_changed() {
     let pool = Pool::new(3, "");
-    sh(&pool, TREE).ok();
+    pool.sh(TREE).ok();
     snapshot(&pool, "create s").ok();
     let before = contents(&pool, "$S/s");
     for attempt in [
@@ -72,11 +71,11 @@ fn nothing_in_a_snapshot_can_be_changed() {
         "rmdir ../s",
         "mv ../s ../t",
     ] {
-        let ran = sh(&pool, &format!(r#"cd "$S/s"; {attempt}"#));
+        let ran = pool.sh(&format!(r#"cd "$S/s"; {attempt}"#));
         assert!(ran.err.contains("Read-only file system"), "{ran:#?}");
     }
     assert!(
-        sh(&pool, r#"ln "$S/s/link" other"#)
+        pool.sh(r#"ln "$S/s/link" other"#)
             .err
             .contains("cross-device")
     );
@@ -86,7 +85,8 @@ fn nothing_in_a_snapshot_can_be_changed() {
 #[test]
 fn the_list_of_snapshots_is_hidden_and_always_current() {
     let pool = Pool::new(3, "");
-    sh(&pool, "mkdir .regenfs; rmdir .regenfs; [ ! -e .regenfs ]").ok();
+    pool.sh("mkdir .regenfs; rmdir .regenfs; [ ! -e .regenfs ]")
+        .ok();
     let script = r#"
         "$R" snapshot create "$P" a > /dev/null; cd "$S"; ls; [ ! -e b ]
         "$R" snapshot create "$P" b > /dev/null; ls; ls -a "$P" ..; cd -P b/..
@@ -97,7 +97,7 @@ fn the_list_of_snapshots_is_hidden_and_always_current() {
         pool.mountpoint.display()
     );
     assert_eq!(
-        Vec::from_iter(sh(&pool, script).ok().split_whitespace()).join(" "),
+        Vec::from_iter(pool.sh(script).ok().split_whitespace()).join(" "),
         words
     );
 }
@@ -120,20 +120,17 @@ fn bad_names_are_refused_and_odd_ones_stay_text() {
 #[test]
 fn diff_tells_what_became_of_each_file() {
     let pool = Pool::new(3, "");
-    sh(&pool, TREE).ok();
+    pool.sh(TREE).ok();
     snapshot(&pool, "create a").ok();
     assert_eq!(snapshot(&pool, "diff a").ok(), "");
-    sh(&pool, CHANGES).ok();
-    sh(
-        &pool,
-        r#"touch -r "$S/a/photos/2026/large" empty/moved/large"#,
-    )
-    .ok();
+    pool.sh(CHANGES).ok();
+    pool.sh(r#"touch -r "$S/a/photos/2026/large" empty/moved/large"#)
+        .ok();
     let expected = "changed  empty/moved/large\nremoved  fifo\nadded    fifo/\nremoved  link\nadded    new/\nadded    new/file\n\
         changed  photos/\nrenamed  photos/2026/ -> empty/moved/\nchanged  photos/small\nchanged  sparse\nremoved  symlink\nadded    symlink\n";
     assert_eq!(snapshot(&pool, "diff a").ok(), expected);
     snapshot(&pool, "create b").ok();
-    sh(&pool, "rm -r ./*").ok();
+    pool.sh("rm -r ./*").ok();
     assert_eq!(snapshot(&pool, "diff a b").ok(), expected);
     let json: Value = serde_json::from_str(&snapshot(&pool, "diff a b --json").ok()).unwrap();
     let renamed = serde_json::json!({"change": "renamed", "path": "photos/2026", "new_path": "empty/moved", "is_directory": true});
@@ -147,7 +144,7 @@ fn each_snapshot_frees_what_the_list_says() {
     let script = r#"
         for file in both first cloned; do head -c 1M /dev/urandom > $file; done; cp cloned clone
         "$R" snapshot create "$P" a; rm first clone cloned; "$R" snapshot create "$P" b; rm both"#;
-    sh(&pool, script).ok();
+    pool.sh(script).ok();
     let freed = || {
         Vec::from_iter(
             list(&pool)
@@ -155,7 +152,7 @@ fn each_snapshot_frees_what_the_list_says() {
                 .map(|it| it["unique_bytes"].as_u64().unwrap() as usize / MIB),
         )
     };
-    let kept = || figure(&pool, "snapshot_bytes") as usize;
+    let kept = || pool.figure("snapshot_bytes") as usize;
     eventually("the files are freed", || kept() == 3 * MIB);
     assert_eq!(freed(), [2, 0]);
     assert!(
@@ -165,12 +162,12 @@ fn each_snapshot_frees_what_the_list_says() {
     );
     snapshot(&pool, "delete a").ok();
     assert_eq!(
-        (freed(), kept(), figure(&pool, "used_bytes") as usize),
+        (freed(), kept(), pool.figure("used_bytes") as usize),
         (vec![1], MIB, MIB)
     );
     snapshot(&pool, "delete b").ok();
     assert_eq!(
-        (figure(&pool, "used_bytes"), pool.block_files(0).len()),
+        (pool.figure("used_bytes"), pool.block_files(0).len()),
         (0, 0)
     );
 }
@@ -180,22 +177,16 @@ fn the_daemon_keeps_to_its_schedule() {
     let pool = Pool::new(3, "");
     pool.run("set", &[&"snapshots=hourly"])
         .refused("hourly:24,daily:14");
-    sh(
-        &pool,
-        r#"echo kept > file; "$R" set "$P" snapshots=daily:14,hourly:24"#,
-    )
-    .ok();
+    pool.sh(r#"echo kept > file; "$R" set "$P" snapshots=daily:14,hourly:24"#)
+        .ok();
     eventually("there is a snapshot", || {
         list(&pool)
             .first()
             .is_some_and(|it| it["scheduled"] == true)
     });
     assert_eq!(
-        sh(
-            &pool,
-            r#"cat "$S"/auto-2???-??-??-??????/file; "$R" get "$P" snapshots"#
-        )
-        .ok(),
+        pool.sh(r#"cat "$S"/auto-2???-??-??-??????/file; "$R" get "$P" snapshots"#)
+            .ok(),
         "kept\nsnapshots=hourly:24,daily:14\n"
     );
 }
@@ -206,12 +197,11 @@ fn other_users_read_what_they_could_and_manage_nothing() {
     let mut pool = Pool::new(3, "");
     pool.unmount();
     pool.mount_with("allow_other");
-    sh(&pool, r#"echo open > open; echo secret > secret; chmod 600 secret; cp "$R" regenfs; "$R" snapshot create "$P" s; chmod 644 secret; chmod 600 open"#).ok();
+    pool.sh(r#"echo open > open; echo secret > secret; chmod 600 secret; cp "$R" regenfs; "$R" snapshot create "$P" s; chmod 644 secret; chmod 600 open"#).ok();
     let as_user = |command: &str| {
-        sh(
-            &pool,
-            &format!("setpriv --reuid 4002 --regid 4002 --clear-groups {command}"),
-        )
+        pool.sh(&format!(
+            "setpriv --reuid 4002 --regid 4002 --clear-groups {command}"
+        ))
     };
     assert_eq!(as_user("cat .regenfs/snapshots/s/open").ok(), "open\n");
     assert!(
@@ -234,12 +224,13 @@ fn other_users_read_what_they_could_and_manage_nothing() {
 fn a_pool_that_snapshots_have_filled_says_so_and_recovers() {
     let pool = Pool::on_loop_disks(&[64; 3], "");
     let churn = r#"for round in $(seq 99); do "$R" snapshot create "$P" $round; dd if=/dev/urandom of=file bs=1M count=12 conv=notrunc,fsync; done"#;
-    assert!(sh(&pool, churn).err.contains("No space left"));
+    assert!(pool.sh(churn).err.contains("No space left"));
     assert!(
         pool.advice().contains("regenfs snapshot list")
             && pool.log().contains("snapshots alone keep")
     );
     snapshot(&pool, "delete 2").ok();
-    sh(&pool, "dd if=/dev/urandom of=new bs=1M count=10 conv=fsync").ok();
-    assert_sound(&pool);
+    pool.sh("dd if=/dev/urandom of=new bs=1M count=10 conv=fsync")
+        .ok();
+    pool.assert_sound();
 }

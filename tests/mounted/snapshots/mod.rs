@@ -5,8 +5,6 @@ mod clones;
 mod rollback;
 mod transfer;
 
-use std::process::Command;
-
 use serde_json::Value;
 
 use crate::support::{Pool, Ran};
@@ -25,23 +23,10 @@ const CHANGES: &str = "
     fallocate -p -o 4096 -l 8192 empty/moved/large; truncate -s 1M sparse; chmod 644 sparse
     setfattr -x user.rating photos/small; setfattr -n user.other -v 1 photos; rm fifo; mkdir fifo";
 
-/// Runs a script in the pool's top directory. `$R` is regenfs, `$P` the pool, and `$S` its snapshots.
-fn sh(pool: &Pool, script: &str) -> Ran {
-    let mut bash = Command::new("bash");
-    bash.args(["-eo", "pipefail", "-c", script])
-        .current_dir(&pool.mountpoint)
-        .env("LC_ALL", "C");
-    Ran::of(
-        bash.env("R", &pool.program)
-            .env("P", &pool.mountpoint)
-            .env("S", pool.path(".regenfs/snapshots")),
-    )
-}
-
 /// Runs `regenfs snapshot COMMAND MOUNTPOINT` with the rest of `line`.
 fn snapshot(pool: &Pool, line: &str) -> Ran {
     let (command, rest) = line.split_once(' ').unwrap_or((line, ""));
-    sh(pool, &format!(r#""$R" snapshot {command} "$P" {rest}"#))
+    pool.sh(&format!(r#""$R" snapshot {command} "$P" {rest}"#))
 }
 
 /// All that a program can tell of the tree at `dir`, but for inode numbers.
@@ -50,23 +35,9 @@ fn contents(pool: &Pool, dir: &str) -> String {
         r#"cd "{dir}"; find . -printf '%p %y %m %U %G %n %s %b %T@ %C@ %l\n' | sort
         find . -type f -print0 | sort -z | xargs -0r cksum; find . -print0 | sort -z | xargs -0 getfattr -hdm-"#
     );
-    sh(pool, &script).ok()
+    pool.sh(&script).ok()
 }
 
 fn list(pool: &Pool) -> Vec<Value> {
     serde_json::from_str(&snapshot(pool, "list --json").ok()).unwrap()
-}
-
-fn figure(pool: &Pool, field: &str) -> u64 {
-    pool.sync();
-    pool.status()[field].as_u64().unwrap()
-}
-
-#[track_caller]
-fn assert_sound(pool: &Pool) {
-    let verdict = pool.run("scrub", &[]).ok();
-    assert!(
-        verdict.contains(" 0 repaired, 0 not repaired") && !verdict.contains("disagree"),
-        "{verdict}"
-    );
 }

@@ -8,54 +8,48 @@ use crate::support::eventually;
 #[test]
 fn the_kernel_shows_nothing_of_what_was_dropped() {
     let mut pool = Pool::new(3, "");
-    sh(&pool, TREE).ok();
+    pool.sh(TREE).ok();
     let before = contents(&pool, ".");
     snapshot(&pool, "create a").ok();
     snapshot(&pool, "rollback a").ok();
-    sh(&pool, CHANGES).ok();
+    pool.sh(CHANGES).ok();
     snapshot(&pool, "rollback a").refused("would drop all changes since");
     snapshot(&pool, "create b").ok();
     // The kernel now has every name, attribute and page, and knows which names are gone.
     assert_eq!(contents(&pool, "."), contents(&pool, "$S/b"));
-    sh(&pool, "[ ! -e link ] && [ ! -e photos/2026 ]").ok();
+    pool.sh("[ ! -e link ] && [ ! -e photos/2026 ]").ok();
     snapshot(&pool, "rollback a").refused("would drop 1 later snapshot and all changes since");
     snapshot(&pool, "rollback a --force").ok();
     assert_eq!(contents(&pool, "."), before);
-    sh(
-        &pool,
-        r#"[ ! -e new ] && [ ! -e empty/moved ] && [ ! -e "$S/b" ]"#,
-    )
-    .ok();
-    assert_eq!(figure(&pool, "snapshot_bytes"), 0);
-    sh(&pool, CHANGES).ok();
+    pool.sh(r#"[ ! -e new ] && [ ! -e empty/moved ] && [ ! -e "$S/b" ]"#)
+        .ok();
+    assert_eq!(pool.figure("snapshot_bytes"), 0);
+    pool.sh(CHANGES).ok();
     let after = contents(&pool, ".");
     pool.remount();
     assert_eq!(
         [contents(&pool, "."), contents(&pool, "$S/a")],
         [after, before]
     );
-    assert_sound(&pool);
+    pool.assert_sound();
 }
 
 #[test]
 fn bytes_come_back_whose_name_size_and_time_never_changed() {
     let pool = Pool::new(3, "");
     let write = |text| format!("echo {text} 1<> file; touch -d @1 file; cat file");
-    sh(&pool, &write("old")).ok();
+    pool.sh(&write("old")).ok();
     snapshot(&pool, "create a").ok();
-    assert_eq!(sh(&pool, &write("new")).ok().trim(), "new");
+    assert_eq!(pool.sh(&write("new")).ok().trim(), "new");
     snapshot(&pool, "rollback a --force").ok();
-    assert_eq!(sh(&pool, "cat file").ok().trim(), "old");
+    assert_eq!(pool.sh("cat file").ok().trim(), "old");
 }
 
 #[test]
 fn it_is_refused_while_a_file_is_open_or_mapped() {
     let pool = Pool::new(3, "");
-    sh(
-        &pool,
-        r#"echo old > file; "$R" snapshot create "$P" a; echo new > file"#,
-    )
-    .ok();
+    pool.sh(r#"echo old > file; "$R" snapshot create "$P" a; echo new > file"#)
+        .ok();
     let file = File::open(pool.path("file")).unwrap();
     let holder = format!("({})", std::process::id());
     snapshot(&pool, "rollback a --force").refused(&holder);
@@ -69,22 +63,16 @@ fn it_is_refused_while_a_file_is_open_or_mapped() {
     eventually("no file is open", || {
         snapshot(&pool, "rollback a --force").code == Some(0)
     });
-    assert_eq!(sh(&pool, "cat file").ok(), "old\n");
+    assert_eq!(pool.sh("cat file").ok(), "old\n");
 }
 
 #[test]
 fn it_is_refused_while_a_shell_sits_in_a_deleted_directory() {
     let pool = Pool::new(3, "");
-    sh(
-        &pool,
-        r#"mkdir dir; touch dir/file; "$R" snapshot create "$P" a"#,
-    )
-    .ok();
-    sh(
-        &pool,
-        r#"cd dir; rm -r "$P/dir"; "$R" snapshot rollback --force "$P" a"#,
-    )
-    .refused("has been deleted");
+    pool.sh(r#"mkdir dir; touch dir/file; "$R" snapshot create "$P" a"#)
+        .ok();
+    pool.sh(r#"cd dir; rm -r "$P/dir"; "$R" snapshot rollback --force "$P" a"#)
+        .refused("has been deleted");
     snapshot(&pool, "rollback a --force").ok();
-    assert_eq!(sh(&pool, "ls dir").ok(), "file\n");
+    assert_eq!(pool.sh("ls dir").ok(), "file\n");
 }

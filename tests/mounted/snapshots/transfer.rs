@@ -8,12 +8,9 @@ use crate::support::eventually;
 /// A pool with the snapshots `a` and `b`, and an empty one of another layout.
 fn pools() -> (Pool, Pool) {
     let (from, to) = (Pool::new(3, ""), Pool::new(6, "--parity 2"));
-    sh(
-        &from,
-        &format!(
-            "{TREE}; \"$R\" snapshot create \"$P\" a; {CHANGES}; \"$R\" snapshot create \"$P\" b"
-        ),
-    )
+    from.sh(&format!(
+        "{TREE}; \"$R\" snapshot create \"$P\" a; {CHANGES}; \"$R\" snapshot create \"$P\" b"
+    ))
     .ok();
     (from, to)
 }
@@ -24,10 +21,9 @@ fn transfer(from: &Pool, arguments: &str, filter: &str, to: &Pool) -> Ran {
         r#""$R" send '{}' {arguments} 2> /dev/null || true"#,
         from.mountpoint.display()
     );
-    sh(
-        to,
-        &format!(r#"{{ {send}; }} | {{ {filter} || true; }} | "$R" receive "$P""#),
-    )
+    to.sh(&format!(
+        r#"{{ {send}; }} | {{ {filter} || true; }} | "$R" receive "$P""#
+    ))
 }
 
 #[test]
@@ -38,7 +34,7 @@ fn a_pool_follows_another_whole_and_then_by_changes() {
     assert_eq!(contents(&to, "."), contents(&from, "$S/a"));
     transfer(&from, "a", "cat", &to).refused("has that snapshot already");
     transfer(&from, "b", "cat", &to).refused("needs a pool without files");
-    sh(&to, "touch photos/small").ok();
+    to.sh("touch photos/small").ok();
     transfer(&from, "--since a b", "cat", &to).refused("has changed since");
     snapshot(&to, "rollback a --force").ok();
     contents(&to, ".");
@@ -50,7 +46,7 @@ fn a_pool_follows_another_whole_and_then_by_changes() {
         assert_eq!(contents(&to, dir), contents(&from, dir));
     }
     assert_eq!(list(&to)[1]["created"], list(&from)[1]["created"]);
-    assert_sound(&to);
+    to.assert_sound();
 }
 
 #[test]
@@ -64,7 +60,7 @@ fn an_interrupted_transfer_shows_nothing_and_resumes() {
     assert_eq!((contents(&to, "."), list(&to).len()), (empty, 0));
     assert_eq!(to.status()["receiving"], "a");
     snapshot(&to, "create mine").refused("receive --abort");
-    assert_sound(&to);
+    to.assert_sound();
     let token = to.run("receive", &[&"--token"]).ok();
     from.run("send", &[&"b", &"--resume", &token.trim()])
         .refused("no token for this snapshot");
@@ -76,7 +72,7 @@ fn an_interrupted_transfer_shows_nothing_and_resumes() {
     )
     .ok();
     assert_eq!(contents(&to, "."), contents(&from, "$S/a"));
-    assert_sound(&to);
+    to.assert_sound();
 }
 
 #[test]
@@ -85,15 +81,15 @@ fn a_change_or_an_abort_gives_a_transfer_up() {
     for ending in [r#""$R" receive --abort "$P""#, "touch mine; rm mine"] {
         transfer(&from, "a", "head -c 2500000", &to).refused("ends early");
         let token = to.run("receive", &[&"--token"]).ok();
-        sh(&to, ending).ok();
+        to.sh(ending).ok();
         assert_eq!(
-            (figure(&to, "used_bytes"), &to.status()["receiving"]),
+            (to.figure("used_bytes"), &to.status()["receiving"]),
             (0, &Value::Null)
         );
         transfer(&from, &format!("a --resume {}", token.trim()), "cat", &to)
             .refused("has not reached");
     }
-    assert_sound(&to);
+    to.assert_sound();
 }
 
 #[test]
@@ -107,13 +103,13 @@ fn a_running_transfer_keeps_changes_and_other_transfers_out() {
     std::thread::scope(|scope| {
         let running = scope.spawn(|| transfer(&from, "a", &stall, &to));
         eventually("it has begun", || to.status()["receiving"] == "a");
-        let (change, rival) = (sh(&to, "touch mine"), transfer(&from, "b", "cat", &to));
+        let (change, rival) = (to.sh("touch mine"), transfer(&from, "b", "cat", &to));
         fs::write(&gate, "").unwrap();
         assert!(change.err.contains("Read-only"), "{change:#?}");
         rival.refused("receiving a snapshot");
         running.join().unwrap().ok();
     });
-    sh(&to, "touch mine").ok();
+    to.sh("touch mine").ok();
 }
 
 #[test]
@@ -121,10 +117,10 @@ fn a_bad_stream_changes_nothing() {
     let (from, to) = pools();
     transfer(&from, "a", "cat", &to).ok();
     let (before, file) = (contents(&to, "."), to.scratch.path().join("stream"));
-    sh(
-        &from,
-        &format!(r#""$R" send --since a "$P" b > '{}'"#, file.display()),
-    )
+    from.sh(&format!(
+        r#""$R" send --since a "$P" b > '{}'"#,
+        file.display()
+    ))
     .ok();
     let sound = fs::read(&file).unwrap();
     let with = |at: usize, byte: u8| [&sound[..at], &[sound[at] ^ byte], &sound[at + 1..]].concat();
@@ -137,7 +133,7 @@ fn a_bad_stream_changes_nothing() {
         (sound[..sound.len() - 1].to_vec(), "ends early"),
     ] {
         fs::write(&file, stream).unwrap();
-        sh(&to, r#""$R" receive "$P" < ../stream"#).refused(cause);
+        to.sh(r#""$R" receive "$P" < ../stream"#).refused(cause);
         assert_eq!(contents(&to, "."), before, "{cause}");
     }
     transfer(&from, "--since a b", "cat", &to).ok();

@@ -92,24 +92,8 @@ fn a_rebuild_reads_what_the_code_says_and_a_film_is_read_from_one_disk() {
         );
     }
 
-    pool.sync();
-    let lost: u64 = pool
-        .block_files(2)
-        .iter()
-        .map(|it| it.metadata().unwrap().len())
-        .sum();
-    LoopDevice::under(&pool.disks[2]).unmount();
-    pool.disks[2] = pool.scratch.loop_disk("new", 96);
-    let helped = |pool: &Pool| {
-        [0, 1, 3, 4, 5]
-            .map(|it| read(pool, it))
-            .iter()
-            .sum::<usize>()
-    };
-    let before = helped(&pool);
-    pool.run("replace", &[&"2", &pool.disks[2]]).ok();
     // Clay 4+2 reads half of each of five blocks.
-    let ratio = (helped(&pool) - before) as f64 / lost as f64 / 2.5;
+    let ratio = pool.rebuild_on_a_new_disk(2, 96) / 2.5;
     println!("the rebuild has read {ratio:.3} times its bound");
     assert!((0.9..=1.1).contains(&ratio), "{ratio}");
     assert_eq!(library.assert_whole(&pool), homes);
