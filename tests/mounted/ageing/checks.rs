@@ -13,6 +13,8 @@ use crate::support::{LoopDevice, MIB};
 const MEMORY_BOUND: usize = 600 * MIB;
 /// Bytes from the devices for each byte of a file that is read whole.
 const READ_BOUND: usize = 2;
+/// The same under compression, where a piece of 4 KiB costs its frame of 128.
+const FRAME_BOUND: usize = 32;
 /// Bytes to the devices for each byte that is written, in units of n/k.
 const WRITE_BOUND: usize = 4;
 /// For metadata and read-ahead.
@@ -123,7 +125,8 @@ fn traffic(
 /// Reads a file that has no holes, on a fresh mount. That is read-only, so the cleaner rests.
 pub fn cold_read(life: &mut Life, id: u64) {
     let len = life.model.file(id).len();
-    let bound = READ_BOUND * len + READ_ALLOWANCE;
+    let per_byte = if life.layout.is_encrypted { FRAME_BOUND } else { READ_BOUND };
+let bound = per_byte * len + READ_ALLOWANCE;
     let mut least = usize::MAX;
     // A disk that a busy machine makes slow is read around, which costs more. So the best counts.
     for _ in 0..3 {
