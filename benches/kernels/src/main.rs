@@ -2,7 +2,8 @@
 //!
 //! Both sides work on the same memory, take turns, and are timed by the thread's CPU clock. Each
 //! side's output is checked after it is timed. Prints a Markdown table, and fails if a ratio is
-//! below its target. An argument selects the rows whose label contains it.
+//! below its target. Each vector kernel that the CPU supports has its own rows, and an argument
+//! selects the rows whose label contains it.
 
 mod isal;
 
@@ -37,16 +38,16 @@ const CASES: &[Case] = {
         (Encode, Rs, 3, 3, 64 * KIB, Some(1.0)),
         (Encode, Rs, 6, 6, 64 * KIB, Some(1.0)),
         (Encode, Rs, 10, 4, 64 * KIB, Some(1.0)),
-        (Encode, Rs, 4, 2, 16 * MIB, Some(1.0)),
-        (Encode, Rs, 3, 3, 16 * MIB, Some(1.0)),
-        (Encode, Rs, 6, 6, 16 * MIB, Some(1.0)),
-        (Encode, Rs, 10, 4, 16 * MIB, Some(1.0)),
+        (Encode, Rs, 4, 2, 16 * MIB, Some(1.1)),
+        (Encode, Rs, 3, 3, 16 * MIB, Some(1.1)),
+        (Encode, Rs, 6, 6, 16 * MIB, Some(1.1)),
+        (Encode, Rs, 10, 4, 16 * MIB, Some(1.1)),
         (Encode, PmRbt, 6, 6, 16 * MIB, Some(0.7)),
         (Repair, PmRbt, 6, 6, 16 * MIB, Some(1.5)),
         (Encode, Clay, 4, 2, 16 * MIB, Some(0.7)),
-        (Repair, Clay, 4, 2, 16 * MIB, None),
+        (Repair, Clay, 4, 2, 16 * MIB, Some(1.3)),
         (Encode, PmRbt, 3, 3, 16 * MIB, None),
-        (Encode, Clay, 8, 4, 16 * MIB, None),
+        (Encode, Clay, 8, 4, 16 * MIB, Some(0.65)),
         (Repair, Clay, 8, 4, 16 * MIB, None),
         (Encode, Butterfly, 4, 2, 16 * MIB, None),
         (Encode, PmMsr, 6, 6, 16 * MIB, None),
@@ -55,14 +56,17 @@ const CASES: &[Case] = {
 
 fn main() -> ExitCode {
     let filter = std::env::args().nth(1).unwrap_or_default();
-    println!(
-        "Kernel {}, medians of {ROUNDS} rounds.\n",
-        Kernel::best().name()
-    );
-    println!("| task | code | block | regenfs GB/s | ISA-L GB/s | ratio | target |");
-    println!("|---|---|---|---|---|---|---|");
-    let mut verdict = ExitCode::SUCCESS;
-    for &(task, kind, k, r, block_size, target) in CASES {
+    println!("Medians of {ROUNDS} rounds. ISA-L always takes its best kernel.\n");
+    println!("| kernel | task | code | block | regenfs GB/s | ISA-L GB/s | ratio | target |");
+    println!("|---|---|---|---|---|---|---|---|");
+    let (mut verdict, mut kernels) = (ExitCode::SUCCESS, Kernel::supported());
+    // The scalar one would take minutes.
+    kernels.truncate(kernels.len().max(2) - 1);
+    let rows = kernels
+        .iter()
+        .flat_map(|kernel| CASES.iter().map(move |case| (*kernel, case)));
+    for (kernel, &(task, kind, k, r, block_size, target)) in rows {
+        let target = target.filter(|_| kernel.name() == Kernel::best().name());
         let mut request = CodeRequest::new(k, r);
         request.kind = Some(kind);
         let spec = CodeSpec::choose(&request).expect("the cases exist");
@@ -70,11 +74,16 @@ fn main() -> ExitCode {
             MIB.. => format!("{} MiB", block_size / MIB),
             _ => format!("{} KiB", block_size / KIB),
         };
-        let label = format!("{} | {spec} | {size}", format!("{task:?}").to_lowercase());
+        let label = format!(
+            "{} | {} | {spec} | {size}",
+            kernel.name(),
+            format!("{task:?}").to_lowercase()
+        );
         if !label.contains(&filter) {
             continue;
         }
         let rounds = compare(
+            kernel,
             task,
             &Code::new(&spec).expect("the spec is valid"),
             block_size,
@@ -85,9 +94,9 @@ fn main() -> ExitCode {
         let target = match target {
             Some(target) if ratio < target => {
                 verdict = ExitCode::FAILURE;
-                format!("{target:.1}, missed")
+                format!("{target}, missed")
             }
-            Some(target) => format!("{target:.1}"),
+            Some(target) => format!("{target}"),
             None => String::new(),
         };
         println!("| {label} | {ours:.1} | {theirs:.1} | {ratio:.2} | {target} |");
@@ -96,7 +105,7 @@ fn main() -> ExitCode {
 }
 
 /// Each round's speeds, ours and ISA-L's, in GB/s of data encoded or of block rebuilt.
-fn compare(task: Task, code: &Code, block_size: usize) -> Vec<(f64, f64)> {
+fn compare(kernel: Kernel, task: Task, code: &Code, block_size: usize) -> Vec<(f64, f64)> {
     let (n, k, r, alpha) = (code.n(), code.k(), code.r(), code.alpha());
     let sub_block = (block_size / alpha).next_multiple_of(PAGE);
     let block = sub_block * alpha;
@@ -107,6 +116,7 @@ fn compare(task: Task, code: &Code, block_size: usize) -> Vec<(f64, f64)> {
     let memory = &mut memory[start..][..(n + 1) * block];
     let (data, rest) = memory.split_at_mut(k * block);
     run(
+        kernel,
         &code.encoder(),
         &pieces(data, sub_block),
         &mut pieces_mut(&mut rest[..r * block], sub_block),
@@ -140,7 +150,7 @@ fn compare(task: Task, code: &Code, block_size: usize) -> Vec<(f64, f64)> {
         }
         let mut outputs = pieces_mut(targets, sub_block);
         rounds.push((
-            speed(bytes, || run(&plan, &our_inputs, &mut outputs)),
+            speed(bytes, || run(kernel, &plan, &our_inputs, &mut outputs)),
             theirs,
         ));
     }
@@ -148,6 +158,7 @@ fn compare(task: Task, code: &Code, block_size: usize) -> Vec<(f64, f64)> {
     let (stripe, rebuilt) = memory.split_at_mut(n * block);
     if task == Task::Encode {
         run(
+            kernel,
             &repairer,
             &select(&repairer, stripe, sub_block),
             &mut pieces_mut(rebuilt, sub_block),
@@ -173,8 +184,9 @@ fn select<'a>(plan: &Plan, stripe: &'a [u8], sub_block: usize) -> Vec<&'a [u8]> 
         .collect()
 }
 
-fn run(plan: &Plan, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-    plan.run(inputs, outputs).expect("the buffers fit the plan");
+fn run(kernel: Kernel, plan: &Plan, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
+    plan.run_on(kernel, inputs, outputs)
+        .expect("the buffers fit the plan");
 }
 
 /// GB/s for an operation on `bytes`. One untimed call clears what the other side left in cache.
