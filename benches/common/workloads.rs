@@ -24,7 +24,7 @@ pub fn rate(amount: f64, work: impl FnOnce() -> Result<()>) -> Result<f64> {
     Ok(amount / began.elapsed().as_secs_f64())
 }
 
-fn noise(len: u64) -> Vec<u8> {
+pub fn noise(len: u64) -> Vec<u8> {
     support::noise(len, len as usize)
 }
 
@@ -97,23 +97,48 @@ pub fn in_threads<T: Send>(
 
 fn at_random_pages(
     mib: u64,
-    count: u64,
+    (count, seed): (u64, u64),
     mut operation: impl FnMut(u64) -> std::io::Result<()>,
 ) -> Result<f64> {
-    let mut random = fastrand::Rng::with_seed(count);
+    let mut random = fastrand::Rng::with_seed(seed);
     rate(count as f64, || {
         Ok((0..count).try_for_each(|_| operation(random.u64(..mib * MIB / PAGE) * PAGE))?)
     })
 }
 
 pub fn random_reads(path: &Path, mib: u64, count: u64) -> Result<f64> {
-    let (file, mut page) = (File::open(path)?, [0; PAGE as usize]);
-    at_random_pages(mib, count, |offset| file.read_exact_at(&mut page, offset))
+    random_readers(path, mib, count, 1)
+}
+
+/// Each of the `readers` makes `count` reads.
+pub fn random_readers(path: &Path, mib: u64, count: u64, readers: u64) -> Result<f64> {
+    let read = |reader| {
+        let (file, mut page) = (File::open(path)?, [0; PAGE as usize]);
+        at_random_pages(mib, (count, count + reader), |offset| {
+            file.read_exact_at(&mut page, offset)
+        })
+        .map(drop)
+    };
+    rate((count * readers) as f64, || in_threads(0..readers, read))
+}
+
+/// To a new file, which is then synced and deleted.
+pub fn appends(path: &Path, count: u64) -> Result<f64> {
+    let (mut file, page) = (
+        File::options().append(true).create_new(true).open(path)?,
+        noise(PAGE),
+    );
+    let speed = rate(count as f64, || {
+        (0..count).try_for_each(|_| file.write_all(&page))?;
+        Ok(file.sync_all()?)
+    });
+    fs::remove_file(path)?;
+    speed
 }
 
 pub fn synced_writes(path: &Path, mib: u64, count: u64) -> Result<f64> {
     let (file, page) = (File::options().write(true).open(path)?, noise(PAGE));
-    at_random_pages(mib, count, |offset| {
+    at_random_pages(mib, (count, count), |offset| {
         file.write_all_at(&page, offset)
             .and_then(|()| file.sync_all())
     })
@@ -165,5 +190,13 @@ pub fn tar(system: &(impl System + ?Sized), files: u64) -> Result<f64> {
         .parse()?;
         ensure!(bytes > files * 1024, "the archive is too short");
         Ok(())
+    })
+}
+
+/// Until that is durable.
+pub fn remove_tree(system: &(impl System + ?Sized), files: u64) -> Result<f64> {
+    rate(files as f64, || {
+        sh(r#"rm -r "$1"/tree"#, &[system.root()]).ok();
+        system.flush()
     })
 }

@@ -51,7 +51,8 @@ fn measure(pool: &mut Pool, text: &[u8]) -> Result<[f64; 6]> {
     })?;
     let read_text = run(&|path| {
         rate(megabytes, || {
-            Ok(drop(sh(r#"cat "$1" > /dev/null"#, &[path]).ok()))
+            sh(r#"cat "$1" > /dev/null"#, &[path]).ok();
+            Ok(())
         })
     })?;
     fs::remove_file(&path)?;

@@ -53,7 +53,7 @@ fn cost(pool: &mut Pool, load: &Load, column: usize) -> Result<f64> {
         "eight writers" => drop(together(pool.root(), 8, load.mib, write)?),
         "eight readers" | "the same, degraded" => drop(together(pool.root(), 8, load.mib, read)?),
         "rebuild" => replace(pool, &pool.disks[1])?,
-        _ => drop(WORKLOADS[column].1(pool, load)?),
+        _ => drop((WORKLOADS[column].run)(pool, load)?),
     }
     Ok(cpu_ms(pool)? - before)
 }

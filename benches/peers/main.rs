@@ -10,6 +10,8 @@ mod coding;
 mod common;
 mod contest;
 mod cpu;
+mod effort;
+mod limit;
 mod stress;
 #[allow(dead_code, unused_imports)]
 #[path = "../../tests/support/mod.rs"]

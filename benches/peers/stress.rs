@@ -41,7 +41,7 @@ pub fn degraded() -> Result<Vec<Ratio>> {
         Ratio::new(
             &format!("Degraded to healthy read, {name}"),
             degraded / healthy,
-            0.8,
+            0.85,
         )
     };
     Ok(vec![ratio("4+2", rows[0]), ratio("3+3", rows[1])])

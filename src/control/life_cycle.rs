@@ -192,7 +192,7 @@ fn serve(
         daemon.fs().clone(),
         daemon.mountpoint(),
         &options.fuse_config(),
-        options.allow_idmap,
+        options.capabilities(),
     );
     let (session, connection) = session.with_context(|| format!("cannot mount at {name}"))?;
     // Until the session runs, nothing here may ask the new mount anything.

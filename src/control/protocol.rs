@@ -219,6 +219,7 @@ pub struct Greeting {
     /// The options that it was started with, and that a remount cannot change.
     pub read_only: bool,
     pub allow_idmap: bool,
+    pub writeback_cache: bool,
     pub alert: Option<PathBuf>,
     pub memory_bytes: u64,
     /// See [`Daemon::dirs`](crate::daemon::Daemon::dirs). An earlier release names none.

@@ -27,6 +27,10 @@ pub fn run(mountpoint: &Path, options: &MountOptions) -> Result<()> {
             "allow_other",
             options.allow_other && !mount.has("allow_other"),
         ),
+        (
+            "writeback_cache",
+            options.writeback_cache && !greeting.writeback_cache,
+        ),
         ("allow_idmap", options.allow_idmap && !greeting.allow_idmap),
         (
             "alert",

@@ -168,6 +168,7 @@ impl Server {
                 closing: closing || daemon.is_unmounted(),
                 read_only: pool.is_read_only_by_choice(),
                 allow_idmap: options.is_some_and(|options| options.allow_idmap),
+                writeback_cache: options.is_some_and(|options| options.writeback_cache),
                 alert: options.and_then(|options| options.alert.clone()),
                 memory_bytes: pool.catalog().geometry().memory().bytes(),
                 dirs: daemon.dirs().into_iter().map(Into::into).collect(),

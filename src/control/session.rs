@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use serde_json::{Value, to_value};
 
 use super::protocol::{Listed, SnapshotRequest as Request};
@@ -33,6 +33,14 @@ impl Session {
             std::mem::take(&mut self.bytes),
         );
         Ok(match request {
+            // The kernel would keep the old size of each file that it has cached.
+            Request::Rollback { .. } | Request::Receive { .. }
+                if daemon.options().is_some_and(|it| it.writeback_cache) =>
+            {
+                bail!(
+                    "a pool that is mounted with writeback_cache can neither roll back nor receive; mount it without that option first"
+                )
+            }
             Request::Create(name) => to_value(commands::create(fs, name.as_bytes(), None)?),
             Request::Delete(name) => to_value(commands::delete(fs, name.as_bytes())?),
             Request::List => {

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use fuser::{Config, MountOption, SessionACL};
+use fuser::{Config, InitFlags, MountOption, SessionACL};
 use rustix::mount::MountFlags;
 
 use super::mounts::SUBTYPE;
@@ -44,6 +44,8 @@ pub struct MountOptions {
     pub remount: bool,
     pub allow_other: bool,
     pub allow_idmap: bool,
+    /// The kernel gathers writes, and has the last word on sizes and times.
+    pub writeback_cache: bool,
     /// How long to wait for late disks.
     pub wait: Duration,
     /// The program to run on each change of health.
@@ -95,6 +97,7 @@ impl MountOptions {
             ("symfollow" | "nosymfollow", "") => self.nosymfollow = option == "nosymfollow",
             ("dirsync", "") => self.dirsync = true,
             ("allow_idmap", "") => self.allow_idmap = true,
+            ("writeback_cache", "") => self.writeback_cache = true,
             ("exec" | "noexec", "") => self.noexec = option == "noexec",
             ("sync" | "async", "") => self.sync = option == "sync",
             ("allow_other", "") => self.allow_other = true,
@@ -155,6 +158,14 @@ impl MountOptions {
         ] {
             flags.set(flag, on.unwrap_or(usual.contains(flag)));
         }
+        flags
+    }
+
+    /// What is asked of the kernel, beyond the usual.
+    pub fn capabilities(&self) -> InitFlags {
+        let mut flags = InitFlags::empty();
+        flags.set(InitFlags::FUSE_ALLOW_IDMAP, self.allow_idmap);
+        flags.set(InitFlags::FUSE_WRITEBACK_CACHE, self.writeback_cache);
         flags
     }
 

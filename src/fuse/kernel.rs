@@ -22,7 +22,7 @@ fn is_safe_without_open(release: &str) -> bool {
     numbers.ge(SAFE_WITHOUT_OPEN)
 }
 
-pub fn negotiate(config: &mut KernelConfig, allow_idmap: bool) -> Kernel {
+pub fn negotiate(config: &mut KernelConfig, optional: InitFlags) -> Kernel {
     // A listing reads each inode anyway, so it always carries the attributes. With
     // `READDIRPLUS_AUTO`, `find`, `du` and `rsync` would ask again for almost every name.
     //
@@ -36,7 +36,7 @@ pub fn negotiate(config: &mut KernelConfig, allow_idmap: bool) -> Kernel {
         | InitFlags::FUSE_CACHE_SYMLINKS
         | InitFlags::FUSE_HANDLE_KILLPRIV_V2
         | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
-    wanted.set(InitFlags::FUSE_ALLOW_IDMAP, allow_idmap);
+    wanted |= optional;
     // An older kernel refuses some of these, and works without.
     wanted
         .iter()

@@ -14,7 +14,7 @@ use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::Arc;
 
-use fuser::{Config, Session};
+use fuser::{Config, InitFlags, Session};
 
 use self::caches::Caches;
 use self::requests::Adapter;
@@ -29,10 +29,10 @@ pub fn mount(
     fs: Arc<Fs>,
     mountpoint: &Path,
     config: &Config,
-    allow_idmap: bool,
+    optional: InitFlags,
 ) -> io::Result<(Session<Adapter>, Connection)> {
     let caches = Caches::new(fs.clone());
-    let adapter = Adapter::new(fs, caches.clone(), allow_idmap);
+    let adapter = Adapter::new(fs, caches.clone(), optional);
     let session = Session::new(adapter, mountpoint, config)?;
     let connection = caches.connect(session.notifier(), session.as_fd().try_clone_to_owned()?);
     Ok((session, connection))

@@ -13,10 +13,10 @@ use std::time::{Instant, SystemTime};
 
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo,
-    IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
-    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek,
-    ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow,
-    WriteFlags,
+    InitFlags, IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr,
+    ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl,
+    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask,
+    TimeOrNow, WriteFlags,
 };
 
 use super::caches::Caches;
@@ -33,17 +33,17 @@ pub struct Adapter {
     crew: Crew,
     dispatcher: Arc<Dispatcher>,
     caches: Arc<Caches>,
-    allow_idmap: bool,
+    optional: InitFlags,
     kernel: Kernel,
 }
 
 impl Adapter {
-    pub(super) fn new(fs: Arc<Fs>, caches: Arc<Caches>, allow_idmap: bool) -> Adapter {
+    pub(super) fn new(fs: Arc<Fs>, caches: Arc<Caches>, optional: InitFlags) -> Adapter {
         Adapter {
             crew: Crew::default(),
             dispatcher: Dispatcher::new(fs),
             caches,
-            allow_idmap,
+            optional,
             kernel: Kernel::default(),
         }
     }
@@ -125,7 +125,7 @@ fn open(skipped: bool, flags: FopenFlags, reply: ReplyOpen) {
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        self.kernel = kernel::negotiate(config, self.allow_idmap);
+        self.kernel = kernel::negotiate(config, self.optional);
         Ok(())
     }
 

@@ -31,6 +31,7 @@ pub fn unpack(name: &str) -> Pool {
         disks,
         mountpoint: scratch.dir("pool"),
         daemon: None,
+        options: "",
         key: None,
         scratch,
     }

@@ -16,6 +16,8 @@ pub struct Pool {
     pub disks: Vec<PathBuf>,
     pub mountpoint: PathBuf,
     pub daemon: Option<Child>,
+    /// Those of each further [`mount`](Self::mount).
+    pub options: &'static str,
     /// The file that `mount` is given, if the options of `create` had `--encrypt`.
     pub key: Option<PathBuf>,
     /// What makes the pool, serves it and manages it.
@@ -70,6 +72,7 @@ impl Pool {
             mountpoint: scratch.dir("pool"),
             disks,
             daemon: None,
+            options: "",
             scratch,
         };
         Ran::of(
@@ -89,7 +92,7 @@ impl Pool {
     }
 
     pub fn mount(&mut self) {
-        self.mount_with("");
+        self.mount_with(self.options);
     }
 
     pub fn mount_with(&mut self, options: &str) {

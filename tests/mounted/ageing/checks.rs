@@ -125,8 +125,12 @@ fn traffic(
 /// Reads a file that has no holes, on a fresh mount. That is read-only, so the cleaner rests.
 pub fn cold_read(life: &mut Life, id: u64) {
     let len = life.model.file(id).len();
-    let per_byte = if life.layout.is_encrypted { FRAME_BOUND } else { READ_BOUND };
-let bound = per_byte * len + READ_ALLOWANCE;
+    let per_byte = if life.layout.is_encrypted {
+        FRAME_BOUND
+    } else {
+        READ_BOUND
+    };
+    let bound = per_byte * len + READ_ALLOWANCE;
     let mut least = usize::MAX;
     // A disk that a busy machine makes slow is read around, which costs more. So the best counts.
     for _ in 0..3 {
