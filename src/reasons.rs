@@ -102,6 +102,10 @@ pub enum Refusal {
     TooManyKeys,
     NoSuchKey(u8),
     LastKey,
+    NoRoomToExpand {
+        growth: u64,
+        available: u64,
+    },
     KeysChanged,
     OnlyFormerMembers,
     Locked(PathBuf),

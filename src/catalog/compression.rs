@@ -117,18 +117,15 @@ pub fn progress(view: &View) -> Result<Option<Recompression>> {
     Progress::get(view, &())
 }
 
-/// Has the files below `dir` looked at, of which so many `bytes` are expected to move.
-pub fn start_walk(txn: &mut Transaction, dir: Ino, bytes: u64) -> Result<()> {
+/// Has the files below `dir` looked at, of which so much is `foreseen`.
+pub fn start_walk(txn: &mut Transaction, dir: Ino, foreseen: Recompression) -> Result<()> {
     let so_far = progress(txn)?.unwrap_or_default();
-    let left_bytes = so_far.left_bytes.max(bytes);
-    Progress::put(
-        txn,
-        &(),
-        &Recompression {
-            left_bytes,
-            ..so_far
-        },
-    );
+    let both = Recompression {
+        done_bytes: so_far.done_bytes,
+        left_bytes: so_far.left_bytes.max(foreseen.left_bytes),
+        growth_bytes: so_far.growth_bytes.max(foreseen.growth_bytes),
+    };
+    Progress::put(txn, &(), &both);
     Unwalked::put(txn, &dir, &WalkMark::default());
     Ok(())
 }
@@ -137,11 +134,11 @@ pub fn unwalked(view: &View, limit: usize) -> Result<Vec<(Ino, WalkMark)>> {
     Unwalked::scan(view, 0..=Ino::MAX, limit)
 }
 
-/// Notes how far directories have got, with `None` for the end of one, and the bytes that have `moved`.
+/// Notes how far directories have got, with `None` for the end of one, and the bytes that have moved and grown.
 pub fn advance_walk(
     txn: &mut Transaction,
     dirs: impl Iterator<Item = (Ino, Option<WalkMark>)>,
-    moved: u64,
+    (moved, grown): (u64, u64),
 ) -> Result<()> {
     for (dir, mark) in dirs {
         match mark {
@@ -155,6 +152,7 @@ pub fn advance_walk(
             let next = Recompression {
                 done_bytes: it.done_bytes.saturating_add(moved),
                 left_bytes: it.left_bytes.saturating_sub(moved),
+                growth_bytes: it.growth_bytes.saturating_sub(grown),
             };
             Progress::put(txn, &(), &next);
         }
@@ -165,5 +163,5 @@ pub fn advance_walk(
 
 pub fn cancel_walk(txn: &mut Transaction) -> Result<()> {
     let all = unwalked(txn, usize::MAX)?.into_iter();
-    advance_walk(txn, all.map(|it| (it.0, None)), 0)
+    advance_walk(txn, all.map(|it| (it.0, None)), (0, 0))
 }

@@ -101,7 +101,7 @@ pub fn next_step(status: &Status) -> Option<String> {
     let mut jobs = status
         .jobs
         .iter()
-        .filter(|job| job.kind != JobKind::Arrange);
+        .filter(|job| ![JobKind::Arrange, JobKind::Compress].contains(&job.kind));
     let is_blocked = jobs.clone().any(|job| job.blocked.is_some());
     let is_cramped = status
         .disks

@@ -58,10 +58,14 @@ pub fn run(
             text::path(&path)
         );
     } else if dry_run {
-        say!(
-            "It would move about {}.",
-            text::size(daemon.ask(&Request::ForecastArrange { dir })?)
-        );
+        let (moved, growth): (u64, u64) = daemon.ask(&Request::ForecastArrange { dir })?;
+        say!("It would move about {}.", text::size(moved));
+        if growth > 0 {
+            say!(
+                "With less compression, that may take {} more.",
+                text::size(growth)
+            );
+        }
         return Ok(Outcome::rehearsed());
     }
     let has_layouts = daemon.ask(&Request::Arrange { dir: Some(dir) })?;
@@ -78,7 +82,7 @@ pub fn run(
         });
     } else if !has_layouts {
         say!(
-            "All files are striped, and compressed or not, as their directories say. `regenfs set DIR layout=whole` or `compression=zstd` changes that."
+            "All files are striped, as their directories say, and no compression is left to apply. `regenfs set --help` explains both settings."
         );
     }
     Ok(Outcome::Fine)

@@ -33,6 +33,8 @@ Example, for four disks with files and an empty one:
 const UNPROTECTED: &str = "if SnapRAID protects these disks, it can no longer restore the files that have not been \
     moved once the first one has, since their parity rests on the others. They are unprotected until they are in the pool";
 
+const NOT_ERASED: &str = "the sources are deleted, not erased, so their plain bytes stay on their disks until those are overwritten";
+
 #[derive(clap::Args)]
 #[command(after_help = HELP)]
 pub struct Args {
@@ -176,11 +178,14 @@ pub fn run(
             "use --move if the sources are the pool's own disks, "
         };
         bail!(
-            "that is {} too little, and nothing was changed; {hint}add a disk, or see whether `regenfs plan` knows a layout that holds more",
+            "that is {} too little, and nothing was changed; {hint}add a disk, or see whether `regenfs plan` knows a layout that holds more. Compression is not counted on; where it helps, import one directory at a time",
             size(survey.new_bytes - room)
         );
     } else if moves && survey.files > 0 {
         caution.pass(UNPROTECTED)?;
+        if progress::status(&mut daemon)?.encrypted {
+            eprintln!("warning: {NOT_ERASED}");
+        }
     }
     let [new, known, bytes, hindered] = Default::default();
     let mut tally = Tally {

@@ -2,6 +2,7 @@
 
 use std::cell::OnceCell;
 use std::io::{self, BufReader};
+use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
@@ -213,6 +214,10 @@ impl Launch {
                     std::thread::sleep(Duration::from_millis(5));
                 }
                 bail!(message)
+            }
+            // At the prompt for a passphrase.
+            Err(_) if child.wait()?.signal() == Some(libc::SIGINT) => {
+                bail!("interrupted; nothing was mounted")
             }
             Err(_) => bail!(
                 "the daemon ended with {}; mount with --foreground to see why",

@@ -38,8 +38,13 @@ impl Wait {
     ) -> Result<Outcome> {
         if self.no_wait {
             say!(
-                "The {} runs in the background; `regenfs status` shows its progress.",
-                kind.name()
+                "The {}{} runs in the background; `regenfs status` shows its progress.",
+                kind.name(),
+                if kind == JobKind::Compress {
+                    " job"
+                } else {
+                    ""
+                }
             );
             return Ok(Outcome::Fine);
         }

@@ -98,6 +98,12 @@ pub fn set(SetArgs { path, changes }: SetArgs) -> Result<()> {
     daemon.ask::<()>(&Request::Set { ino, changes })?;
     if is_renamed {
         let status: Status = daemon.ask(&Request::Status { probe: false })?;
+        if status.encrypted {
+            eprintln!(
+                "note: a systemd credential with its key has to be called regenfs.{} from now on",
+                status.name
+            );
+        }
         search::namesake(&status.name, &status.pool)
             .iter()
             .for_each(|it| eprintln!("warning: {it}"));

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 
-use super::{report, say};
+use super::{progress, report, say};
 use crate::control::client::Client;
 use crate::control::protocol::{Listed, Request, SnapshotRequest};
 use crate::control::search;
@@ -107,9 +107,8 @@ fn rollback(Named { mountpoint, name }: Named, force: bool) -> Result<()> {
 }
 
 fn list(mountpoint: &Path, json: bool) -> Result<()> {
-    let all: Vec<Listed> = reach(mountpoint)?
-        .1
-        .ask(&Request::Snapshot(SnapshotRequest::List))?;
+    let mut daemon = reach(mountpoint)?.1;
+    let all: Vec<Listed> = daemon.ask(&Request::Snapshot(SnapshotRequest::List))?;
     if json {
         say!("{}", serde_json::to_string_pretty(&all)?);
         return Ok(());
@@ -139,6 +138,10 @@ fn list(mountpoint: &Path, json: bool) -> Result<()> {
             text::size(unique_bytes)
         );
     }
+    if report::compression_line(&progress::status(&mut daemon)?).is_some() {
+        say!("Sizes are before compression.");
+    }
+
     Ok(())
 }
 

@@ -17,7 +17,7 @@ use crate::text;
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Example:\n  regenfs send --since monday /mnt/pool tuesday | ssh backup regenfs receive /mnt/copy"
+    after_help = "The stream is neither compressed nor encrypted, even from a pool that is.\n\nExample:\n  regenfs send --since monday /mnt/pool tuesday | ssh backup regenfs receive /mnt/copy"
 )]
 pub struct SendArgs {
     /// Send only what has changed since this snapshot, which the receiver has

@@ -197,7 +197,8 @@ impl Display for Refusal {
             ),
             Self::KeyNeeded(name) => tell!(
                 "the pool {name} is encrypted, and no key was given; type its passphrase on a \
-                 terminal, or name a file with `-o keyfile=FILE` to mount and `--key-file FILE` otherwise"
+                 terminal, name a file with `-o keyfile=FILE` to mount and `--key-file FILE` otherwise, \
+                 or have systemd pass the credential regenfs.{name}"
             ),
             Self::NotEncrypted => tell!(
                 "the pool is not encrypted, and has no keys; to encrypt its files, send them to a \
@@ -212,6 +213,12 @@ impl Display for Refusal {
             }
             Self::LastKey => tell!(
                 "that is the last key, and without it the pool would be lost; run `regenfs key add` first"
+            ),
+            Self::NoRoomToExpand { growth, available } => tell!(
+                "with less compression these files may take {} more, and the pool has {}; delete \
+                 files, add a disk, or arrange one directory at a time",
+                size(*growth),
+                size(*available)
             ),
             Self::KeysChanged => tell!("another command has removed a key meanwhile; try again"),
             Self::OnlyFormerMembers => {

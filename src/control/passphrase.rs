@@ -66,7 +66,7 @@ impl Passphrase {
     pub fn typed(prompt: &str) -> Result<Passphrase> {
         keep_memory_private()?;
         let typed = rpassword::prompt_password(format!("{prompt}: "));
-        let typed = typed.context("cannot read a passphrase from the terminal")?;
+        let typed = (typed.inspect_err(|_| eprintln!())).context("no passphrase was typed")?;
         Ok(Passphrase(Zeroizing::new(typed.into_bytes())))
     }
 

@@ -85,7 +85,7 @@ pub enum Request {
     },
     /// Answered with whether that is still under way. Files that have come since do not count.
     IsArranging,
-    /// Answered with the bytes that it would move.
+    /// Answered with the bytes that it would move, and the most that less compression would add.
     ForecastArrange {
         dir: Ino,
     },

@@ -230,9 +230,11 @@ impl Server {
                     .is_some_and(|it| it.urged.is_some()),
             ),
             Request::Recompress { dir } => to_value(daemon.jobs().recompress(dir)?),
-            Request::ForecastArrange { dir } => to_value(
-                jobs::misplaced_bytes(pool, dir)?.saturating_add(jobs::outdated_bytes(pool, dir)?),
-            ),
+            Request::ForecastArrange { dir } => {
+                let outdated = jobs::outdated(pool, dir)?;
+                let moved = jobs::misplaced_bytes(pool, dir)?.saturating_add(outdated.left_bytes);
+                to_value((moved, outdated.growth_bytes))
+            }
             Request::Keys => to_value(keys::slots(pool)?),
             Request::AddKey(slot) => to_value(keys::add(pool, slot)?),
             Request::RemoveKey { number, seen } => to_value(keys::remove(pool, number, &seen)?),

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use crate::buf::Buf;
+use crate::buf::{Buf, PAGE};
 use crate::catalog::Geometry;
 use crate::crypto;
 use crate::format::frames::Compression;
@@ -33,8 +33,15 @@ impl Encoded {
             shrunk.flatten(),
             frames.as_ref().map_or(len, |it| it.packed_len()),
         );
+        let padded = geometry.padded_stored_len(packed);
+        let overhead =
+            (geometry.payload_len(padded) - packed + geometry.current_code().k() * PAGE) as u32;
         let mut placement = Placement {
-            compressed: frames.map(|frames| Compressed { frames, live: 0 }),
+            compressed: frames.map(|frames| Compressed {
+                frames,
+                live: 0,
+                overhead,
+            }),
             ..geometry.unplaced(len, packed)
         };
         if shrunk.is_none() && geometry.key().is_none() {
@@ -50,7 +57,7 @@ impl Encoded {
         if let Some(key) = geometry.key() {
             stripe::encrypt(&key.for_stripe(id, salt), source, packed, &mut out);
         }
-        let padded = geometry.padded_stored_len(packed).min(room);
+        let padded = padded.min(room);
         out[stripe::stored_len(geometry.key(), packed)..padded].fill(0);
         Encoded {
             placement,

@@ -62,6 +62,8 @@ pub struct Packing {
     emptied: usize,
     /// The bytes that it takes from stripes that are not in columns.
     unstriped: usize,
+    /// Some of its bytes were compressed.
+    expands: bool,
 }
 
 struct Donor {
@@ -95,7 +97,7 @@ fn givers(donors: &[Donor]) -> Vec<MemberId> {
 
 impl Packing {
     fn of(view: &View, load: ColumnLoad, remainders: Vec<Remainder>) -> Result<Packing> {
-        let (mut emptied, mut unstriped) = (0, 0);
+        let (mut emptied, mut unstriped, mut expands) = (0, 0, false);
         for (id, bytes) in load.sources() {
             let record = stripes::record(view, id)?.unwrap_or_default();
             // Bytes that were compressed give back less.
@@ -103,7 +105,7 @@ impl Packing {
             match record.placement.filter(Placement::is_in_columns) {
                 Some(it) if bytes >= record.live as usize => emptied += it.len as usize,
                 Some(_) => {}
-                None => unstriped += packed,
+                None => (unstriped, expands) = (unstriped + packed, expands || packed < bytes),
             }
         }
         let len = view
@@ -115,6 +117,7 @@ impl Packing {
             remainders,
             emptied,
             unstriped,
+            expands,
         })
     }
 
@@ -221,6 +224,13 @@ impl Packer {
             false => columns::unused_bytes(view)?.saturating_add(growth),
         };
         Ok(growth == 0 || self.space.free_bytes(view)? >= kept.saturating_add(growth))
+    }
+
+    /// Whether it would expand compressed files into the last ninth of the pool. Nobody may have
+    /// asked for that, and it would take each byte that deleting frees.
+    pub fn would_crowd(&self, view: &View, packing: &Packing) -> Result<bool> {
+        let (used, available) = self.space.used_and_available(view)?;
+        Ok(packing.expands && available < packing.growth() + used / 8)
     }
 
     fn donors(&self, view: &View, last: StripeId) -> Result<Vec<Donor>> {

@@ -62,6 +62,8 @@ pub struct Recompression {
     pub done_bytes: u64,
     /// As it was foreseen.
     pub left_bytes: u64,
+    /// The most by which those can grow.
+    pub growth_bytes: u64,
 }
 
 /// How far that has got in a directory.

@@ -171,16 +171,24 @@ pub struct Compressed {
     pub frames: Frames,
     /// The [weight](Frames::weight) of the live bytes.
     pub live: u32,
+    /// What its data blocks take beyond the packed bytes. Where those are very few, it is most of the room.
+    pub overhead: u32,
 }
 
 impl StripeRecord {
+    fn compressed(&self) -> Option<&Compressed> {
+        self.placement.as_ref()?.compressed.as_ref()
+    }
+
+    fn live_weight(&self) -> u32 {
+        self.compressed()
+            .map_or(self.live, |it| it.live.min(self.live))
+    }
+
     /// What the live bytes take, once compressed.
     pub fn packed_live(&self) -> u32 {
-        let compressed = self
-            .placement
-            .as_ref()
-            .and_then(|it| it.compressed.as_ref());
-        compressed.map_or(self.live, |it| it.live.min(self.live))
+        let overhead = self.compressed().map_or(0, |it| it.overhead);
+        self.live_weight().saturating_add(overhead).min(self.live)
     }
 
     pub fn spared_bytes(&self) -> u64 {
@@ -191,7 +199,7 @@ impl StripeRecord {
     /// worth that, and so are neither listed nor promised by `df`.
     pub fn dead_bytes(&self) -> u64 {
         self.placement.as_ref().map_or(0, |placement| {
-            let dead = placement.packed_len().saturating_sub(self.packed_live());
+            let dead = placement.packed_len().saturating_sub(self.live_weight());
             let worthwhile = dead >= placement.packed_len() / 128 && !placement.lost;
             if worthwhile { dead.into() } else { 0 }
         })
@@ -203,7 +211,7 @@ impl StripeRecord {
             return Vec::new();
         };
         let (live, len) = (
-            u64::from(self.packed_live()),
+            u64::from(self.live_weight()),
             u64::from(placement.packed_len()).max(1),
         );
         let is_striped = !placement.is_in_columns();

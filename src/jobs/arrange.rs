@@ -210,7 +210,9 @@ impl Arrange {
         let Some(packing) = pool.read(|view| packer.for_errands(view))? else {
             return Ok(Attempt::Failed { is_cramped: true });
         };
-        if packing.is_padded() && self.is_more_coming && !is_eager {
+        if pool.read(|view| packer.would_crowd(view, &packing))? {
+            return Ok(Attempt::Failed { is_cramped: false });
+        } else if packing.is_padded() && self.is_more_coming && !is_eager {
             return Ok(Attempt::Later);
         }
         // A file that evens out the loads takes room only until the columns that it leaves are tightened.

@@ -31,7 +31,7 @@ mod sweep;
 
 pub use arrange::misplaced_bytes;
 pub use census::waiting_bytes;
-pub use recompress::outdated_bytes;
+pub use recompress::outdated;
 pub use report::{JobKind, JobReport};
 pub use salvage::lost_files;
 pub use scheduler::Scheduler;

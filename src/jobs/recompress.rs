@@ -10,7 +10,7 @@ use crate::catalog::compression::{self, Methods};
 use crate::catalog::{Span, View, inodes, names, whereabouts};
 use crate::data::{Purpose, Urgency};
 use crate::error::{Error, Result};
-use crate::format::arranging::WalkMark;
+use crate::format::arranging::{Recompression, WalkMark};
 use crate::format::frames::Compression;
 use crate::ids::{Ino, Members, StripeId};
 use crate::pool::{Flush, Pool};
@@ -39,6 +39,8 @@ struct Plan {
     spans: Vec<Span>,
     /// That of all spans.
     method: Option<Compression>,
+    /// What they take now.
+    packed: u64,
     /// How far each directory that it has met has got, or `None` at its end.
     dirs: BTreeMap<Ino, Option<WalkMark>>,
 }
@@ -149,7 +151,16 @@ impl Plan {
             }
             first = dir;
         }
-        Ok(leg.plan)
+        let packed = compression::weight(view, &leg.plan.spans)? as u64;
+        Ok(Plan { packed, ..leg.plan })
+    }
+
+    /// The most by which the spans can grow.
+    fn growth(&self) -> u64 {
+        match self.method {
+            Some(Compression::Zstd) => 0,
+            _ => self.bytes().saturating_sub(self.packed),
+        }
     }
 
     fn bytes(&self) -> u64 {
@@ -157,20 +168,24 @@ impl Plan {
     }
 }
 
-/// The bytes below `dir` that are stored with another method than their setting asks for.
-pub fn outdated_bytes(pool: &Pool, dir: Ino) -> Result<u64> {
-    let (mut left, mut bytes) = (BTreeMap::from([(dir, WalkMark::default())]), 0);
+/// What lies below `dir` and is stored with another method than their setting asks for.
+pub fn outdated(pool: &Pool, dir: Ino) -> Result<Recompression> {
+    let (mut left, mut all) = (
+        BTreeMap::from([(dir, WalkMark::default())]),
+        Recompression::default(),
+    );
     while !left.is_empty() && pool.catalog().geometry().compresses() {
         let dirs = Vec::from_iter(std::iter::from_fn(|| left.pop_first()).take(BATCH));
         let plan = pool.read(|view| Plan::of(pool, view, &dirs, &|_| Ok(true)))?;
-        bytes += plan.bytes();
+        all.left_bytes += plan.bytes();
+        all.growth_bytes += plan.growth();
         left.extend(
             plan.dirs
                 .into_iter()
                 .filter_map(|(dir, mark)| Some((dir, mark?))),
         );
     }
-    Ok(bytes)
+    Ok(all)
 }
 
 pub fn conditions(pool: &Pool, view: &View) -> Result<Conditions> {
@@ -182,7 +197,7 @@ impl Recompress {
     /// Returns false if it lacks a disk, or room.
     fn work(Step { pool, lock, .. }: &Step<'_>) -> Result<bool> {
         let (space, has_all_disks) = (pool.data().space(), || pool.data().packer().has_all_disks());
-        let (plan, packed, free) = pool.read(|view| {
+        let (plan, foreseen, free) = pool.read(|view| {
             let is_movable = pool.data().mover().movable(view, Members::NONE)?;
             let plan = Plan::of(
                 pool,
@@ -190,16 +205,16 @@ impl Recompress {
                 &compression::unwalked(view, BATCH)?,
                 &is_movable,
             )?;
-            let packed = compression::weight(view, &plan.spans)? as u64;
-            Ok((plan, packed, space.free_bytes(view)?))
+            let foreseen = compression::progress(view)?.unwrap_or_default();
+            Ok((plan, foreseen, space.free_bytes(view)?))
         })?;
-        let growth = match plan.method {
-            Some(Compression::Zstd) => 0,
-            _ => plan.bytes().saturating_sub(packed),
-        };
-        if !has_all_disks() || !space.could_grow_by(growth)? {
+        // Unless all that is left fits, it would only take the room that deleting gives.
+        let growth = plan.growth();
+        if !has_all_disks()
+            || (growth > 0 && !space.could_grow_by(growth.max(foreseen.growth_bytes))?)
+        {
             return Ok(false);
-        } else if free < packed + growth {
+        } else if free < plan.packed + growth {
             pool.commit(Flush::Changes)?;
             let has_garbage = pool.data().reclaimer().has_room_to_give();
             return Ok(has_garbage || pool.clean(lock, Urgency::Desperate)?);
@@ -214,7 +229,8 @@ impl Recompress {
             moved => _ = moved?,
         }
         let dirs = || plan.dirs.iter().map(|(dir, mark)| (*dir, *mark));
-        let advance = || pool.change(|txn| compression::advance_walk(txn, dirs(), plan.bytes()));
+        let advance =
+            || pool.change(|txn| compression::advance_walk(txn, dirs(), (plan.bytes(), growth)));
         Ok(has_all_disks().then(advance).transpose()?.is_some())
     }
 }

@@ -216,10 +216,12 @@ impl JobStatus {
                 Ok(()) if is_paused(kind) => Some(Notice::JobPaused.to_string()),
                 Ok(()) if is_stuck && left > 0 => Some(
                     match kind {
-                        JobKind::Arrange if pool.data().packer().has_all_disks() => {
+                        JobKind::Arrange | JobKind::Compress
+                            if pool.data().packer().has_all_disks() =>
+                        {
                             Notice::ArrangingLacksRoom
                         }
-                        JobKind::Arrange => Notice::ArrangingLacksDisk,
+                        JobKind::Arrange | JobKind::Compress => Notice::ArrangingLacksDisk,
                         _ => Notice::JobStuck,
                     }
                     .to_string(),

@@ -26,7 +26,7 @@ use super::scrub::{self, Scrub};
 use super::sweep::Sweep;
 use crate::catalog::{View, arranging, compression, progress, settings, stripes};
 use crate::data::Urgency;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, refuse};
 use crate::fs::Fs;
 use crate::ids::{Ino, Members};
 use crate::pool::{Flush, Pool, Redundancy};
@@ -292,12 +292,16 @@ impl Scheduler {
         if pool.catalog().geometry().compresses() {
             pool.commit(Flush::Seal)?;
         }
-        let bytes @ 1.. = recompress::outdated_bytes(pool, dir)? else {
+        let foreseen = recompress::outdated(pool, dir)?;
+        let (growth, available) = (foreseen.growth_bytes, self.fs.disk_free()?.available_bytes);
+        if foreseen.left_bytes == 0 {
             return Ok(false);
-        };
+        } else if growth > available {
+            refuse!(NoRoomToExpand { growth, available });
+        }
         self.set_paused(&[JobKind::Compress], false)?;
         let _lock = pool.data().reclaimer().lock_blocks();
-        pool.change(|txn| compression::start_walk(txn, dir, bytes))?;
+        pool.change(|txn| compression::start_walk(txn, dir, foreseen))?;
         self.retry.store(true, SeqCst);
         pool.commit(Flush::Changes).map(|()| true)
     }

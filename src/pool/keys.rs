@@ -24,10 +24,15 @@ fn edit<T>(pool: &Pool, change: impl FnOnce(&mut Vec<KeySlot>) -> Result<T>) -> 
 /// Returns the number that it has got.
 pub fn add(pool: &Pool, mut slot: KeySlot) -> Result<u8> {
     edit(pool, |slots| {
-        let is_free = |number: &u8| slots.iter().all(|it| it.number != *number);
-        let number = (0..Lock::MOST_SLOTS as u8)
-            .find(is_free)
-            .ok_or(Refusal::TooManyKeys)?;
+        if slots.len() >= Lock::MOST_SLOTS {
+            refuse!(TooManyKeys);
+        }
+        // A number comes back as late as it can, so that a repeated `remove` finds nothing.
+        let after = slots.last().map_or(0, |it| it.number.wrapping_add(1));
+        let mut numbers = (after..=u8::MAX).chain(0..after);
+        let number = numbers
+            .find(|number| slots.iter().all(|it| it.number != *number))
+            .expect("most are free");
         slot.number = number;
         slots.push(slot);
         slots.sort_by_key(|it| it.number);

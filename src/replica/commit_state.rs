@@ -6,9 +6,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use super::membership::Membership;
 use super::report::DiskReport;
-use crate::buf::Buf;
+use crate::buf::{Buf, PAGE};
 use crate::crypto::{Key, KeySlot};
 use crate::disk::{Dir, Disk, DiskSet};
 use crate::error::Result;
@@ -19,7 +21,7 @@ use crate::format::key::RawKey;
 use crate::format::lock::Lock;
 use crate::format::roster::Roster;
 use crate::format::superblock::{self, Owner, Root, Superblock};
-use crate::format::wire::Features;
+use crate::format::wire::{self, Features};
 use crate::ids::{MemberId, Members};
 use crate::reasons::ReadOnly;
 
@@ -298,8 +300,16 @@ impl CommitState {
         let (frame, hash) = superblock::encode(&draft.0, root, self.key.as_ref());
         let frame = Arc::new(Buf::padded(&frame));
         let (older, unverified) = (self.older.clone(), self.unverified);
+        let replaces_lock = self.has_stale_locks();
         let write = move |disk: &Disk, dir: &Dir<'_>| {
-            disk.write_commit(dir, (files::STATES[older[&disk.member]], 0), &frame)?;
+            let file = files::STATES[older[&disk.member]];
+            disk.write_commit(dir, (file, 0), &frame)?;
+            // A write that the disk has lost would leave a removed key in place.
+            let shows_another = |page: Bytes| !page.starts_with(&frame[..wire::HEADER_LEN]);
+            if replaces_lock && dir.read(file, 0, PAGE).is_ok_and(shows_another) {
+                return Err(io::Error::other(format!("it lost a write to {file}")));
+            }
+
             if unverified.contains(disk.member) {
                 dir.remove(files::UNVERIFIED)?;
             }

@@ -32,7 +32,10 @@ impl Run {
 
     pub fn arrange(&mut self, steps: u8) -> Verdict {
         self.excuse(self.daemon().jobs.arrange(Some(ROOT)).map(drop))?;
-        self.excuse(self.daemon().jobs.recompress(ROOT).map(drop))?;
+        match self.daemon().jobs.recompress(ROOT) {
+            Err(crate::error::Error::Refused(_)) if self.may_be_full() => {}
+            result => self.excuse(result.map(drop))?,
+        }
         self.step(Work(steps))
     }
 

@@ -8,6 +8,7 @@ use super::schedule::Step::*;
 use super::schedule::{Rig, Schedule, Shape};
 use super::search::{assert_all_pass, seeds, visit_every_crash_point};
 use super::{Verdict, must, require};
+use crate::buf::PAGE;
 use crate::catalog::{Inherited, compression, stripes};
 use crate::code::CodeKind::*;
 use crate::daemon::choices;
@@ -18,6 +19,11 @@ use crate::fs::{Allocate, Fs};
 use crate::ids::{Ino, StripeId};
 use crate::jobs;
 use crate::pool::Flush;
+
+const PUNCH: Allocate = Allocate {
+    zero: true,
+    keep_size: true,
+};
 
 fn set(fs: &Fs, dir: Ino, method: Compression) -> crate::error::Result<()> {
     choices::set(
@@ -103,18 +109,10 @@ fn deleting_a_file_frees_what_it_took_and_no_more() {
     set(fs, ROOT, Compression::Zstd).unwrap();
     bench.file("dull", LEN);
     fs.write(bench.file("noise", 0), 0, &noise, None).unwrap();
-    assert!((LEN..LEN + 200).contains(&(used(&bench) as usize)));
+    assert!((LEN + 2 * PAGE..LEN + LEN / 8).contains(&(used(&bench) as usize)));
     assert_eq!(bench.placements().len(), 1);
     let ino = fs.lookup(ROOT, b"dull").unwrap().unwrap().ino;
-    fs.allocate(
-        ino,
-        0..LEN as u64,
-        Allocate {
-            zero: true,
-            keep_size: true,
-        },
-    )
-    .unwrap();
+    fs.allocate(ino, 0..LEN as u64, PUNCH).unwrap();
     assert_eq!(used(&bench), LEN as u64);
     assert_eq!(
         bench.daemon.pool.read(stripes::totals).unwrap().dead_bytes,
@@ -130,12 +128,12 @@ fn arranging_follows_the_setting_both_ways_and_waits_for_room() {
         set(fs, ROOT, method).unwrap();
         assert!(bench.daemon.jobs.recompress(ROOT).unwrap());
         bench.finish_jobs();
-        jobs::outdated_bytes(pool, ROOT).unwrap()
+        jobs::outdated(pool, ROOT).unwrap().left_bytes
     };
     let ino = bench.file("first", 3 * CAPACITY + 5);
     used(&bench);
     assert_eq!(
-        (arrange(Compression::Lz4), used(&bench) < 20_000),
+        (arrange(Compression::Lz4), used(&bench) < 100_000),
         (0, true)
     );
     assert_eq!(
@@ -148,11 +146,46 @@ fn arranging_follows_the_setting_both_ways_and_waits_for_room() {
         fs.write(ino, (part * CAPACITY) as u64, &vec![7; CAPACITY], None)
             .unwrap();
     }
-    assert!(arrange(Compression::Off) > 0, "50 MiB do not fit");
-    assert!(pool.read(compression::progress).unwrap().is_some());
-    assert!(fs.read(ino, 0, 100 * CAPACITY).unwrap() == vec![7; 100 * CAPACITY]);
-    fs.write(ino, 0, &[8; 100], None).unwrap();
-    fs.fsync().unwrap();
+    set(fs, ROOT, Compression::Off).unwrap();
+    assert!(
+        matches!(bench.daemon.jobs.recompress(ROOT), Err(Error::Refused(_))),
+        "50 MiB do not fit"
+    );
+
+    // Nor does a job that has begun take what is left.
+    fs.allocate(ino, 40 * CAPACITY as u64..1 << 40, PUNCH)
+        .unwrap();
+    assert!(bench.daemon.jobs.recompress(ROOT).unwrap());
+    bench.file("plain", 30 * CAPACITY);
+    let before = used(&bench);
+    bench.finish_jobs();
+    assert!(used(&bench) == before && pool.read(compression::progress).unwrap().is_some());
+    fs.allocate(
+        fs.lookup(ROOT, b"plain").unwrap().unwrap().ino,
+        0..1 << 40,
+        PUNCH,
+    )
+    .unwrap();
+    pool.sync().unwrap();
+    bench.finish_jobs();
+    assert_eq!(used(&bench), 40 * CAPACITY as u64);
+    assert!(fs.read(ino, 0, 40 * CAPACITY).unwrap() == vec![7; 40 * CAPACITY]);
+}
+
+#[test]
+fn files_that_become_whole_leave_room_for_others() {
+    let bench = Bench::on_disks_of(16 << 20);
+    let fs = &bench.daemon.fs;
+    set(fs, ROOT, Compression::Zstd).unwrap();
+    (0..100).for_each(|name| _ = bench.file(&name.to_string(), CAPACITY));
+    choices::set(fs, ROOT, &[("layout".into(), "whole".into())]).unwrap();
+    bench.daemon.jobs.arrange(Some(ROOT)).unwrap();
+    bench.finish_jobs();
+    let (used, available) = (used(&bench), fs.disk_free().unwrap().available_bytes);
+    assert!(
+        (used / 10..used / 4).contains(&available),
+        "{available} beside {used}"
+    );
 }
 
 #[test]

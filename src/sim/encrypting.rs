@@ -12,7 +12,7 @@ use super::run::{self, Run};
 use super::schedule::Mishap::*;
 use super::schedule::Step::*;
 use super::schedule::{Rig, Schedule, Shape};
-use super::search::visit_every_crash_point;
+use super::search::{assert_passes, visit_every_crash_point};
 use super::{Verdict, require};
 use crate::buf::PAGE;
 use crate::code::CodeKind::*;
@@ -27,7 +27,7 @@ use crate::ids::{Ino, PoolId, StripeId};
 use crate::pool::{Flush, keys};
 use crate::reasons::Refusal;
 use crate::replica::Access;
-use crate::testing::{Instance, Machine, SharedMachine, Volume};
+use crate::testing::{Fault, Instance, Machine, SharedMachine, Volume};
 
 pub const PASSPHRASE: &[u8] = b"simulated";
 const RIG: Rig = Rig {
@@ -133,6 +133,22 @@ fn every_crash_point_of_changing_a_key_with_a_disk_away() {
         ],
     );
     assert!(visit_every_crash_point(&setup, &[ChangeKey, Suffer(Restore(0)), Look]) > 20);
+}
+
+#[test]
+fn a_lost_write_leaves_no_removed_key_behind() {
+    let rig = Rig {
+        is_encrypted: true,
+        ..Rig::new(Shape(Rs, 2, 1), 3)
+    };
+    for skip in 0..10 {
+        let steps = [
+            Suffer(Inject(0, Fault::LostWrite, skip, 1)),
+            ChangeKey,
+            Heal,
+        ];
+        assert_passes(&Schedule::of(0, rig, &steps));
+    }
 }
 
 #[test]

@@ -34,7 +34,7 @@ fn a_source_tree_takes_a_third_and_reads_back_without_a_disk() {
         pool.sh(copy).ok();
         let (blocks, used) = (block_bytes(&pool), pool.figure("used_bytes"));
         assert!(
-            (used * 3 / 2..used * 3 / 2 + 300 * KIB as u64).contains(&blocks),
+            (used * 3 / 2 * 99 / 100..used * 3 / 2 + 100 * KIB as u64).contains(&blocks),
             "{used} {blocks}"
         );
         assert_eq!(
@@ -51,6 +51,14 @@ fn a_source_tree_takes_a_third_and_reads_back_without_a_disk() {
         taken[1] < taken[0] / 2 && taken[2] < taken[0] / 3,
         "{taken:?}"
     );
+}
+
+#[test]
+fn data_that_shrinks_to_nothing_still_counts_for_its_blocks() {
+    let pool = Pool::new(3, "--parity 1");
+    set(&pool, "", "compression=zstd");
+    fs::write(pool.path("zeros"), vec![0; 20 * MIB]).unwrap();
+    assert_eq!(pool.figure("used_bytes") * 3 / 2, block_bytes(&pool));
 }
 
 #[test]

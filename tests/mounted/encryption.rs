@@ -212,8 +212,8 @@ fn keys_change_without_rewriting_and_reach_a_disk_that_was_away() {
         &[&"--key-file", &new, &"--new-key-file", &third],
     )
     .ok();
-    key(&pool, "remove", &[&"--number=0", &"--key-file", &third]).refused("one that stays");
-    key(&pool, "remove", &[&"--number=0", &"--key-file", &new]).ok();
+    key(&pool, "remove", &[&"--number=2", &"--key-file", &third]).refused("one that stays");
+    key(&pool, "remove", &[&"--number=2", &"--key-file", &new]).ok();
     assert_eq!(
         key(&pool, "list", &[&"--json"])
             .ok()

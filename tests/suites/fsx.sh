@@ -1,14 +1,14 @@
 #!/bin/bash
 # Runs fsx (`cargo install fsx`) with mmap, hole punching and clones, while snapshots come and go.
 #
-#   fsx.sh [healthy | degraded][-encrypted]...     all four by default
+#   fsx.sh [healthy | degraded][-encrypted | -cached]...     five of them by default
 #   OPERATIONS  how many for each state (default: 10000)
 #   FILE_SIZE   the most that the file grows to, 16 times the largest operation (default: 262144)
 #   SEED        to repeat a run (default: 1)
 # shellcheck source=tests/support/scratch-pool.bash
 source "$(dirname "$0")/../support/scratch-pool.bash"
 need fsx
-(($#)) || set -- {healthy,degraded}{,-encrypted}
+(($#)) || set -- {healthy,degraded}{,-encrypted} healthy-cached
 
 cat > "$scratch/fsx.toml" << END
 flen = ${FILE_SIZE:-262144}

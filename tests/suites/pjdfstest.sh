@@ -1,6 +1,6 @@
 #!/bin/bash
-# Runs pjdfstest (`cargo install pjdfstest`) on ext4, on a healthy pool, a degraded one, and one
-# that is compressed and encrypted. Every test must end on the pool as it does on ext4. Needs root.
+# Runs pjdfstest (`cargo install pjdfstest`) on ext4, on a healthy pool, a degraded one, one that is
+# compressed and encrypted, and one with the writeback cache. Every test must end on the pool as it does on ext4. Needs root.
 # shellcheck source=tests/support/scratch-pool.bash
 source "$(dirname "$0")/../support/scratch-pool.bash"
 need pjdfstest mkfs.ext4
@@ -35,7 +35,7 @@ run_suite() {
 
 mount_ext4
 run_suite ext4 "$scratch/ext4"
-for state in healthy degraded healthy-encrypted; do
+for state in healthy degraded healthy-{encrypted,cached}; do
     start_pool "$state" -o allow_other,dev,suid
     run_suite "$state" "$pool"
     diff "$scratch"/{ext4,"$state"}.verdicts || fail "the $state pool differs from ext4"

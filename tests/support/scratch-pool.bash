@@ -12,7 +12,7 @@ chmod 755 "$scratch"
 pool=$scratch/pool
 disks=("$scratch"/disk{0..5})
 daemon=
-key_option=()
+kind_options=()
 
 # Makes an empty pool in place of the last one. Arguments are for `regenfs create`.
 create_pool() {
@@ -36,7 +36,7 @@ row() { printf '%-60s %10s\n' "$@"; }
 
 # Arguments are for `regenfs mount`.
 mount_pool() {
-    "$REGENFS" mount --foreground "${key_option[@]}" "$@" "${disks[@]}" "$pool" >> "$scratch/log" 2>&1 &
+    "$REGENFS" mount --foreground "${kind_options[@]}" "$@" "${disks[@]}" "$pool" >> "$scratch/log" 2>&1 &
     daemon=$!
     until mountpoint -q "$pool"; do
         kill -0 "$daemon" 2> /dev/null || fail "the pool did not mount"
@@ -51,13 +51,16 @@ unmount_pool() {
 }
 
 # Mounts a new pool that is `healthy`, or `degraded`: without the data disk that every stripe fills
-# first. With `-encrypted` behind either, it is also compressed. Further arguments are for `regenfs mount`.
+# first. With `-encrypted` behind either, it is also compressed, and `-cached` stands for the
+# writeback cache. Further arguments are for `regenfs mount`.
 start_pool() {
     local encrypt=()
-    key_option=()
+    kind_options=()
     if [[ $1 == *-encrypted ]]; then
         echo passphrase > "$scratch/key"
-        encrypt=(--encrypt --key-file "$scratch/key") key_option=(-o "keyfile=$scratch/key")
+        encrypt=(--encrypt --key-file "$scratch/key") kind_options=(-o "keyfile=$scratch/key")
+    elif [[ $1 == *-cached ]]; then
+        kind_options=(-o writeback_cache)
     fi
     create_pool --block-size 1M "${encrypt[@]}"
     [[ $1 == healthy* ]] || rm -rf "${disks[0]:?}"/*
@@ -79,7 +82,7 @@ finish_pool() {
 expect_state() {
     local status
     status=$("$REGENFS" status --json "$pool") || true
-    grep -Eq "\"state\": ?\"${1%-encrypted}\"" <<< "$status" || fail "the pool is not $1: $status"
+    grep -Eq "\"state\": ?\"${1%-*}\"" <<< "$status" || fail "the pool is not $1: $status"
 }
 
 # Mounts a new ext4 filesystem at $scratch/ext4, to compare with.

@@ -140,3 +140,28 @@ fn an_idmapped_mount_shifts_the_owners() {
     assert_eq!(xattrs(&pool.path("file")).len(), 1);
     assert!(user.does(|| xattrs(&pool.path("file"))).is_empty());
 }
+
+#[test]
+fn the_writeback_cache_gathers_appends_and_keeps_what_was_synced() {
+    let mut pool = Pool::new(3, "");
+    pool.unmount();
+    pool.mount_with("writeback_cache");
+    let script = r#"seq 100000 > ../plain; dd if=../plain of=log bs=100 oflag=append conv=notrunc,fsync status=none
+        touch -d @1700000000 log; "$R" snapshot create "$P" one"#;
+    pool.sh(script).ok();
+    let writes = pool.status()["traffic"]["write"]["requests"]
+        .as_u64()
+        .unwrap();
+    assert!((1..100).contains(&writes), "{writes}");
+    pool.sh(r#""$R" snapshot rollback "$P" one"#)
+        .refused("writeback_cache");
+    pool.sh(r#""$R" receive "$P" < ../plain"#)
+        .refused("writeback_cache");
+    pool.kill();
+    pool.mount();
+    assert_eq!(
+        pool.sh(r#"cmp log ../plain; cmp log "$S"/one/log; stat -c %Y log"#)
+            .ok(),
+        "1700000000\n"
+    );
+}
