@@ -24,7 +24,7 @@ fn settings_are_durable_on_return() {
         found,
         json!({
             "alerts": "health", "groups": "none", "heal-after": "2h", "job-share": "50",
-            "layout": "striped", "name": "tank", "snapshots": "off",
+            "compression": "off", "layout": "striped", "name": "tank", "snapshots": "off",
         })
     );
     assert_eq!(pool.run("get", &[&"job-share"]).ok(), "job-share=50\n");
