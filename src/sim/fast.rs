@@ -98,7 +98,8 @@ impl Run {
         }
     }
 
-    /// Once all faults have ended, the fast disk gets every page. Only damage needs a scrub for that.
+    /// Once all faults have ended, the fast disk gets every page. Only damage needs a scrub for that,
+    /// and only an error that is still to be reported needs a second try.
     pub fn check_fast(&mut self) -> Verdict {
         let (pool, jobs) = (self.daemon().pool.clone(), self.daemon().jobs.clone());
         if must("status", pool.read(settings::fast_disk))?.is_none() {
@@ -110,6 +111,10 @@ impl Run {
             must("a look", pool.monitor().look(true))?;
             self.finish_jobs()
         };
+        let owes_an_error = |bay: usize| self.machine.lock().bays[bay].owes_an_error();
+        if self.fast.bay.is_some_and(owes_an_error) {
+            catch_up()?;
+        }
         catch_up()?;
         if is_damaged {
             must("starting a scrub", jobs.start_scrub())?;

@@ -174,6 +174,11 @@ impl Bay {
         self.unplugged = true;
     }
 
+    /// Whether a sync is still to fail for the last time that it was unplugged.
+    pub fn owes_an_error(&self) -> bool {
+        !self.severed.is_empty()
+    }
+
     /// Plugs the disk in, and ends its faults. Damage stays.
     pub fn restore(&mut self) {
         (self.unplugged, self.fault, self.hung_until) = (false, None, None);
