@@ -229,8 +229,10 @@ impl Run {
             if let Ok(seen) = &seen {
                 seen.among(models)?;
             }
-            self.restore_all();
+                        // A disk that no longer hangs may write at once.
             let doom = self.machine.lock().doom.take();
+            self.restore_all();
+
             // What matters is whether the files can be read after it.
             let _ = self.daemon().pool.monitor().look(true);
             self.machine.lock().doom = doom;
