@@ -229,7 +229,7 @@ impl Run {
             if let Ok(seen) = &seen {
                 seen.among(models)?;
             }
-                        // A disk that no longer hangs may write at once.
+            // A disk that no longer hangs may write at once.
             let doom = self.machine.lock().doom.take();
             self.restore_all();
 
