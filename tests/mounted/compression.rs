@@ -3,8 +3,6 @@
 use std::fs;
 use std::os::unix::fs::FileExt;
 
-use serde_json::Value;
-
 use crate::support::{KIB, MIB, Pool, noise, prose, regenfs};
 
 fn set(pool: &Pool, dir: &str, setting: &str) {
@@ -19,8 +17,7 @@ fn block_bytes(pool: &Pool) -> u64 {
 }
 
 fn is_plain(pool: &Pool, name: &str) -> bool {
-    let ranges = regenfs(&[&"locate", &"--json", &pool.path(name)]).ok();
-    let ranges: Vec<Value> = serde_json::from_str(&ranges).unwrap();
+    let ranges = pool.ranges_of(name);
     ranges.iter().all(|it| it["stored_length"].is_null())
 }
 

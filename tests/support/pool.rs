@@ -186,6 +186,12 @@ impl Pool {
         )
     }
 
+    /// What `locate` says of a file.
+    pub fn ranges_of(&self, name: &str) -> Vec<Value> {
+        let printed = run(&self.program, &[&"locate", &"--json", &self.path(name)]).ok();
+        serde_json::from_str(&printed).unwrap()
+    }
+
     /// A number from its status, once all is sealed.
     pub fn figure(&self, field: &str) -> u64 {
         self.sync();

@@ -2,8 +2,6 @@
 
 use std::fs;
 
-use serde_json::Value;
-
 use super::{check, numbers, unpack};
 use crate::support::{Pool, regenfs};
 
@@ -50,12 +48,7 @@ fn check_all(pool: &Pool) {
     check_generation(pool, ".", 4);
     assert_eq!(pool.slots_of("dir/whole/lines").len(), 1);
     for method in ["lz4", "zstd"] {
-        let located = regenfs(&[
-            &"locate",
-            &"--json",
-            &pool.path(format!("dir/{method}/lines")),
-        ]);
-        let ranges: Vec<Value> = serde_json::from_str(&located.ok()).unwrap();
+        let ranges = pool.ranges_of(&format!("dir/{method}/lines"));
         let sum = |field| -> u64 { ranges.iter().map(|it| it[field].as_u64().unwrap()).sum() };
         assert!(sum("stored_length") < sum("length") * 3 / 4, "{ranges:?}");
     }
@@ -78,7 +71,7 @@ fn assert_opens(name: &str, parity: usize, passphrases: [Option<&str>; 2]) {
     pool.mount();
     check_all(&pool);
     assert_eq!(pool.status()["fast"]["state"], "ok");
-    assert!(pool.run("scrub", &[]).ok().contains(" 0 repaired, 0 not"));
+    pool.assert_sound();
     pool.sh(r#"$R snapshot rollback --force "$P" first"#).ok();
     check_generation(&pool, ".", 1);
     pool.unmount();

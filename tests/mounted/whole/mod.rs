@@ -8,8 +8,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::PathBuf;
 
-use serde_json::Value;
-
 use crate::support::{KIB, MIB, Pool, noise, regenfs};
 
 /// Films, albums and photos. Each has the length, and is noise from the seed.
@@ -24,9 +22,7 @@ impl Pool {
 
     /// The slots of the disks whose block files hold bytes of a file.
     pub fn slots_of(&self, name: &str) -> BTreeSet<usize> {
-        let ranges: Vec<Value> =
-            serde_json::from_str(&regenfs(&[&"locate", &"--json", &self.path(name)]).ok()).unwrap();
-        ranges
+        self.ranges_of(name)
             .iter()
             .map(|it| it["slot"].as_u64().unwrap() as usize)
             .collect()
