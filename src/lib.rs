@@ -13,6 +13,7 @@ mod catalog;
 pub mod cli;
 pub mod code;
 mod control;
+mod crc;
 mod crypto;
 mod daemon;
 mod data;

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 
 /// Each may use only those before it.
-const ORDER: &str = "text hash ids memory meter buf gf code reasons error runtime work_queue crypto format disk stripe \
+const ORDER: &str = "text hash ids memory meter buf crc gf code reasons error runtime work_queue crypto format disk stripe \
     replica db catalog data pool fs snapshots jobs attributes extract digest fuse daemon control import cli testing sim fuzz";
 
 /// The path of each source file under `src/`, less `.rs`, and its code without comments or unit tests.

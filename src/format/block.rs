@@ -7,11 +7,12 @@
 
 use std::io;
 
-use crate::hash::{xxh3_64, xxh3_64_with_seed, xxh3_128};
 use bytes::Bytes;
 
 use super::{files, wire};
 use crate::buf::{Buf, PAGE};
+use crate::crc;
+use crate::hash::{xxh3_64, xxh3_64_with_seed, xxh3_128};
 use crate::ids::{PoolId, StripeId};
 
 /// Ends the name of a block file that is still being written to replace another.
@@ -70,9 +71,9 @@ impl Block {
         self.seed
     }
 
-    fn checksum(&self, number: usize, page: &[u8]) -> [u8; 4] {
+    fn checksum(&self, number: usize, crc: u32) -> [u8; 4] {
         let mask = xxh3_64_with_seed(&(number as u64).to_le_bytes(), self.seed) as u32;
-        (wire::crc(page) ^ mask).to_le_bytes()
+        (crc ^ mask).to_le_bytes()
     }
 
     /// The page of the trailer that has the checksum of page `number`, and where in it.
@@ -89,12 +90,12 @@ impl Block {
         mut load: impl FnMut(usize) -> io::Result<Bytes>,
     ) -> io::Result<()> {
         let mut sums = (usize::MAX, Bytes::new());
-        for (number, page) in (start / PAGE..).zip(bytes.chunks(PAGE)) {
+        for (number, (_, crc)) in (start / PAGE..).zip(crc::pages(bytes)) {
             let (index, at) = Block::place_of_checksum(number);
             if sums.0 != index {
                 sums = (index, load(index)?);
             }
-            if sums.1[at..][..4] != self.checksum(number, page) {
+            if sums.1[at..][..4] != self.checksum(number, crc) {
                 return Err(damaged());
             }
         }
@@ -123,10 +124,10 @@ impl Digest {
 
     /// Takes the whole pages from offset `start` on.
     pub fn add(&mut self, start: usize, bytes: &[u8]) {
-        for (number, page) in (start / PAGE..).zip(bytes.chunks(PAGE)) {
+        for (number, (page, crc)) in (start / PAGE..).zip(crc::pages(bytes)) {
             let term = xxh3_128(page).wrapping_mul(2 * number as u128 + 1);
             self.hash = self.hash.wrapping_add(term);
-            let checksum = self.block.checksum(number, page);
+            let checksum = self.block.checksum(number, crc);
             self.trailer[IDENTITY_LEN + number * 4..][..4].copy_from_slice(&checksum);
         }
     }

@@ -7,6 +7,7 @@ use smallvec::SmallVec;
 
 use super::wire;
 use crate::buf::PAGE;
+use crate::crc;
 use crate::crypto::{Key, Purpose};
 use crate::hash::xxh3_128;
 
@@ -62,7 +63,7 @@ impl PageRef {
     pub fn matches(self, key: Option<&Key>, page: &[u8]) -> bool {
         match u32::try_from(self.check) {
             _ if key.is_some() => self.open(key, Bytes::copy_from_slice(page)).is_some(),
-            Ok(crc) => wire::crc(page) == crc,
+            Ok(short) => crc::of(page) == short,
             Err(_) => xxh3_128(page) == self.check,
         }
     }

@@ -7,6 +7,7 @@ use serde_bytes::ByteBuf;
 
 use super::rows::Time;
 use super::wire::{self, Magic};
+use crate::crc;
 use crate::hash::xxh3_64_with_seed;
 use crate::ids::{Dated, Ino};
 use crate::reasons::BadStream;
@@ -142,7 +143,7 @@ pub struct Token {
 impl Token {
     pub fn to_text(&self) -> String {
         let mut bytes = wire::encode(self);
-        bytes.extend(wire::crc(&bytes).to_le_bytes());
+        bytes.extend(crc::of(&bytes).to_le_bytes());
         bytes.iter().map(|byte| format!("{byte:02x}")).collect()
     }
 
@@ -153,7 +154,7 @@ impl Token {
             .map(byte)
             .collect::<Option<_>>()?;
         let (token, check) = bytes.split_last_chunk()?;
-        wire::decode(token).filter(|_| wire::crc(token).to_le_bytes() == *check)
+        wire::decode(token).filter(|_| crc::of(token).to_le_bytes() == *check)
     }
 }
 

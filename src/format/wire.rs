@@ -6,12 +6,13 @@
 
 use std::io;
 
-use crate::hash::xxh3_64;
 use bincode::config::{self, Config};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::crc;
 use crate::error::Result;
+use crate::hash::xxh3_64;
 
 pub const FORMAT_VERSION: u32 = 2;
 pub const HEADER_LEN: usize = 32;
@@ -70,10 +71,6 @@ pub fn decode<T: DeserializeOwned>(mut input: &[u8]) -> Option<T> {
     take(&mut input).filter(|_| input.is_empty())
 }
 
-pub fn crc(bytes: &[u8]) -> u32 {
-    crc_fast::crc32_iscsi(bytes)
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FrameError {
     Damaged,
@@ -93,7 +90,7 @@ pub struct Header {
 pub fn frame(magic: Magic, features: Features, payload: &[u8]) -> (Vec<u8>, u64) {
     let hash = xxh3_64(payload);
     let mut out = encode(&(magic, FORMAT_VERSION, features, payload.len() as u32, hash));
-    let check = crc(&out);
+    let check = crc::of(&out);
     append(&mut out, &check);
     out.extend_from_slice(payload);
     (out, hash)
@@ -103,7 +100,7 @@ pub fn header(magic: Magic, bytes: &[u8]) -> Result<Header, FrameError> {
     let bytes = bytes.get(..HEADER_LEN).ok_or(FrameError::Damaged)?;
     let (found, version, features, len, hash, check): (Magic, u32, u32, u32, u64, u32) =
         decode(bytes).ok_or(FrameError::Damaged)?;
-    if found != magic || check != crc(&bytes[..HEADER_LEN - 4]) || version == 0 {
+    if found != magic || check != crc::of(&bytes[..HEADER_LEN - 4]) || version == 0 {
         return Err(FrameError::Damaged);
     }
     if version > FORMAT_VERSION || !Features(features).allow_reading() {

@@ -153,8 +153,8 @@ pub fn examine(block: &Block, sub_len: usize, chunk: usize, dir: &Dir<'_>) -> io
     );
     for start in (0..block.len).step_by(chunk) {
         let bytes = read_unchecked(block, dir, start..block.len.min(start + chunk))?;
+        digest.add(start, &bytes);
         for (offset, page) in (start..).step_by(PAGE).zip(bytes.chunks(PAGE)) {
-            digest.add(offset, page);
             fold_in(&mut fold[offset / sub_len * PAGE..][..PAGE], page);
         }
     }
