@@ -2,8 +2,8 @@
 //!
 //! The cache holds *windows*: the same cuts of every sub-block, each at most
 //! 1 MiB. Reconstructing one window yields that window of the block's other
-//! sub-blocks too, and reads windows of other data blocks. All are kept, so a
-//! degraded sequential read gets nothing from the disks twice.
+//! sub-blocks too, and reads windows of other data blocks. Each is kept until it has been
+//! read and can help no more, so a degraded sequential read gets nothing from the disks twice.
 
 use std::collections::HashSet;
 use std::ops::Range;
@@ -16,7 +16,7 @@ use parking_lot::{Condvar, Mutex};
 use super::decoder::Decoder;
 use super::fetch::{Fetcher, Manner, Pieces, Route};
 use super::layout::{Stripe, split};
-use super::windows::{Key, Windows};
+use super::windows::{Cut, Key, Windows};
 use crate::buf::PAGE;
 use crate::disk::LONGEST_CALL;
 use crate::error::Result;
@@ -95,6 +95,16 @@ fn windows(
     split(range, stripe.sub_len()).flat_map(move |(sub, within)| {
         split(within, len).map(move |(window, within)| (sub, window, within))
     })
+}
+
+/// The sub-blocks that hold any data.
+fn stored(stripe: &Stripe) -> Range<usize> {
+    0..stripe.len.div_ceil(stripe.sub_len())
+}
+
+/// Those of them that must be reconstructed, given which blocks are `prompt`.
+fn lost(stripe: &Stripe, prompt: &[bool]) -> impl Iterator<Item = usize> {
+    stored(stripe).filter(|&sub| !prompt[stripe.block_of(sub)])
 }
 
 /// Whether at least half of a window lies in `useful`, a range of what is stored.
@@ -183,13 +193,9 @@ impl ReadCache {
                 whole = self.load_window(stripe, sub, window, useful);
             }
             if let Some(whole) = whole {
-                // In a stripe that lacks a block, it may yet help to reconstruct another.
-                let healthy = || !self.fetcher.prompt_blocks(stripe).contains(&false);
-                if within.end == whole.len() && healthy() {
-                    let key = (stripe.id, sub, window);
-                    self.state.lock().windows.spend(key, whole.len());
-                }
-                return Ok(whole.slice(within));
+                let is_at_end = within.end == whole.len();
+                self.note_read(stripe, (stripe.id, sub, window), within.len(), is_at_end);
+                return Ok(whole.part(within));
             }
             let base = window * window_len(stripe);
             let (start, end) = (base + within.start, base + within.end);
@@ -204,9 +210,23 @@ impl ReadCache {
                     fetched?.pieces[&sub].clone()
                 }
             };
-            Ok(bytes.slice(start % PAGE..start % PAGE + within.len()))
+            Ok(Cut::from(bytes).part(start % PAGE..start % PAGE + within.len()))
         };
-        windows(stripe, range).map(read_part).collect()
+        let cuts: Result<_> = windows(stripe, range).map(read_part).collect();
+        cuts.map(Cut::join)
+    }
+
+    /// Lets go of a window that has served. In a stripe that lacks data, getting it again would take
+    /// several reads, so it also waits for any file that shares it.
+    fn note_read(&self, stripe: &Stripe, key: Key, len: usize, is_at_end: bool) {
+        let is_all_read = self.state.lock().windows.count_read(key, len);
+        if is_at_end || is_all_read {
+            match lost(stripe, &self.fetcher.prompt_blocks(stripe)).next() {
+                Some(_) if is_all_read => self.state.lock().windows.spend_after_reconstruction(key),
+                None if is_at_end => self.state.lock().windows.spend(key),
+                _ => {}
+            }
+        }
     }
 
     /// The windows in `range` that are worth loading, in order.
@@ -261,7 +281,7 @@ impl ReadCache {
         sub: usize,
         window: usize,
         useful: &Range<usize>,
-    ) -> Option<Bytes> {
+    ) -> Option<Cut> {
         let key = |sub: usize| (stripe.id, sub, window);
         if let Some(bytes) = self.state.lock().windows.get(key(sub)) {
             return Some(bytes);
@@ -282,7 +302,7 @@ impl ReadCache {
             }
             self.loaded.wait(&mut state);
         }
-        let cached = |&sub: &usize| Some((sub, state.windows.get(key(sub))?));
+        let cached = |&sub: &usize| Some((sub, state.windows.get(key(sub))?.bytes()));
         let known: Pieces = touched.iter().filter_map(cached).collect();
         touched.retain(|sub| !known.contains_key(sub));
         state.loading.extend(touched.iter().map(|&sub| key(sub)));
@@ -298,16 +318,23 @@ impl ReadCache {
         // The cache may have shrunk during the wait.
         let fetched = (work.1 <= self.capacity()).then(fetch).flatten();
         drop(work);
+        let prompt = self.fetcher.prompt_blocks(stripe);
+        let is_complete = fetched.as_ref().is_some_and(|it| {
+            it.reconstructed && lost(stripe, &prompt).all(|sub| wanted.contains(&sub))
+        });
         let mut state = self.state.lock();
+        if is_complete {
+            state.windows.note_reconstruction(stripe.id, window);
+        }
         for &sub in &touched {
             state.loading.remove(&key(sub));
             if let Some(bytes) = fetched.as_ref().and_then(|it| it.pieces.get(&sub)) {
-                state.windows.insert(key(sub), bytes.clone());
+                state.windows.insert(key(sub), bytes.clone().into());
             }
         }
         drop(state);
         self.loaded.notify_all();
-        fetched?.pieces.remove(&sub)
+        fetched?.pieces.remove(&sub).map(Cut::from)
     }
 
     /// What to fetch along with `sub`, and all that the fetch will read or produce.
@@ -320,8 +347,7 @@ impl ReadCache {
     ) -> (Vec<usize>, Vec<usize>) {
         let prompt = self.fetcher.prompt_blocks(stripe);
         let block = stripe.block_of(sub);
-        let stored = 0..stripe.len.div_ceil(stripe.sub_len());
-        let data = (stored.clone())
+        let data = stored(stripe)
             .filter(|&other| other == sub || is_worth_loading(stripe, other, window, useful));
         if prompt[block] {
             // Short sub-blocks are read several at a time.
@@ -336,12 +362,12 @@ impl ReadCache {
         let mut wanted = Vec::from_iter(data.filter(in_block));
         let mut touched = reads(&wanted).unwrap_or_default();
         // Other readers may want the rest of the block, and would read most of this again for it.
-        let whole = Vec::from_iter(stored.clone().filter(in_block));
+        let whole = Vec::from_iter(stored(stripe).filter(in_block));
         if let Some(more) = reads(&whole).filter(|more| more.len() <= 2 * touched.len()) {
             (wanted, touched) = (whole, more);
         }
         // The other lost blocks come along if they cost no further read.
-        let lost = Vec::from_iter(stored.filter(|&sub| !prompt[stripe.block_of(sub)]));
+        let lost = Vec::from_iter(lost(stripe, &prompt));
         if reads(&lost).as_ref() == Some(&touched) {
             wanted = lost;
         }
@@ -380,23 +406,22 @@ impl Claimed {
         }
         state.windows.reserve(awaited);
         drop(state);
-        cache.fetcher.stream(
-            stripe,
-            stripe.block_of(first),
-            &ranges,
-            |number, mut bytes| {
+        cache
+            .fetcher
+            .stream(stripe, stripe.block_of(first), &ranges, |number, bytes| {
                 let mut state = cache.state.lock();
                 awaited -= bytes.len();
                 state.windows.release(bytes.len());
+                let (whole, base) = (Cut::from(bytes), ranges[number].start);
                 for key in chunks[number] {
+                    let Range { start, end } = in_block(key);
                     state
                         .windows
-                        .insert(*key, bytes.split_to(in_block(key).len()));
+                        .insert(*key, whole.part(start - base..end - base));
                 }
                 drop(state);
                 cache.loaded.notify_all();
-            },
-        );
+            });
         cache.state.lock().windows.release(awaited);
     }
 }
