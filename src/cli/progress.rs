@@ -38,13 +38,8 @@ impl Wait {
     ) -> Result<Outcome> {
         if self.no_wait {
             say!(
-                "The {}{} runs in the background; `regenfs status` shows its progress.",
-                kind.name(),
-                if kind == JobKind::Compress {
-                    " job"
-                } else {
-                    ""
-                }
+                "The {} runs in the background; `regenfs status` shows its progress.",
+                kind.noun()
             );
             return Ok(Outcome::Fine);
         }

@@ -313,7 +313,7 @@ pub fn whole_files_line(status: &Status) -> Option<String> {
 pub fn compression_line(status: &Status) -> Option<String> {
     let (plain, packed) = (status.uncompressed_bytes, status.used_bytes);
     let ratio = plain as f64 / packed.max(1) as f64;
-    (plain > packed).then(|| {
+    status.has_shrunk().then(|| {
         format!(
             "Compression: {} take {}, a ratio of {ratio:.2}",
             size(plain),
@@ -381,7 +381,11 @@ pub fn overview(status: &Status, colour: bool, all_drives: bool) -> String {
             "Snapshots: {}, which alone keep {}{}",
             status.snapshots,
             size(status.snapshot_bytes),
-            compression_line(status).map_or("", |_| " before compression")
+            if status.has_shrunk() {
+                " before compression"
+            } else {
+                ""
+            }
         )
     }));
     lines.extend(

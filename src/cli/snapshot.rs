@@ -138,7 +138,7 @@ fn list(mountpoint: &Path, json: bool) -> Result<()> {
             text::size(unique_bytes)
         );
     }
-    if report::compression_line(&progress::status(&mut daemon)?).is_some() {
+    if progress::status(&mut daemon).is_ok_and(|it| it.has_shrunk()) {
         say!("Sizes are before compression.");
     }
 

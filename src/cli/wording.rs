@@ -33,6 +33,10 @@ fn asides(notices: &[Notice]) -> String {
         .collect()
 }
 
+fn choices<T: Inherited>() -> String {
+    text::list(T::ALL.iter().map(|it| it.name())) + " or inherit"
+}
+
 fn values_of(setting: Setting) -> &'static str {
     match setting {
         Setting::Alerts => {
@@ -423,9 +427,9 @@ impl Display for Refusal {
                 "{name} cannot be '{}'; give {}",
                 text::name(value.as_bytes()),
                 match Setting::named(name) {
-                    Some(setting) => values_of(setting),
-                    None if name == Compression::SETTING => "off, lz4 or zstd, or inherit",
-                    None => "striped or whole, or inherit",
+                    Some(setting) => values_of(setting).to_owned(),
+                    None if name == Compression::SETTING => choices::<Compression>(),
+                    None => choices::<FileLayout>(),
                 }
             ),
             Self::NotForDirectories(name) => {

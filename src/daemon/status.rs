@@ -340,6 +340,11 @@ impl Status {
             .chain(self.fast.iter().map(|it| &it.path))
     }
 
+    /// Whether compression has saved any room.
+    pub fn has_shrunk(&self) -> bool {
+        self.uncompressed_bytes > self.used_bytes
+    }
+
     /// Whether it was mounted with `-o ro`.
     pub fn is_read_only_by_choice(&self) -> bool {
         self.read_only == Some(ReadOnly::ByChoice.to_string())

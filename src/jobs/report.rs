@@ -49,6 +49,15 @@ impl JobKind {
         }
     }
 
+    /// What follows "the" in a sentence.
+    pub fn noun(self) -> &'static str {
+        match self {
+            JobKind::Arrange => "arranging",
+            JobKind::Compress => "compression",
+            other => other.name(),
+        }
+    }
+
     /// Its place among the jobs that are paused, which is disk format. One job does both of the first two.
     pub(super) fn bit(self) -> u32 {
         match self {
