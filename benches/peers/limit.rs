@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -53,6 +54,13 @@ impl Limit {
             },
             &root,
             &config,
+        )?;
+        // The first request waits for the daemon to be ready, which sets the usual value.
+        let device = std::fs::metadata(&root)?.dev();
+        let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
+        std::fs::write(
+            format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"),
+            "1024",
         )?;
         Ok(Limit {
             _session: session,
