@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::FileExt;
 
-use crate::support::{KIB, MIB, Pool, noise, regenfs};
+use crate::support::{KIB, MIB, Pool, noise};
 
 const SIZES: [usize; 7] = [0, 1, 4096, 10_000, 300 * KIB, 2 * MIB + 1, 7 * MIB];
 
@@ -125,9 +125,8 @@ fn the_ranges_that_locate_prints_are_the_file() {
     let pool = Pool::new(6, "");
     fill(&pool, "a");
     for size in SIZES {
-        let printed = regenfs(&[&"locate", &"--json", &pool.path(format!("a/{size}"))]).ok();
         let mut bytes = vec![0; size];
-        for range in serde_json::from_str::<Vec<serde_json::Value>>(&printed).unwrap() {
+        for range in pool.ranges_of(format!("a/{size}")) {
             let [offset, length, block_offset] =
                 ["offset", "length", "block_offset"].map(|field| range[field].as_u64().unwrap());
             let path = std::path::Path::new(range["path"].as_str().unwrap());

@@ -187,7 +187,7 @@ impl Pool {
     }
 
     /// What `locate` says of a file.
-    pub fn ranges_of(&self, name: &str) -> Vec<Value> {
+    pub fn ranges_of(&self, name: impl AsRef<Path>) -> Vec<Value> {
         let printed = run(&self.program, &[&"locate", &"--json", &self.path(name)]).ok();
         serde_json::from_str(&printed).unwrap()
     }

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
 use super::{audit, bytes_written, wait_for_silence};
-use crate::support::{KIB, LoopDevice, MIB, Pool, eventually, noise, regenfs};
+use crate::support::{KIB, LoopDevice, MIB, Pool, eventually, noise};
 
 /// Writes `bytes` to a new file in shuffled pieces, with `filler` going to another after each.
 fn scatter(pool: &Pool, name: &str, bytes: &[u8], piece: usize, filler: &[u8]) {
@@ -79,12 +79,7 @@ fn a_file_in_random_pieces_is_copied_once_and_then_lies_in_order() {
     let copied = (bytes_written(&pool) - before) as f64 / (1.5 * bytes.len() as f64);
     assert!((1.0..1.3).contains(&copied), "{copied}");
 
-    let places = regenfs(&[&"locate", &"--json", &pool.path("torrent")]).ok();
-    assert_eq!(
-        places.matches("block_offset").count(),
-        32,
-        "one for each block"
-    );
+    assert_eq!(pool.ranges_of("torrent").len(), 32, "one for each block");
     pool.kill();
     pool.mount();
     assert!(fs::read(pool.path("torrent")).unwrap() == bytes);

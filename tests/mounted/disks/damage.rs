@@ -197,8 +197,7 @@ fn a_scrub_lists_lost_files_by_path_and_deleting_them_heals_the_pool() {
     album.put(&pool, "neighbour", 3 * KIB);
     fs::hard_link(pool.path("trip/new\nline.jpg"), pool.path("alias")).unwrap();
     pool.sync();
-    let first = crate::support::regenfs(&[&"locate", &"--json", &pool.path("alias")]).ok();
-    let first = &serde_json::from_str::<serde_json::Value>(&first).unwrap()[0];
+    let first = &pool.ranges_of("alias")[0];
     let block = Path::new(first["path"].as_str().unwrap());
     let block = block.strip_prefix(pool.root_of(0)).unwrap();
     pool.unmount();

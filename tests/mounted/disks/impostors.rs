@@ -7,7 +7,7 @@ use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use super::{Album, assert_says, filled, fingerprint};
-use crate::support::{KIB, MIB, Pool, Ran, eventually, program, regenfs, run};
+use crate::support::{KIB, MIB, Pool, Ran, eventually, program, run};
 
 /// Mounts the pool a second time, from another network namespace.
 fn mount_from_a_container(pool: &Pool, at: &Path, options: &str) -> Ran {
@@ -130,8 +130,7 @@ fn disks_that_go_back_under_a_mounted_pool_are_not_counted_on() {
 
 /// Changes a data block, but not its checksum. A second call undoes that.
 fn forge(pool: &Pool, name: &str, block: usize) {
-    let found = regenfs(&[&"locate", &"--json", &pool.path(name)]).ok();
-    let found: serde_json::Value = serde_json::from_str(&found).unwrap();
+    let found = pool.ranges_of(name);
     let (path, at) = (
         found[block]["path"].as_str().unwrap(),
         &found[block]["block_offset"],

@@ -153,6 +153,8 @@ fn a_disk_that_was_absent_is_migrated_when_it_returns() {
 
 #[test]
 fn a_reshape_goes_on_after_the_migration() {
+    // Copies of one pool cannot be mounted at once, so these take turns.
+    a_migrated_pool_is_compressed_beside_a_snapshot();
     let mut pool = unpack("b1b81af/reshaping");
     let shapes = |pool: &Pool| pool.status()["shapes"].as_array().unwrap().len();
     pool.mount_with("ro");
@@ -162,6 +164,23 @@ fn a_reshape_goes_on_after_the_migration() {
     assert_eq!(pool.status()["tolerates"], 2);
     assert_migrated(&mut pool, |pool| {
         check_numbered(&pool.mountpoint, 1..=100, 50_000)
+    });
+}
+
+fn a_migrated_pool_is_compressed_beside_a_snapshot() {
+    let mut pool = unpack("b1b81af/reshaping");
+    pool.mount();
+    regenfs(&[&"snapshot", &"create", &pool.mountpoint, &"old"]).ok();
+    pool.run("set", &[&"compression=zstd"]).ok();
+    eventually("the reshape has ended", || {
+        pool.status()["jobs"][0].is_null()
+    });
+    pool.run("arrange", &[]).ok();
+    assert!(pool.figure("used_bytes") * 3 < pool.figure("uncompressed_bytes"));
+    assert_migrated(&mut pool, |pool| {
+        for dir in ["", ".regenfs/snapshots/old"] {
+            check_numbered(&pool.path(dir), 1..=100, 50_000)
+        }
     });
 }
 

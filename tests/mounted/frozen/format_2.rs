@@ -48,7 +48,7 @@ fn check_all(pool: &Pool) {
     check_generation(pool, ".", 4);
     assert_eq!(pool.slots_of("dir/whole/lines").len(), 1);
     for method in ["lz4", "zstd"] {
-        let ranges = pool.ranges_of(&format!("dir/{method}/lines"));
+        let ranges = pool.ranges_of(format!("dir/{method}/lines"));
         let sum = |field| -> u64 { ranges.iter().map(|it| it[field].as_u64().unwrap()).sum() };
         assert!(sum("stored_length") < sum("length") * 3 / 4, "{ranges:?}");
     }

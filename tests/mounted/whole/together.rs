@@ -6,6 +6,19 @@ use std::io::Write;
 use super::{Library, arranged};
 use crate::support::{LoopDevice, MIB, Pool, eventually, noise, regenfs};
 
+fn roll_back(pool: &Pool, name: &str) {
+    let attempt = || {
+        regenfs(&[
+            &"snapshot",
+            &"rollback",
+            &"--force",
+            &pool.mountpoint,
+            &name,
+        ])
+    };
+    eventually("no file is open", || attempt().code == Some(0));
+}
+
 #[test]
 fn a_layout_is_refused_where_it_cannot_hold_and_can_be_taken_back() {
     let (mut pool, library) = arranged(Pool::new(4, "--parity 1"), 2);
@@ -69,17 +82,7 @@ fn files_that_are_moved_in_imported_or_rolled_back_to_are_whole() {
     fs::write(pool.path("media/film"), noise(2, 4 * MIB)).unwrap();
     fs::remove_file(pool.path("media/show/1.mkv")).unwrap();
     pool.run("arrange", &[]).ok();
-    eventually("no file is open", || {
-        regenfs(&[
-            &"snapshot",
-            &"rollback",
-            &"--force",
-            &pool.mountpoint,
-            &"whole",
-        ])
-        .code
-            == Some(0)
-    });
+    roll_back(&pool, "whole");
     pool.run("arrange", &[]).ok();
     library.assert_whole(&pool);
 }
@@ -163,17 +166,7 @@ fn a_rollback_a_link_and_a_clone_leave_a_file_whole() {
     regenfs(&[&"snapshot", &"create", &pool.mountpoint, &"whole"]).ok();
     pool.set_layout("media", "striped");
     pool.run("arrange", &[]).ok();
-    eventually("no file is open", || {
-        regenfs(&[
-            &"snapshot",
-            &"rollback",
-            &"--force",
-            &pool.mountpoint,
-            &"whole",
-        ])
-        .code
-            == Some(0)
-    });
+    roll_back(&pool, "whole");
     eventually("the pool has noticed", || {
         pool.status()["jobs"][0]["kind"] == "arrange"
     });
