@@ -36,8 +36,9 @@ Options for -o:
   sync               make every change durable before it returns
   dirsync            the same for every change other than a write
   writeback_cache    let the kernel gather small writes, which is faster; they
-                     are then saved up to 30 s later, and a rollback and
-                     `regenfs receive` are refused
+                     are then saved up to 30 s later, a full pool shows only at
+                     fsync or close, and a rollback and `regenfs receive` are
+                     refused
   remount            change the options of a mounted pool, as in remount,ro
   takeover           mount although another host or container has the pool mounted
   force_newer        go on although most disks have gone back to an older state

@@ -14,6 +14,7 @@ pub struct Kernel {
     pub skips_open: bool,
     pub skips_opendir: bool,
     pub checks_flags: bool,
+    pub caches_writes: bool,
 }
 
 fn is_safe_without_open(release: &str) -> bool {
@@ -47,8 +48,11 @@ pub fn negotiate(config: &mut KernelConfig, optional: InitFlags) -> Kernel {
     _ = config.set_max_background(u16::MAX);
     _ = config.set_congestion_threshold(48);
     let offered = config.capabilities();
+    let caches_writes = (offered & wanted).contains(InitFlags::FUSE_WRITEBACK_CACHE);
     Kernel {
-        skips_open: offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT)
+        caches_writes,
+        skips_open: !caches_writes
+            && offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT)
             && is_safe_without_open(&rustix::system::uname().release().to_string_lossy()),
         skips_opendir: offered.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT),
         checks_flags: config.kernel_abi() >= CHECKS_FLAGS,

@@ -6,6 +6,7 @@ mod crew;
 mod dispatcher;
 mod ioctl;
 mod kernel;
+mod refused_writes;
 mod reply;
 mod requests;
 

@@ -2,7 +2,7 @@
 //!
 //! An open file has no state here, so `open`, `create`, `flush` and their kin
 //! answer `ENOSYS` where that is safe, and the kernel stops sending them. It also
-//! handles locks by itself.
+//! handles locks by itself. Only with the writeback cache does a handle mean anything: see [`RefusedWrites`].
 
 use std::ffi::OsStr;
 use std::io;
@@ -13,10 +13,10 @@ use std::time::{Instant, SystemTime};
 
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo,
-    InitFlags, IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr,
-    ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl,
-    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask,
-    TimeOrNow, WriteFlags,
+    InitFlags, IoctlFlags, KernelConfig, LockOwner, OpenAccMode, OpenFlags, Owner, RenameFlags,
+    ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry,
+    ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request,
+    StatxMask, TimeOrNow, WriteFlags,
 };
 
 use super::caches::Caches;
@@ -25,14 +25,16 @@ use super::crew::Crew;
 use super::dispatcher::Dispatcher;
 use super::ioctl::{self, Ioctl};
 use super::kernel::{self, Kernel};
+use super::refused_writes::RefusedWrites;
 use super::reply::{self, ttl};
 use crate::error::Result;
-use crate::fs::{Attr, AttrChanges, Fs, Node, is_volatile_name};
+use crate::fs::{Attr, AttrChanges, Fs, Node, PROTECTED, is_volatile_name};
 
 pub struct Adapter {
     crew: Crew,
     dispatcher: Arc<Dispatcher>,
     caches: Arc<Caches>,
+    refused: Arc<RefusedWrites>,
     optional: InitFlags,
     kernel: Kernel,
 }
@@ -43,6 +45,7 @@ impl Adapter {
             crew: Crew::default(),
             dispatcher: Dispatcher::new(fs),
             caches,
+            refused: Arc::default(),
             optional,
             kernel: Kernel::default(),
         }
@@ -356,16 +359,41 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        open(self.kernel.skips_open, FopenFlags::FOPEN_KEEP_CACHE, reply);
+    fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        if !self.kernel.caches_writes {
+            return open(self.kernel.skips_open, FopenFlags::FOPEN_KEEP_CACHE, reply);
+        }
+        let _shift = self.crew.shift(request);
+        let (handle, writes) = (
+            self.refused.open(flags),
+            flags.acc_mode() != OpenAccMode::O_RDONLY,
+        );
+        // The cache sends whole pages, which an append-only file would refuse.
+        self.look(move |fs| {
+            match writes && fs.flags(ino.0).is_ok_and(|it| it.intersects(PROTECTED)) {
+                true => reply.opened(handle, FopenFlags::FOPEN_DIRECT_IO),
+                false => reply.opened(handle, FopenFlags::FOPEN_KEEP_CACHE),
+            }
+        });
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         open(self.kernel.skips_opendir, FopenFlags::empty(), reply);
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        reply.error(Errno::ENOSYS);
+    fn flush(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        _: LockOwner,
+        reply: ReplyEmpty,
+    ) {
+        match self.refused.since(ino, handle) {
+            _ if !self.kernel.caches_writes => reply.error(Errno::ENOSYS),
+            Some(cause) => reply.error(cause),
+            None => reply.ok(),
+        }
     }
 
     fn read(
@@ -405,7 +433,11 @@ impl Filesystem for Adapter {
             .contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
             .then(|| caller(request));
         let (dispatcher, caches, len) = (self.dispatcher.clone(), self.caches.clone(), data.len());
-        let began = Instant::now();
+        let (began, refused) = (
+            Instant::now(),
+            how.contains(WriteFlags::FUSE_WRITE_CACHE)
+                .then(|| self.refused.clone()),
+        );
         let write = move |fs: &Fs, data: &[u8]| fs.write(ino.0, offset, data, unprivileged);
         self.dispatcher
             .write(data, write, move |result| match result {
@@ -415,7 +447,9 @@ impl Filesystem for Adapter {
                 }
                 Err(error) => {
                     dispatcher.evicting(move |_| caches.evict(ino.0, offset..offset + len as u64));
-                    reply.error(errno(error))
+                    let cause = errno(error);
+                    refused.inspect(|it| it.note(ino, cause));
+                    reply.error(cause)
                 }
             });
     }

@@ -165,3 +165,22 @@ fn the_writeback_cache_gathers_appends_and_keeps_what_was_synced() {
         "1700000000\n"
     );
 }
+
+#[test]
+#[ignore = "needs root"]
+fn with_the_writeback_cache_a_writer_learns_of_each_refusal() {
+    let mut pool = Pool::on_loop_disks(&[32; 3], "");
+    pool.unmount();
+    pool.mount_with("writeback_cache");
+    pool.sh("head -c 70M /dev/urandom > ../film").ok();
+    // `mv` sets the times before it closes the file, and forgives an error there.
+    pool.sh("mv ../film film || exit 2")
+        .refused("No space left");
+    assert!(pool.scratch.path().join("film").exists());
+    // Those who open the file later have lost nothing.
+    pool.sh(": > film; cat film; echo again >> film").ok();
+    let appends = "echo a > log; chattr +a log; echo b >> log; echo c 1<> log || exit 2";
+    pool.sh(appends).refused("not permitted");
+    pool.remount();
+    assert_eq!(pool.sh("cat log film").ok(), "a\nb\nagain\n");
+}
