@@ -40,7 +40,7 @@ pub struct Args {
 }
 
 /// Shows the forecast, and passes its guard. Returns the warning that `status` is to keep, which may be empty.
-fn weigh(forecast: Forecast, caution: &Caution, at: &str) -> Result<String> {
+fn weigh(forecast: Forecast, blocks: &str, caution: &Caution, at: &str) -> Result<String> {
     guard::show(&forecast, at);
     let Forecast {
         before_bytes: before,
@@ -48,7 +48,7 @@ fn weigh(forecast: Forecast, caution: &Caution, at: &str) -> Result<String> {
         ..
     } = forecast;
     let warning = format!(
-        "the reshape to {} cuts the pool's room from {} to {}",
+        "the reshape to {}{blocks} cuts the pool's room from {} to {}",
         forecast.code,
         text::size(before),
         text::size(after)
@@ -88,10 +88,14 @@ pub fn run(
         force,
     };
     let at = text::shell_word(&text::path(&mountpoint));
+    let blocks = block_size.map_or(String::new(), |it| {
+        format!(" in blocks of {}", text::size(it))
+    });
     let warning = (daemon.require_format_2().ok())
         .map(|()| {
             weigh(
                 daemon.ask(&Request::ForecastReshape(new.clone()))?,
+                &blocks,
                 &caution,
                 &at,
             )
@@ -107,8 +111,7 @@ pub fn run(
             text,
         })?;
     }
-    let blocks = block_size.map(|size| format!(", in blocks of {}", text::size(size)));
-    say!("New stripes are {shape}{}.", blocks.unwrap_or_default());
+    say!("New stripes are {shape}{blocks}.");
     wait.follow(&mut daemon, JobKind::Reshape, |status| {
         let now = &status.shapes[0];
         if !shape.starts_with(&format!("{} {}+{}", now.code, now.data, now.parity))

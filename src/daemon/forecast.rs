@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use serde::{Deserialize, Serialize};
 
 use super::service::{Daemon, Named, NewShape};
-use crate::catalog::stripes;
+use crate::catalog::{settings, stripes};
 use crate::data::capacity::Capacity;
 use crate::data::{Room, groups, rooms};
 use crate::pool::{Pool, membership, shape};
@@ -38,10 +38,23 @@ pub struct Forecast {
     pub doubts: Vec<String>,
 }
 
+/// Each disk's reserve and margin follow the `block_size`.
 fn capacity(pool: &Pool, block_size: u64) -> Result<Capacity> {
-    let rooms = pool.read(|view| pool.data().space().rooms(view))?;
+    let budgets = pool.read(|view| {
+        let (space, geometry) = (pool.data().space(), view.geometry());
+        if block_size == geometry.block_size() as u64 {
+            return Ok(space.rooms(view)?.values().map(Room::budget).collect());
+        }
+        let view =
+            settings::preview_shape(view, geometry.current_code().spec(), block_size as u32)?;
+        let budget = |(&member, room): (_, &Room)| {
+            let reserve = pool.disks().get(member).map_or(0, |it| it.reserve_bytes());
+            room.budget() + reserve.saturating_sub(rooms::reserve_len(view.geometry()))
+        };
+        Ok(space.rooms(&view)?.iter().map(budget).collect())
+    })?;
     Ok(Capacity {
-        budgets: rooms.values().map(Room::budget).collect(),
+        budgets,
         block_size,
     })
 }

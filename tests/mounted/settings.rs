@@ -133,3 +133,16 @@ fn reshape_changes_the_block_size_alone_or_with_the_layout() {
     assert_eq!(pool.status()["shapes"], shape);
     assert!(fs::read(pool.path("file")).unwrap() == bytes);
 }
+
+#[test]
+#[ignore = "needs root"]
+fn a_change_of_block_size_foretells_the_room_that_it_leaves() {
+    let pool = Pool::on_loop_disks(&[128; 3], "");
+    for size in ["--block-size=8M", "--block-size=1M"] {
+        let printed = pool.run("reshape", &[&size, &"--yes"]).ok();
+        let foretold = printed.split("afterwards for ").nth(1).unwrap();
+        let foretold: f64 = foretold.split_once(" MiB").unwrap().0.parse().unwrap();
+        let room = pool.figure("available_bytes") as f64 / f64::from(1 << 20);
+        assert!((foretold - room).abs() < 1.0, "{room} MiB after {printed}");
+    }
+}
