@@ -100,6 +100,8 @@ pub fn reaches(dir: &Path) -> bool {
 struct Memory {
     paths: Vec<PathBuf>,
     filesystems: BTreeMap<DiskId, String>,
+    /// Those that it has not given up, if its tables were read.
+    disks: Option<BTreeSet<DiskId>>,
 }
 
 impl Memory {
@@ -107,6 +109,13 @@ impl Memory {
     fn is_copy(&self, disk: DiskId, dir: &PathBuf) -> bool {
         let both = self.filesystems.get(&disk).zip(Topology::of(dir, 0).1.uuid);
         !self.paths.contains(dir) && both.is_some_and(|(then, now)| *then != now)
+    }
+
+    /// Whether the pool would use that disk in `dir`, where it has not seen it.
+    fn is_stray(&self, disk: &DiskId, dir: &PathBuf) -> bool {
+        !self.paths.is_empty()
+            && !self.paths.contains(dir)
+            && self.disks.as_ref().is_none_or(|it| it.contains(disk))
     }
 }
 
@@ -133,6 +142,8 @@ fn ask(dirs: &[PathBuf], key: Option<Key>) -> Result<(Memory, Status)> {
             .extend(drive.and_then(|it| Some((member.disk, it.uuid?))));
     }
     let standbys = pool.read(|view| standby::all(&pool, view))?;
+    let members = Vec::from_iter(pool.roster().members.iter().map(|it| it.disk));
+    memory.disks = Some(standbys.iter().map(|it| it.disk).chain(members).collect());
     memory.paths.extend(standbys.into_iter().map(|it| it.path));
     let status = reader.map_or_else(|| found::status_of(pool), |mut it| it.ask(&request))?;
     Ok((memory, status))
@@ -170,6 +181,10 @@ fn sight(
             None => drop(vacant.insert(dir.clone())),
         }
     }
+    let strays = disks
+        .iter()
+        .filter(|(disk, dir)| memory.is_stray(disk, dir));
+    let strays = Vec::from_iter(strays.map(|(_, dir)| dir.clone()));
     let mut dirs = Vec::from_iter(disks.into_values());
     if dirs.is_empty() {
         status = Err(anyhow!(
@@ -179,8 +194,7 @@ fn sight(
     } else if dirs != first {
         status = ask(&dirs, key).map(|it| it.1);
     }
-    let mut strays = dirs.clone();
-    strays.retain(|dir| !memory.paths.is_empty() && !memory.paths.contains(dir));
+
     // A disk that has moved is not awaited at its old place.
     let is_awaited = |dir: &PathBuf| {
         status
@@ -293,7 +307,7 @@ pub fn named(name: &str, wait: Duration, keyring: &Keyring) -> Result<Sighting> 
             ),
             [] if !may_wait => bail!(
                 "no pool called {name} was found, only {}; mount its disks, or name their directories",
-                text::list(others.iter().map(|it| &it.name))
+                text::list(others.iter().map(|it| format!("'{}'", it.name)))
             ),
             _ if began.elapsed() >= wait => patience = PATIENCE[1],
             _ => std::thread::sleep(POLL),

@@ -101,6 +101,18 @@ mount -t regenfs "$scratch/moved,$scratch/disk{1,3,4}" pool
 is tank .state healthy || fail "$(regenfs status tank)"
 umount pool
 
+echo "A replaced disk that comes back is not taken for a moved one"
+DISK_SIZE=64M new_disks worn{0..3}
+regenfs create --name attic --parity 1 worn{0..2} > /dev/null
+umount worn2
+regenfs mount attic pool 2> /dev/null
+regenfs replace attic 2 worn3 > /dev/null
+regenfs umount pool
+plug worn2
+warnings=$(regenfs mount attic pool 2>&1)
+[[ $warnings == *"no longer part of the pool"* && $warnings != *"has not seen"* ]] || fail "$warnings"
+regenfs umount pool
+
 echo "An encrypted pool is listed without its key, and fstab gets that from a file or from systemd"
 DISK_SIZE=64M new_disks locked{0,1}
 echo "a passphrase" > key
