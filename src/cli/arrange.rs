@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 
-use super::progress::Wait;
+use super::progress::{self, Wait, Waited};
 use super::{Outcome, report, say, settings};
 use crate::control::protocol::Request;
 use crate::daemon::paths;
@@ -69,10 +69,16 @@ pub fn run(
         return Ok(Outcome::rehearsed());
     }
     let has_layouts = daemon.ask(&Request::Arrange { dir: Some(dir) })?;
+    let mut arranged = None;
+    if has_layouts {
+        match wait.watch(&mut daemon, JobKind::Arrange)? {
+            Waited::NotAtAll => {}
+            Waited::InVain => return Ok(Outcome::NeedsAttention),
+            Waited::UntilDone(status) => arranged = Some((summarise(&status), status)),
+        }
+    }
     // Files that leave their columns are compressed only afterwards.
-    if has_layouts && wait.follow(&mut daemon, JobKind::Arrange, summarise)? != Outcome::Fine {
-        return Ok(Outcome::NeedsAttention);
-    } else if daemon.ask(&Request::Recompress { dir })? {
+    if daemon.ask(&Request::Recompress { dir })? {
         return wait.follow(&mut daemon, JobKind::Compress, |status| {
             say!(
                 "{}.",
@@ -80,6 +86,8 @@ pub fn run(
             );
             Outcome::Fine
         });
+    } else if let Some((outcome, status)) = arranged {
+        return progress::conclude(&mut daemon, &status, outcome);
     } else if !has_layouts {
         say!(
             "All files are striped, as their directories say, and no compression is left to apply. `regenfs set --help` explains both settings."

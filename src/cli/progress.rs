@@ -27,21 +27,36 @@ pub fn status(daemon: &mut Client) -> Result<Status> {
     daemon.ask(&Request::Status { probe: false })
 }
 
+/// How waiting for a job has ended.
+pub enum Waited {
+    NotAtAll,
+    InVain,
+    UntilDone(Box<Status>),
+}
+
 impl Wait {
-    /// Waits for a job, with a bar if standard error is a terminal. Once it has
-    /// ended, `summarise` prints what came of it.
+    /// Waits for a job. Once it has ended, `summarise` prints what came of it, and the verdict follows.
     pub fn follow(
         &self,
         daemon: &mut Client,
         kind: JobKind,
         summarise: impl FnOnce(&Status) -> Outcome,
     ) -> Result<Outcome> {
+        match self.watch(daemon, kind)? {
+            Waited::NotAtAll => Ok(Outcome::Fine),
+            Waited::InVain => Ok(Outcome::NeedsAttention),
+            Waited::UntilDone(status) => conclude(daemon, &status, summarise(&status)),
+        }
+    }
+
+    /// Shows a bar meanwhile, if standard error is a terminal.
+    pub fn watch(&self, daemon: &mut Client, kind: JobKind) -> Result<Waited> {
         if self.no_wait {
             say!(
                 "The {} runs in the background; `regenfs status` shows its progress.",
                 kind.noun()
             );
-            return Ok(Outcome::Fine);
+            return Ok(Waited::NotAtAll);
         }
         let bar = ProgressBar::new(0).with_style(ProgressStyle::with_template("{bar:30} {msg}")?);
         let (mut held_up, mut followed) = (0, kind);
@@ -85,7 +100,7 @@ impl Wait {
                         " It goes on by itself when it can."
                     }
                 );
-                return list_lost(daemon, &status).map(|_| Outcome::NeedsAttention);
+                return conclude(daemon, &status, Outcome::Fine).map(|_| Waited::InVain);
             }
             bar.set_length(job.total_bytes);
             bar.set_position(job.done_bytes);
@@ -93,17 +108,12 @@ impl Wait {
             std::thread::sleep(POLL);
         };
         bar.finish_and_clear();
-        let outcome = summarise(&ended);
-        Ok(if list_lost(daemon, &ended)? {
-            Outcome::NeedsAttention
-        } else {
-            outcome
-        })
+        Ok(Waited::UntilDone(ended.into()))
     }
 }
 
-/// Prints the files that are beyond repair, and the verdict. Returns whether there are any.
-fn list_lost(daemon: &mut Client, status: &Status) -> Result<bool> {
+/// Prints the files that are beyond repair, and the verdict. Any such file spoils the `outcome`.
+pub fn conclude(daemon: &mut Client, status: &Status, outcome: Outcome) -> Result<Outcome> {
     let lost: Vec<String> = if status.lost_stripes > 0 {
         daemon.ask(&Request::LostFiles)?
     } else {
@@ -123,7 +133,11 @@ fn list_lost(daemon: &mut Client, status: &Status) -> Result<bool> {
         }
     }
     say!("{}", status.verdict());
-    Ok(!lost.is_empty())
+    Ok(if lost.is_empty() {
+        outcome
+    } else {
+        Outcome::NeedsAttention
+    })
 }
 
 /// Prints how to mount the pool, now that its disks have changed, and any warnings.
@@ -136,7 +150,7 @@ pub fn print_mount_line(daemon: &mut Client) -> Result<()> {
     if let Some(line) =
         report::mount_by_name(&status.name, status.paths(), status.mountpoint.as_deref())
     {
-        say!("It is mounted as before, by name:\n  {line}\nA list of its disks now reads:");
+        say!("Its name mounts it, as before:\n  {line}\nA list of its disks now reads:");
     } else {
         say!("From now on, mount it with:");
     }
@@ -148,7 +162,7 @@ pub fn print_mount_line(daemon: &mut Client) -> Result<()> {
 pub fn warn_of_remains(daemon: &mut Client) -> Result<()> {
     if !status(daemon)?.encrypted {
         say!(
-            "The old disk is emptied at most, not erased: names and data can still be recovered from it. Overwrite it before you give it away."
+            "The old disk does not get erased: names and data can still be recovered from it. Overwrite it before you give it away."
         );
     }
     Ok(())
