@@ -26,11 +26,11 @@ pub fn degraded() -> Result<Vec<Ratio>> {
         let pool = &mut pools[contender];
         let file = pool.root().join("large");
         pool.chill()?;
-        let healthy = read(&file, 1024)?;
+        let healthy = read_dropping(&file, 1024)?;
         let gone = pool.disks.remove(1);
         pool.chill()?;
         pool.disks.insert(1, gone);
-        Ok([healthy, read(&file, 1024)?])
+        Ok([healthy, read_dropping(&file, 1024)?])
     })?;
     print_table(
         ["healthy read, MB/s", "one data disk gone, MB/s"],
