@@ -58,7 +58,7 @@ exec 3< pool/first
 fsfreeze --freeze disk0
 save sixth
 kill "$daemon"
-is_cut_off() { timeout 2 dd bs=4K count=1 of=/dev/null <&3 2>&1 | grep -E "not connected|abort" > /dev/null; }
+is_cut_off() { [[ $(timeout 2 dd bs=4K count=1 of=/dev/null <&3 2>&1) =~ "not connected"|abort ]]; }
 eventually is_cut_off
 exec 3<&-
 regenfs mount disk{0..5} pool
