@@ -283,10 +283,13 @@ pub fn whole_files(life: &mut Life) {
     life.pool.run("arrange", &[&"--no-wait"]).ok();
     kill_under_a_writer(life, image, Way::Buffered);
     life.pool.run("arrange", &[]).ok();
+    // A long life has a file that no disk holds alone. Each holds this much, beside its reserve and metadata.
+    let room = *life.layout.disks_mib.iter().max().unwrap() as usize * life.scale * MIB / 8 * 5;
     for id in life.shuffled_ids().into_iter().take(20).chain([image]) {
         let path = life.model.file(id).path.clone();
         let slots = life.pool.slots_of(path.to_str().unwrap());
-        assert!(slots.len() <= 1, "{path:?} lies on {slots:?}");
+        let parts = life.model.file(id).len().div_ceil(room);
+        assert!(slots.len() <= parts, "{path:?} lies on {slots:?}");
     }
     checks::redundancy(life);
     if life.rng.bool() {
