@@ -78,7 +78,8 @@ fn the_setting_is_inherited_and_spares_noise_and_whole_files() {
     }
     let shown = regenfs(&[&"get", &pool.path("packed/below/text"), &"compression"]).ok();
     assert_eq!(shown, "compression=zstd\n");
-    regenfs(&[&"set", &pool.path("packed"), &"compression=gzip"]).refused("off, lz4 or zstd");
+    regenfs(&[&"set", &pool.path("packed"), &"compression=gzip"])
+        .refused("give off, lz4, zstd or inherit");
     pool.remount();
     let (file, mut piece) = (fs::File::open(pool.path(files[1].0)).unwrap(), [0; 5000]);
     for offset in (0..MIB - 5000).rev().step_by(70_001) {

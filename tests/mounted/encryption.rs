@@ -249,7 +249,12 @@ fn a_plain_pool_is_encrypted_by_sending_it_and_is_salvaged_with_its_key() {
     plain
         .sh(&format!("{send} '{}'", vault.mountpoint.display()))
         .ok();
-    assert!(plain.run("remove", &[&"3"]).ok().contains("not erased"));
+    assert!(
+        plain
+            .run("remove", &[&"3"])
+            .ok()
+            .contains("does not get erased")
+    );
     vault.run("arrange", &[]).ok();
     assert!(vault.figure("used_bytes") < 3 * MIB as u64);
     let status = regenfs(&[&"status", &"--json", &vault.path("films/film")]).ok();

@@ -24,7 +24,7 @@ fn a_layout_is_refused_where_it_cannot_hold_and_can_be_taken_back() {
     let (mut pool, library) = arranged(Pool::new(4, "--parity 1"), 2);
     let top = pool.mountpoint.clone();
     let set = |path: &str, change: &str| regenfs(&[&"set", &top.join(path), &change]);
-    set("media", "layout=hole").refused("give striped or whole");
+    set("media", "layout=hole").refused("give striped, whole or inherit");
     set("media/films/0.mkv", "layout=whole").refused("a setting of directories");
     regenfs(&[&"snapshot", &"create", &pool.mountpoint, &"old"]).ok();
     set(".regenfs/snapshots/old/media", "layout=striped").refused("snapshots are read-only");
